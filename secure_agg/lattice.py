@@ -1,0 +1,138 @@
+"""The ring operations that SEAL does for us: key and error sampling, NTTs and products.
+
+TenSEAL cannot write coefficients, so residues go in through byte frames built here. Its loaders
+can crash on hostile bytes, so they only ever get these frames, around range-checked residues.
+"""
+
+import struct
+from functools import cache
+from typing import Any
+
+import numpy as np
+import tenseal
+from tenseal import sealapi
+
+from secure_agg.ring import DATA_PRIMES, DEGREE, KEY_PRIMES, PRIMES, Residues
+
+_PRIME_BITS = [prime.bit_length() for prime in PRIMES]
+_SCALE = 1.0  # SEAL only needs operands to agree on it; `ring` does the scaling
+
+
+def _new_context(primes: int) -> Any:
+    """A context with a fresh secret key from SEAL's own, system-seeded generator."""
+    return tenseal.context(
+        tenseal.SCHEME_TYPE.CKKS,
+        DEGREE,
+        coeff_mod_bit_sizes=_PRIME_BITS[:primes],
+        encryption_type=tenseal.ENCRYPTION_TYPE.SYMMETRIC,
+        n_threads=1,
+    )
+
+
+def _serialise(context: Any, *, secret: bool) -> bytes:
+    return context.serialize(
+        save_public_key=False, save_secret_key=secret, save_galois_keys=False, save_relin_keys=False
+    )
+
+
+def _varint(number: int) -> bytes:
+    digits = [number >> shift & 0x7F for shift in range(0, max(number.bit_length(), 1), 7)]
+    return bytes([*(digit | 0x80 for digit in digits[:-1]), digits[-1]])
+
+
+def _field(number: int, content: bytes) -> bytes:
+    """A length-delimited protobuf field."""
+    return bytes([number << 3 | 2]) + _varint(len(content)) + content
+
+
+def _sealed(body: bytes) -> bytes:
+    """SEAL 4.3's header, uncompressed."""
+    return struct.pack("<HBBBBHQ", 0xA15E, 16, 4, 3, 0, 0, 16 + len(body)) + body
+
+
+class _Seal:
+    """The wide context (all primes), whose top data level is the narrow context's key level."""
+
+    def __init__(self) -> None:
+        self.wide = _new_context(len(PRIMES))
+        self.context = self.wide.seal_context().data
+        self.evaluator = sealapi.Evaluator(self.context)
+        top = self.context.first_context_data()
+        self.level = {KEY_PRIMES: top.parms_id(), DATA_PRIMES: top.next_context_data().parms_id()}
+        narrow = tenseal.context(
+            tenseal.SCHEME_TYPE.CKKS,
+            DEGREE,
+            coeff_mod_bit_sizes=_PRIME_BITS[:KEY_PRIMES],
+            n_threads=1,
+        )
+        self.keyless_narrow = _serialise(narrow, secret=False)
+
+    def frame(self, c0: Residues, c1: Residues, *, ntt: bool) -> bytes:
+        primes, words = len(c0), np.stack([c0, c1]).astype("<u8")
+        head = struct.pack("<4Q?3QdQ", *self.level[primes], ntt, 2, DEGREE, primes, _SCALE, 1)
+        return _sealed(head + _sealed(struct.pack("<Q", words.size) + words.tobytes()))
+
+    def pair(self, c0: Residues, c1: Residues, *, ntt: bool) -> Any:
+        vector = _field(1, _varint(1)) + _field(2, self.frame(c0, c1, ntt=ntt))
+        return tenseal.ckks_vector_from(self.wide, vector).ciphertext()[0]
+
+
+_seal = cache(_Seal)
+
+
+def _read(source: Any, *shape: int) -> Residues:
+    count = int(np.prod(shape)) * DEGREE
+    words = np.fromiter(map(source.__getitem__, range(count)), np.uint64, count)
+    return words.reshape(*shape, DEGREE)
+
+
+def _decrypt(secret_key: Any, ciphertext: Any, primes: int) -> Residues:
+    """c0 + c1 s, in NTT form."""
+    plain = sealapi.Plaintext()
+    sealapi.Decryptor(_seal().context, secret_key).decrypt(ciphertext, plain)
+    return _read(plain, primes)
+
+
+def new_key_share(common: Residues) -> tuple[bytes, Residues]:
+    """A fresh secret s, serialised, and its public share e - a s for `common` = a."""
+    seal, holder = _seal(), _new_context(len(PRIMES))
+    secret_key, zero = holder.secret_key().data, sealapi.Ciphertext()
+    sealapi.Encryptor(seal.context, secret_key).encrypt_zero_symmetric(zero)
+    seal.evaluator.sub_inplace(zero, seal.pair(np.zeros_like(common), common, ntt=True))
+    return _serialise(holder, secret=True), _decrypt(secret_key, zero, KEY_PRIMES)
+
+
+def encrypt_zeros(key: Residues, common: Residues, chunks: int) -> Residues:
+    """Fresh encryptions of zero under (key, common): (chunks, 2, primes, DEGREE), as coefficients."""
+    seal = _seal()
+    public_key = _field(2, _field(1, seal.frame(key, common, ntt=True)))
+    holder = tenseal.context_from(seal.keyless_narrow + public_key, n_threads=1)
+    encryptor = sealapi.Encryptor(holder.seal_context().data, holder.public_key().data)
+    zeros = []
+    for _ in range(chunks):
+        zero = sealapi.Ciphertext()
+        encryptor.encrypt_zero(zero)
+        seal.evaluator.transform_from_ntt_inplace(zero)
+        zeros.append(_read(zero, 2, DATA_PRIMES))
+    return np.array(zeros)
+
+
+def partial_decryption(secret: bytes, c1: Residues, noise: Residues) -> Residues:
+    """noise + c1 s for each chunk, in NTT form."""
+    seal, holder = _seal(), tenseal.context_from(secret, n_threads=1)
+    shares = []
+    for chunk_noise, chunk in zip(noise, c1, strict=True):
+        pair = seal.pair(chunk_noise, chunk, ntt=False)
+        seal.evaluator.transform_to_ntt_inplace(pair)
+        shares.append(_decrypt(holder.secret_key().data, pair, DATA_PRIMES))
+    return np.array(shares)
+
+
+def from_ntt(polynomials: Residues) -> Residues:
+    """(chunks, primes, DEGREE) back to coefficients."""
+    seal, results = _seal(), []
+    for polynomial in polynomials:
+        pair = seal.pair(polynomial, np.ones_like(polynomial), ntt=True)  # SEAL refuses c1 = 0
+        seal.evaluator.transform_from_ntt_inplace(pair)
+        results.append(_read(pair, DATA_PRIMES))
+    return np.array(results)

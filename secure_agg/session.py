@@ -1,0 +1,62 @@
+"""What all parties to one sum agree on beforehand, and the layout of their messages."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from secure_agg import ring
+from secure_agg.errors import SecureAggError
+from secure_agg.identity import KEY_BYTES, SIGNATURE_BYTES, PublicIdentity, bind
+
+LABEL = b"veilsurv multiparty CKKS 1"
+MAX_LENGTH = 2**20
+
+# A key offer is a *pledge* and then the key share. The pledge is the one-time mask key, the
+# share's hash, and a signature of both. The collective key is every pledge, then the shares' sum.
+PLEDGE_BYTES = 2 * KEY_BYTES + SIGNATURE_BYTES
+PLEDGE = b"pledge"
+
+
+@dataclass(frozen=True)
+class Session:
+    """One sum of vectors of `length`. `run` must never be used for another.
+
+    Every party must get `roster` independently of the aggregator.
+    """
+
+    run: bytes
+    length: int
+    roster: Mapping[str, PublicIdentity]
+
+    def __post_init__(self) -> None:
+        if not 1 <= len(self.roster) <= ring.MAX_PARTIES:
+            raise SecureAggError(f"a sum takes 1 to {ring.MAX_PARTIES} parties")
+        if len(set(self.roster.values())) < len(self.roster):
+            raise SecureAggError("two parties have the same identity")
+        if not 1 <= self.length <= MAX_LENGTH:
+            raise SecureAggError(f"a sum takes 1 to {MAX_LENGTH} values")
+
+    @property
+    def parties(self) -> list[str]:
+        return sorted(self.roster)
+
+    @property
+    def chunks(self) -> int:
+        return -(-self.length // ring.DEGREE)
+
+    @cached_property
+    def digest(self) -> bytes:
+        parameters = repr((ring.DEGREE, ring.PRIMES, self.length)).encode()
+        members = (bind(name.encode(), self.roster[name].data) for name in self.parties)
+        return bind(LABEL, self.run, parameters, *members)
+
+    @cached_property
+    def common_polynomial(self) -> ring.Residues:
+        """The a of the public key. It is a hash, so nobody can plant a trapdoor in it."""
+        return ring.expand(bind(b"common polynomial", self.digest), 1, ring.KEY_PRIMES)[0]
+
+    def open_pledge(self, name: str, unverified: bytes) -> tuple[bytes, bytes]:
+        """The mask key and the share's hash, if `name` signed them for this session."""
+        signed, signature = unverified[: 2 * KEY_BYTES], unverified[2 * KEY_BYTES :]
+        self.roster[name].verify(signature, PLEDGE, self.digest, name.encode(), signed)
+        return signed[:KEY_BYTES], signed[KEY_BYTES:]
