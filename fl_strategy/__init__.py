@@ -1,0 +1,1 @@
+"""All that the coordinator does: weights, intervals, the Strategy and the ServerApp."""

@@ -1,0 +1,62 @@
+"""The weight program solved explicitly, for someone who may see each source's summary."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fl_strategy.weights import Borrowing
+from study_protocol.errors import RunError
+from study_protocol.records import Array
+from study_protocol.summaries import TargetSummary
+from study_protocol.terms import Discrepancy
+
+
+def solve_weights(
+    covariance: float,
+    anchor_variance: float,
+    discrepancy: Array,
+    source_variance: Array,
+    penalty: float,
+) -> Array:
+    """Minimise -2 s g + s² b + Σ η_k² v_k + λ Σ η_k χ_k² over η_k >= 0 with s = Σ η_k <= 1.
+
+    The arguments are g, b, χ (sources,), v (sources,) and λ.
+    """
+    import cvxpy  # a second to import, and rarely needed
+
+    eta = cvxpy.Variable(len(discrepancy), nonneg=True)
+    share = cvxpy.sum(eta)
+    # Past 2 g a source gets no weight anyway, and the cap keeps the program well scaled.
+    cost = np.minimum(penalty * discrepancy**2, 4 * abs(covariance) + anchor_variance)
+    objective = (
+        cvxpy.square(share)
+        - 2 * covariance / anchor_variance * share
+        + source_variance / anchor_variance @ cvxpy.square(eta)
+        + cost / anchor_variance @ eta
+    )
+    problem = cvxpy.Problem(cvxpy.Minimize(objective), [share <= 1])
+    problem.solve(solver=cvxpy.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    if eta.value is None:
+        raise RunError(f"The weight program was not solved ({problem.status}).")
+    weights = np.maximum(eta.value, 0)
+    return weights / max(1.0, weights.sum())
+
+
+def borrow_at_penalty(
+    summary: TargetSummary, sources: Sequence[Discrepancy], penalty: float, max_borrow: float
+) -> tuple[Borrowing, Array]:
+    """The borrowing at λ = `penalty`, and the weights (sources, quantities) behind it."""
+    b, g = summary.anchor_variance[0], summary.covariance[0]
+    shape = (len(sources), len(b))
+    precision = np.reshape([source.precision[0] for source in sources], shape)
+    chi = np.reshape([source.distance[0] for source in sources], shape) * np.sqrt(b)
+    v = np.divide(b, precision, out=np.zeros(shape), where=precision > 0)
+    eta = np.zeros(shape)
+    for at in np.flatnonzero(precision.any(axis=0)):
+        used = precision[:, at] > 0
+        eta[used, at] = solve_weights(g[at], b[at], chi[used, at], v[used, at], penalty)
+    eta *= max_borrow
+    totals = (term.sum(axis=0) for term in (eta, eta * chi, eta**2 * v, eta * chi**2))
+    share, shift, source_variance, spread = totals
+    unused = np.zeros_like(b)
+    return Borrowing(share, shift, source_variance, spread, unused, unused), eta

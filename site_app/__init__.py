@@ -1,0 +1,1 @@
+"""All that sees participant rows: reading, models, summaries, the policy and the ClientApp."""

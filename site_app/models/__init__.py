@@ -1,0 +1,1 @@
+"""The nuisance models: event and censoring survival, propensity and density ratio."""

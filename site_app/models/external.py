@@ -1,0 +1,93 @@
+"""scikit-survival and scikit-learn estimators as learners on the time grid."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone, is_classifier
+from sklearn.pipeline import Pipeline
+from sksurv.ensemble import RandomSurvivalForest
+from sksurv.util import Surv
+
+from site_app.models.cox import CoxModel, fit_cox
+from site_app.models.learners import Curves, kaplan_meier
+from site_app.models.outcome import Outcome
+from study_protocol.errors import StudyError
+from study_protocol.records import Array
+
+KNOTS = 64  # a forest stores a curve in every node, so it gets at most this many event times
+
+
+@dataclass(frozen=True, repr=False)
+class _PredictedCurves:
+    estimator: Any
+    step: Array  # for each grid point, the time that the estimator knows it by
+
+    def survival(self, x: Array, columns: Array | slice) -> Array:
+        curves = self.estimator.predict_survival_function(x, return_array=True)
+        times = _last_step(self.estimator).unique_times_
+        index = np.searchsorted(times, self.step[columns], side="right")
+        return np.column_stack([np.ones(len(x)), np.clip(curves, 0, 1)])[:, index]
+
+
+@dataclass(frozen=True, repr=False)
+class _CalibratedScore:
+    """An estimator that gives only a score, turned into curves by a Cox model on that score."""
+
+    estimator: Any
+    calibration: CoxModel
+
+    def survival(self, x: Array, columns: Array | slice) -> Array:
+        return self.calibration.survival(_score(self.estimator, x), columns)
+
+
+def _last_step(estimator: Any) -> Any:
+    return _last_step(estimator[-1]) if isinstance(estimator, Pipeline) else estimator
+
+
+def _score(estimator: Any, x: Array) -> Array:
+    if hasattr(estimator, "predict_proba"):
+        return estimator.predict_proba(x)[:, 1:]
+    return np.asarray(estimator.predict(x), dtype=float).reshape(-1, 1)
+
+
+def fit_seeded(estimator: Any, x: Array, y: Array, seed: int) -> Any:
+    """Fit a copy, with the study's seed wherever the estimator has none of its own."""
+    try:
+        copy = clone(estimator)
+        unseeded = [k for k, v in copy.get_params().items() if "random_state" in k and v is None]
+        return copy.set_params(**dict.fromkeys(unseeded, seed)).fit(x, y)
+    except (TypeError, ValueError, ArithmeticError) as error:
+        raise StudyError(
+            f"{type(estimator).__name__} could not be fitted to a fold of {len(x)} rows ({error}). "
+            "Regularise it or choose another estimator."
+        ) from error
+
+
+def fit_estimator(estimator: Any, x: Array, outcome: Outcome, seed: int) -> Curves:
+    """Fit any estimator. One from scikit-learn learns who has the event before the horizon."""
+    final = _last_step(estimator)
+    if not any(cls.__module__.startswith("sksurv") for cls in type(final).__mro__):
+        if outcome.happened.all():
+            return kaplan_meier(x, outcome)
+        y = outcome.happened.astype(int if is_classifier(final) else float)
+        fitted = fit_seeded(estimator, x, y, seed)
+    else:
+        knots = np.unique(outcome.last[outcome.happened])
+        knots = knots[np.unique(np.linspace(len(knots) - 1, 0, KNOTS).astype(int))]
+        step = 1.0 + np.searchsorted(knots, np.arange(outcome.size), side="right")
+        next_knot = 2.0 + np.searchsorted(knots, outcome.last)
+        time = np.where(outcome.happened, next_knot, step[outcome.last])
+        fitted = fit_seeded(estimator, x, Surv.from_arrays(outcome.happened, time), seed)
+        predicts_curves = getattr(final, "fit_baseline_model", True)
+        if predicts_curves and getattr(final, "loss", "coxph") == "coxph":
+            if hasattr(fitted, "predict_survival_function"):
+                return _PredictedCurves(fitted, step)
+    return _CalibratedScore(fitted, fit_cox(_score(fitted, x), outcome))
+
+
+def fit_forest(x: Array, outcome: Outcome, seed: int) -> Curves:
+    forest = RandomSurvivalForest(
+        n_estimators=50, min_samples_leaf=max(15, len(x) // 50), max_samples=min(len(x), 5000)
+    )
+    return fit_estimator(forest, x, outcome, seed)

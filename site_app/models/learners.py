@@ -1,0 +1,66 @@
+"""The survival learners, behind one small interface."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from site_app.models.cox import CoxModel, fit_cox
+from site_app.models.outcome import Outcome
+from study_protocol.errors import StudyError
+from study_protocol.records import Array
+from study_protocol.study import Study
+
+Estimators = Mapping[str, Any]  # the objects behind a study's "custom:" names
+
+
+class Curves(Protocol):
+    def survival(self, x: Array, columns: Array | slice) -> Array:
+        """Survival at the grid `columns`: (rows, columns), or (1, columns) if the same for all."""
+
+
+Learner = Callable[[Array, Outcome], Curves]
+
+
+@dataclass(frozen=True, repr=False)
+class MarginalCurve:
+    curve: Array
+
+    def survival(self, x: Array, columns: Array | slice) -> Array:
+        return self.curve[None, columns]
+
+
+def kaplan_meier(x: Array, outcome: Outcome) -> Curves:
+    return MarginalCurve(outcome.kaplan_meier())
+
+
+class CoxLearner:
+    """Cox regression that starts from its previous fit, which saves half of the steps."""
+
+    def __init__(self) -> None:
+        self._start: Array | None = None
+
+    def __call__(self, x: Array, outcome: Outcome) -> CoxModel:
+        model = fit_cox(x, outcome, start=self._start)
+        self._start = model.coefficients
+        return model
+
+
+def custom_estimator(name: str, estimators: Estimators) -> Any:
+    if name not in estimators:
+        raise StudyError(f"{name!r} stands for a Python object; pass the object to veilsurv.fit.")
+    return estimators[name]
+
+
+def make_learner(name: str, study: Study, estimators: Estimators) -> Learner:
+    if name == "km":
+        return kaplan_meier
+    if name == "cox":
+        return CoxLearner()
+    from site_app.models import external  # scikit-learn takes a second to import
+
+    if name == "forest":
+        return partial(external.fit_forest, seed=study.seed)
+    return partial(external.fit_estimator, custom_estimator(name, estimators), seed=study.seed)

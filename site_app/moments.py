@@ -1,0 +1,77 @@
+"""Running means and covariances of row values, so that the rows need not be kept."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from study_protocol.records import Array
+
+
+@dataclass(repr=False)
+class Moments:
+    """Sums over rows of values shaped (channels, rows, columns); a channel is one arm's value.
+
+    Rows may fall into groups of fixed size, within which the variance is taken. `across` holds
+    the first two channels' products between columns, which a simultaneous band needs.
+    """
+
+    rows: Array  # (groups,)
+    total: Array  # (groups, channels, columns)
+    cross: Array  # (channels, channels, columns)
+    across: Array  # (2 columns, 2 columns), or empty
+
+    @classmethod
+    def empty(cls, channels: int, columns: int, *, groups: int = 1, band: bool = False) -> Self:
+        return cls(
+            np.zeros(groups),
+            np.zeros((groups, channels, columns)),
+            np.zeros((channels, channels, columns)),
+            np.zeros((2 * columns * band,) * 2),
+        )
+
+    @classmethod
+    def merged(cls, parts: Sequence[Self]) -> Self:
+        fields = ("rows", "total", "cross", "across")
+        return cls(*(np.sum([getattr(part, name) for part in parts], axis=0) for name in fields))
+
+    def add(self, values: Array, group: Array | None = None) -> None:
+        group = np.zeros(values.shape[1], dtype=int) if group is None else group
+        member = (group == np.arange(len(self.rows))[:, None]).astype(float)
+        self.rows += member.sum(axis=1)
+        self.total += (member @ values).swapaxes(0, 1)
+        self.cross += np.einsum("inm,jnm->ijm", values, values)
+        if self.across.size:
+            wide = np.hstack([values[0], values[1]])
+            self.across += wide.T @ wide
+
+    @property
+    def mean(self) -> Array:
+        return self.total.sum(axis=0) / max(self.rows.sum(), 1)
+
+    @property
+    def _divisor(self) -> float:
+        count = self.rows.sum()
+        return max(count * (count - np.count_nonzero(self.rows)), 1)
+
+    @property
+    def covariance(self) -> Array:
+        """Of the mean, between channels: (channels, channels, columns)."""
+        means = self.total / np.maximum(self.rows, 1)[:, None, None]
+        return (self.cross - np.einsum("gim,gjm->ijm", self.total, means)) / self._divisor
+
+    @property
+    def covariance_across(self) -> Array:
+        """Of the first two channels' means, between all their columns."""
+        totals = self.total[:, :2].reshape(len(self.rows), -1)
+        return (self.across - totals.T / np.maximum(self.rows, 1) @ totals) / self._divisor
+
+
+def splits(by_fold: Sequence[Moments], cross_validated: bool) -> list[Moments]:
+    """All rows and, for cross-validation, all rows but each fold's."""
+    left_out = [None, *range(len(by_fold) * cross_validated)]
+    return [
+        Moments.merged([part for fold, part in enumerate(by_fold) if fold != out])
+        for out in left_out
+    ]

@@ -1,0 +1,105 @@
+"""What the target computes: its own estimate, and the briefing for the sources."""
+
+import numpy as np
+
+from site_app.cohort import ARMS, Cohort
+from site_app.encoding import encode, learn_encoding, standardise
+from site_app.estimate import Estimate, band_critical_values
+from site_app.influence import SiteModels
+from site_app.models.outcome import Outcome
+from site_app.models.shared import as_cox, fit_arm_model
+from site_app.moments import Moments, splits
+from study_protocol.errors import DataError
+from study_protocol.estimands import Quantities
+from study_protocol.grid import TimeGrid
+from study_protocol.limits import FOLDS, MIN_ARM
+from study_protocol.study import Study
+from study_protocol.summaries import Briefing, Encoding, TargetSummary
+
+
+def check_target(cohort: Cohort, study: Study) -> None:
+    """Raise `DataError` unless `cohort` can be the study's target."""
+    grid = TimeGrid.of(study)
+    outcome = Outcome(*grid.place(cohort.time, cohort.event), grid.size)
+    problems, ends = [], []
+    for arm, name in enumerate(ARMS):
+        rows = cohort.arm == arm
+        if rows.sum() < MIN_ARM:
+            problems.append(
+                f"The target {cohort.name!r} has {rows.sum()} rows in the {name} arm (column "
+                f"{study.treatment!r}) and needs at least {MIN_ARM} in each. Check `treated` and "
+                "`control`, or choose another target."
+            )
+        elif outcome.take(rows).reach() < grid.size - 1:
+            ends.append((cohort.time[rows].max(), name))
+    if ends:
+        end, name = min(ends)
+        problems.append(
+            f"The horizon {study.horizon:g} is past the follow-up of the target {cohort.name!r}: "
+            f"0 rows of its {name} arm get that far (column {study.time or study.end!r}). The "
+            f"last supported time is {end:g}; lower `horizon` and `times` to that or less."
+        )
+    if problems:
+        raise DataError(*problems)
+
+
+def shared_encoding(cohort: Cohort, study: Study) -> Encoding:
+    """The covariate encoding as the briefing discloses it."""
+    return learn_encoding(
+        cohort,
+        min_cell=study.min_cell,
+        quadratic=study.basis == "quadratic",
+        impute=study.missing == "impute",
+    )
+
+
+def summarise_target(site: SiteModels) -> tuple[TargetSummary, Briefing]:
+    """θ0 = mean φ and V0 = var(φ) / n0; with ξ = S~ - φ, b = var(ξ) / n0, g = -cov(φ, ξ) / n0."""
+    study, cohort, grid = site.study, site.cohort, site.grid
+    check_target(site.all_rows, study)
+    encoding = shared_encoding(cohort, study)
+    basis, _ = encode(cohort, encoding)
+    mean, spread = standardise(basis)
+    control, treated = (
+        fit_arm_model(basis[rows] - mean, site.outcome.take(rows), grid, study.min_cell)
+        for rows in (cohort.arm == 0, cohort.arm == 1)
+    )
+    shared = [as_cox(model, mean, grid) for model in (control, treated)]
+
+    columns = len(grid.needed)
+    by_fold = [Moments.empty(4, columns) for _ in range(FOLDS)]
+    own = Moments.empty(2, columns, band=True)
+    for block in site.blocks():
+        phi = np.subtract(*site.predictions_and_augmentation(block))
+        xi = np.array([grid.reduce(model.survival(basis[block.rows])) for model in shared]) - phi
+        by_fold[block.fold].add(np.concatenate([phi, xi]))
+        own.add(phi)
+
+    sizes, quantities = site.effective_sizes(), Quantities.of(study)
+    estimate = Estimate.of(study, own, sizes, site.extinct())
+    parts, contrast = splits(by_fold, study.cross_validated), estimate.coefficients
+
+    def value_in(some: list[Moments]) -> list[np.ndarray]:
+        return [estimate.value + quantities.combine(contrast, m.mean[:2] - own.mean) for m in some]
+
+    b = [quantities.covary(contrast, part.covariance[2:, 2:]) for part in parts]
+    g = [-quantities.covary(contrast, part.covariance[:2, 2:]) for part in parts]
+    summary = TargetSummary(
+        estimable=estimate.estimable,
+        estimate=np.array(value_in(parts)),
+        variance=estimate.variance,
+        anchor_variance=np.maximum(b, 0) + estimate.extra,
+        covariance=np.array(g) + estimate.extra,
+        held_out=np.array(value_in([own, *by_fold][: len(parts)])),
+        band_critical=band_critical_values(study, own, sizes),
+    )
+    briefing = Briefing(
+        encoding=encoding,
+        basis_mean=mean,
+        basis_spread=spread,
+        model=(control, treated),
+        coefficients=contrast,
+        anchor=np.array([quantities.combine(contrast, part.mean[2:]) for part in parts]),
+        anchor_variance=summary.anchor_variance,
+    )
+    return summary, briefing

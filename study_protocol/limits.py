@@ -1,0 +1,17 @@
+"""The largest inputs that veilsurv accepts. Each is checked before memory is spent on it."""
+
+MAX_ROWS = 5_000_000  # in one file or frame
+MAX_FILE_BYTES = 2**31  # after decompression, for a workbook
+MAX_SETTINGS_BYTES = 2**20  # a study, policy, card or invitation
+MAX_COVARIATES = 100
+MAX_CATEGORIES = 100  # of one covariate
+MAX_COLUMNS = 500  # covariates after encoding
+MAX_DESIGN_CELLS = 100_000_000  # rows times encoded columns
+MAX_SOURCES = 50  # the most for which the encrypted sum cannot wrap
+MAX_TIMES = 1_000
+MAX_GRID = 10_000
+MAX_MESSAGE_BYTES = 2**25
+MAX_NAME = 200  # characters in the name of a site, column or category
+
+MIN_ARM = 5  # rows that an arm needs, one for each fold
+FOLDS = 5
