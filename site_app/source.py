@@ -47,7 +47,8 @@ def compare(site: SiteModels, briefing: Briefing) -> Discrepancy:
     if site.study.private:
         from site_app.privacy.release import private_moments  # OpenDP is slow to import
 
-        return discrepancy(site.study, briefing, *private_moments(site, briefing))
+        moments = private_moments(site.all_rows, site.study, briefing)
+        return discrepancy(site.study, briefing, *moments)
     alignment = align(site, briefing)
     omega = alignment.ratio.weights
     by_fold = [Moments.empty(2, len(site.grid.needed)) for _ in range(FOLDS)]

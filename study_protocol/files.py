@@ -66,3 +66,12 @@ def check_format(content: dict[str, Any], origin: object) -> None:
             f"{origin} has format version {version!r:.20} and this veilsurv reads version 1. "
             "Upgrade veilsurv."
         )
+
+
+def require_private(path: Path) -> Path:
+    """Return the path of a key, unless it is missing or others can read it."""
+    if not path.is_file():
+        raise InputError(f"The key {path} is missing. Restore it, or renew the keys.")
+    if os.name == "posix" and path.stat().st_mode & 0o077:
+        raise InputError(f"Others can read the key {path}. Restrict it with `chmod 600`.")
+    return path

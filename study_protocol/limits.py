@@ -10,7 +10,7 @@ MAX_DESIGN_CELLS = 100_000_000  # rows times encoded columns
 MAX_SOURCES = 50  # the most for which the encrypted sum cannot wrap
 MAX_TIMES = 1_000
 MAX_GRID = 10_000
-MAX_MESSAGE_BYTES = 2**25
+MAX_MESSAGE_BYTES = 2**26
 MAX_NAME = 200  # characters in the name of a site, column or category
 
 MIN_ARM = 5  # rows that an arm needs, one for each fold

@@ -11,7 +11,7 @@ import numpy as np
 from study_protocol.estimands import Quantities
 from study_protocol.records import Array
 from study_protocol.study import Study
-from study_protocol.summaries import split_count
+from study_protocol.summaries import Fusion, split_count
 
 CANDIDATE_TOLERANCES = (0.25, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, np.inf)
 
@@ -35,6 +35,10 @@ class Discrepancy:
         """b w_k = max(0, 1 - χ_k² / (c b)) b / v_k."""
         agreement = np.maximum(0, 1 - self.distance[split] ** 2 * inverse_tolerance)
         return agreement * self.precision[split]
+
+    def weights(self, fusion: Fusion) -> Array:
+        """This source's η_k = m w_k in a published result."""
+        return fusion.multiplier * self.raw_weight(fusion.inverse_tolerance)
 
 
 def source_terms(study: Study, discrepancy: Discrepancy) -> Array:

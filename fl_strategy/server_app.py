@@ -1,0 +1,69 @@
+"""The ServerApp: wait for the sites, run the strategy, hand over the outcome."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from flwr.app import Context
+from flwr.serverapp import Grid, ServerApp
+
+from fl_strategy.strategy import FusionStrategy, Progress, RoundRecord
+from study_protocol.errors import RunError
+from study_protocol.records import Array
+from study_protocol.roster import Agreement
+from study_protocol.summaries import Fusion
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One run. Without `nodes`, the sites are dealt out to whichever nodes there are."""
+
+    agreement: Agreement
+    progress: Progress
+    nodes: Mapping[str, int] | None = None
+    wait: float = 600  # seconds for the sites to connect
+    timeout: float = 3600  # seconds for each round
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """All that the coordinator keeps. `weights` is empty unless the study publishes them."""
+
+    fusion: Fusion
+    weights: Mapping[str, Array]
+    rounds: tuple[RoundRecord, ...]
+
+
+def make_server_app(plan: Plan, deliver: Callable[[Outcome], None]) -> ServerApp:
+    app = ServerApp()
+
+    @app.main()
+    def main(grid: Grid, context: Context) -> None:
+        strategy = FusionStrategy(plan.agreement, _await_nodes(grid, plan), plan.progress)
+        strategy.start(grid, timeout=plan.timeout)
+        coordinator = strategy.coordinator
+        deliver(Outcome(coordinator.fusion, coordinator.weights, tuple(strategy.rounds)))
+
+    return app
+
+
+def _await_nodes(grid: Grid, plan: Plan) -> Mapping[str, int]:
+    sites, deadline = plan.agreement.sites, time.monotonic() + plan.wait
+    absent: list[str] = sites
+    while True:
+        online = sorted(grid.get_node_ids())
+        if plan.nodes is None and online:
+            return {site: online[index % len(online)] for index, site in enumerate(sites)}
+        if plan.nodes is not None:
+            before, absent = absent, [site for site in sites if plan.nodes[site] not in online]
+            for site in sites:
+                if site in before and site not in absent:
+                    plan.progress(f"Connected: {site} ({len(sites) - len(absent)} of {len(sites)})")
+            if not absent:
+                return plan.nodes
+        if time.monotonic() > deadline:
+            raise RunError(
+                f"{', '.join(map(repr, absent))} did not connect within {plan.wait:g} s. Start "
+                "`veilsurv site serve` there, or allow a longer --wait."
+            )
+        time.sleep(0.2)

@@ -1,0 +1,37 @@
+"""The ClientApp: it hands each request's bytes to a `Participant`."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+
+from flwr.app import Array, ArrayRecord, Context, Error, Message, RecordDict
+from flwr.clientapp import ClientApp
+
+from site_app.participant import Participant
+from study_protocol.messages import ROUNDS, Abort
+
+Host = Callable[[Context, str], AbstractContextManager[Participant]]
+_APP_FAILED = 2  # Flower's code for a ClientApp that raised
+
+
+def failure(message: Message) -> Message:
+    """The reply to anything unforeseen. Left to itself, Flower would send the exception's text."""
+    return Message(Error(_APP_FAILED, "veilsurv could not handle this message"), reply_to=message)
+
+
+def make_client_app(host: Host) -> ClientApp:
+    """`host(context, site)` lends the participant that a message is addressed to."""
+    app = ClientApp()
+
+    def answer(message: Message, context: Context) -> Message:
+        try:
+            request = bytes(message.content.array_records["payload"]["bytes"].data)
+            with host(context, str(message.content.config_records["to"]["site"])) as participant:
+                reply = participant.handle(request)
+        except Exception:
+            return failure(message)
+        payload = Array(dtype="uint8", shape=(len(reply),), stype="bytes", data=reply)
+        return Message(RecordDict({"payload": ArrayRecord({"bytes": payload})}), reply_to=message)
+
+    for kind in (*ROUNDS, Abort.kind):
+        app.query(kind)(answer)
+    return app
