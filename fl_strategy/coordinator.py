@@ -62,7 +62,9 @@ class Coordinator:
         envelope = Envelope.from_bytes(unverified)
         envelope.verify(self.agreement.cards[site].public)
         if envelope.kind == messages.Refusal.kind:
-            raise RunError(f"Site {site!r} refused: {reason(envelope.open(messages.Refusal).code)}.")
+            raise RunError(
+                f"Site {site!r} refused: {reason(envelope.open(messages.Refusal).code)}."
+            )
         if envelope.binding != self.binding or envelope.site != site:
             raise ProtocolError("it belongs to another run")
         return envelope

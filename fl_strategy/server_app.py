@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
-from fl_strategy.strategy import FusionStrategy, Progress, RoundRecord
+from fl_strategy.strategy import FusionStrategy, Progress
 from study_protocol.errors import RunError
+from study_protocol.messages import RoundRecord
 from study_protocol.records import Array
 from study_protocol.roster import Agreement
 from study_protocol.summaries import Fusion

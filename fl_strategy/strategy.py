@@ -11,22 +11,12 @@ from flwr.serverapp.strategy import Result, Strategy
 
 from fl_strategy.coordinator import Coordinator
 from study_protocol.errors import RunError
-from study_protocol.messages import ROUNDS, Abort
-from study_protocol.records import Record
+from study_protocol.messages import ROUNDS, Abort, RoundRecord
 from study_protocol.roster import Agreement
 
 Progress = Callable[[str], None]
 _POLL_SECONDS = 0.1  # `Grid.send_and_receive` sleeps for 3 and hides timeouts, so we poll
 _ABORT_SECONDS = 6.0
-
-
-class RoundRecord(Record):
-    """One round as the coordinator saw it; bytes are totals over the sites."""
-
-    name: str
-    seconds: float
-    bytes_sent: int
-    bytes_received: int
 
 
 class FusionStrategy(Strategy):

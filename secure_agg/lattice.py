@@ -103,7 +103,7 @@ def new_key_share(common: Residues) -> tuple[bytes, Residues]:
 
 
 def encrypt_zeros(key: Residues, common: Residues, chunks: int) -> Residues:
-    """Fresh encryptions of zero under (key, common): (chunks, 2, primes, DEGREE), as coefficients."""
+    """Encryptions of zero under (key, common), as coefficients: (chunks, 2, primes, DEGREE)."""
     seal = _seal()
     public_key = _field(2, _field(1, seal.frame(key, common, ntt=True)))
     holder = tenseal.context_from(seal.keyless_narrow + public_key, n_threads=1)

@@ -3,6 +3,7 @@
 from typing import Literal
 
 import numpy as np
+from pydantic import Field
 
 from site_app.cohort import ARMS, Cohort
 from site_app.encoding import standardise
@@ -35,12 +36,17 @@ class SiteDiagnostics(Record):
     site: str
     role: Literal["target", "source"]
     arms: tuple[ArmDescription, ArmDescription]
-    arm_balance: dict[str, dict[str, float]] = {}  # "unweighted", then by propensity model
-    propensity: dict[str, tuple[list[int], list[int]]] = {}  # by model, then by arm
-    target_balance: dict[str, dict[str, float]] = {}  # "unweighted" and "weighted"
-    histograms: dict[str, list[int]] = {}  # "survival", "censoring" and "density ratio"
-    ensemble_weights: dict[str, dict[str, float]] = {}
-    hazard_ratios: dict[str, dict[str, float]] = {}  # per SD, for "event" and "censoring"
+    # "unweighted", then by propensity model
+    arm_balance: dict[str, dict[str, float]] = Field(default_factory=dict)
+    # by model, then by arm
+    propensity: dict[str, tuple[list[int], list[int]]] = Field(default_factory=dict)
+    # "unweighted" and "weighted"
+    target_balance: dict[str, dict[str, float]] = Field(default_factory=dict)
+    # "survival", "censoring" and "density ratio"
+    histograms: dict[str, list[int]] = Field(default_factory=dict)
+    ensemble_weights: dict[str, dict[str, float]] = Field(default_factory=dict)
+    # per SD, for "event" and "censoring"
+    hazard_ratios: dict[str, dict[str, float]] = Field(default_factory=dict)
     effective_size: float = 0
     unmatched_rows: int = 0
     floored_propensity: int = 0

@@ -23,8 +23,9 @@ def leaving_target(study: Study, cohort: Cohort) -> list[str]:
         f"of {quantities} quantities{folds}, and three critical values for the bands. Every site "
         f"then gets the estimates. Curves at {len(study.times)} times show roughly how many events "
         "fell between them.",
-        f"To each source, sealed from the coordinator: the covariates {'; '.join(described) or '(none)'}"
-        f"; the mean and SD of {len(encoding.columns)} encoded columns; for each arm as many Cox "
+        "To each source, sealed from the coordinator: the covariates "
+        f"{'; '.join(described) or '(none)'}; "
+        f"the mean and SD of {len(encoding.columns)} encoded columns; for each arm as many Cox "
         f"coefficients and a hazard in at most {PIECES} pieces of {study.min_cell} or more events "
         f"(one piece if there are fewer); and four numbers for each quantity{folds}.",
         "Differential privacy does not cover the target's participants.",

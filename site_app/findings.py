@@ -11,6 +11,7 @@ from site_app.encoding import standardise
 from site_app.influence import SiteModels
 from site_app.models.density_ratio import CAP
 from site_app.models.ensemble import FLOOR
+from study_protocol.errors import counted
 from study_protocol.limits import FOLDS, MIN_ARM
 from study_protocol.summaries import Briefing
 
@@ -35,8 +36,9 @@ def data_findings(site: SiteModels, *, is_target: bool) -> Iterator[str]:
     for arm, name in enumerate(ARMS):
         if arm not in site.arms:
             yield (
-                f"The {name} arm has {(cohort.arm == arm).sum()} rows (column {study.treatment!r}), "
-                f"fewer than {MIN_ARM}, so this site has zero weight wherever that arm is needed. "
+                f"The {name} arm has {counted((cohort.arm == arm).sum())} (column "
+                f"{study.treatment!r}), fewer than {MIN_ARM}, so this site has zero weight "
+                "wherever that arm is needed. "
                 "If that is unexpected, check the arm codes; or merge the site with another."
             )
             continue
@@ -44,7 +46,7 @@ def data_findings(site: SiteModels, *, is_target: bool) -> Iterator[str]:
         events = int(site.outcome.happened[rows].sum())
         if events < (FEW_EVENTS if is_target else 1):
             yield (
-                f"The {name} arm has {events} events by the horizon (column "
+                f"The {name} arm has {counted(events, 'event')} by the horizon (column "
                 f"{study.event or study.censor_column!r}). Check the event codes, and read "
                 "intervals that rest on so few events as approximate."
             )
@@ -147,12 +149,12 @@ def _source_findings(site: SiteModels, briefing: Briefing, found: SiteDiagnostic
         unmatched += [code.name] * bool((position == -1).any())
         if absent := [x for at, x in enumerate(code.levels or ()) if not (position == at).any()]:
             yield (
-                f"Imbalance: column {code.name!r} has 0 rows of {_quoted(absent)}, which the target "
-                "has. Weighting cannot mend that; check the spelling, or merge categories."
+                f"Imbalance: column {code.name!r} has 0 rows of {_quoted(absent)}, which the "
+                "target has. Weighting cannot mend that; check the spelling, or merge categories."
             )
     if found.unmatched_rows:
         yield (
-            f"{found.unmatched_rows:,} rows get weight 0: the target has their value of "
+            f"Weight 0 goes to {counted(found.unmatched_rows)}: the target has their value of "
             f"{_quoted(unmatched)} in fewer than {study.min_cell} rows. Check the spelling, or "
             "merge categories."
         )
@@ -161,11 +163,11 @@ def _source_findings(site: SiteModels, briefing: Briefing, found: SiteDiagnostic
             f"Imbalance: {_quoted(off)} still differs from the target by over {IMBALANCE} standard "
             "deviations after weighting. Check its unit, or leave this site out of `sources`."
         )
-    if found.capped_ratio or found.effective_size < rows / 4:
+    if found.capped_ratio > rows / 100 or found.effective_size < rows / 4:
         yield (
             f"Overlap with the target is poor: {rows:,} rows count as {found.effective_size:,.0f}, "
-            f"and {found.capped_ratio:,} density ratios were capped at {CAP:g}. Expect little gain "
-            "from this site, and remove covariates that do not predict the event."
+            f"with {counted(found.capped_ratio, 'density ratio')} capped at {CAP:g}. Expect less "
+            "gain from this site; removing covariates that do not predict the event helps."
         )
     events, expected = int(site.outcome.happened.sum()), found.expected_events
     long = np.median(site.cohort.time) > _OTHER_UNIT * study.horizon

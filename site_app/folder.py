@@ -18,7 +18,7 @@ from site_app.policy import Policy, policy_text
 from site_app.reading import read_site
 from site_app.target import check_target
 from study_protocol.errors import InputError, explain
-from study_protocol.files import read_settings, require_private, write_atomically
+from study_protocol.files import is_vacant, read_settings, require_private, write_atomically
 from study_protocol.invitation import Invitation
 from study_protocol.records import Record
 from study_protocol.refusals import Refused
@@ -40,7 +40,7 @@ class SiteFolder:
 
     @classmethod
     def create(cls, path: Path, name: str, data: Path) -> Self:
-        if path.exists() and (not path.is_dir() or any(path.iterdir())):
+        if not is_vacant(path):
             raise InputError(f"{path} exists and is not empty. Choose a new folder.")
         if not data.is_file():
             raise InputError(f"The data file {data} does not exist. Check the path.")
@@ -131,7 +131,9 @@ def _write_keys(folder: Path, name: str) -> None:
         raise InputError(*explain(error, Card.model_fields)) from None
     secret = tomli_w.dumps(_IdentityFile(secret=identity.secret.hex()).model_dump())
     node_secret = node.private_bytes(
-        serialization.Encoding.PEM, serialization.PrivateFormat.OpenSSH, serialization.NoEncryption()
+        serialization.Encoding.PEM,
+        serialization.PrivateFormat.OpenSSH,
+        serialization.NoEncryption(),
     )
     (folder / "keys").mkdir(mode=0o700, exist_ok=True)
     write_atomically(folder / "keys" / "identity.toml", secret, private=True)

@@ -63,9 +63,19 @@ class SiteModels:
         self.arms = [arm for arm in (0, 1) if (cohort.arm == arm).sum() >= MIN_ARM]
         self.cohort = cohort if len(self.arms) == 2 else cohort.take(np.isin(cohort.arm, self.arms))
         self.grid = TimeGrid.of(study)
-        self.outcome = Outcome(*self.grid.place(self.cohort.time, self.cohort.event), self.grid.size)
+        self.outcome = Outcome(
+            *self.grid.place(self.cohort.time, self.cohort.event), self.grid.size
+        )
         self.folds = assign_folds(self.cohort.arm, self.outcome.happened, study.seed)
         self.encoding = learn_encoding(self.cohort, impute=True)
+
+    @property
+    def validation_folds(self) -> Array | None:
+        """Folds for choosing the tolerance. They are not stratified by event: a held-out fold
+        would then echo the training folds, and the choice would lean against borrowing."""
+        if not self.study.cross_validated:
+            return None
+        return assign_folds(self.cohort.arm, np.zeros(len(self.cohort)), self.study.seed + 1)
 
     @cached_property
     def x(self) -> Array:

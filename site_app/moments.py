@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from study_protocol.limits import FOLDS
 from study_protocol.records import Array
 
 
@@ -68,10 +69,25 @@ class Moments:
         return (self.across - totals.T / np.maximum(self.rows, 1) @ totals) / self._divisor
 
 
-def splits(by_fold: Sequence[Moments], cross_validated: bool) -> list[Moments]:
-    """All rows and, for cross-validation, all rows but each fold's."""
-    left_out = [None, *range(len(by_fold) * cross_validated)]
-    return [
-        Moments.merged([part for fold, part in enumerate(by_fold) if fold != out])
-        for out in left_out
-    ]
+class SplitMoments:
+    """Moments of all rows and, given each row's validation fold, of each fold."""
+
+    def __init__(self, channels: int, columns: int, folds: Array | None) -> None:
+        self._folds = folds
+        count = 1 if folds is None else FOLDS
+        self._parts = [Moments.empty(channels, columns) for _ in range(count)]
+
+    def add(self, values: Array, rows: Array) -> None:
+        for fold, part in enumerate(self._parts):
+            part.add(values if self._folds is None else values[:, self._folds[rows] == fold])
+
+    @property
+    def held_out(self) -> list[Moments]:
+        """All rows, then each fold."""
+        return [Moments.merged(self._parts), *(self._parts if self._folds is not None else [])]
+
+    @property
+    def kept(self) -> list[Moments]:
+        """All rows, then all but each fold."""
+        everything, *folds = self.held_out
+        return [everything, *(Moments.merged([f for f in folds if f is not out]) for out in folds)]

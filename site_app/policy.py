@@ -62,7 +62,7 @@ class Policy(Record):
     allow_cv: bool = Field(
         False,
         strict=True,
-        description='Whether a study may use tolerance = "cv", which discloses 28 times as many sums.',
+        description='Whether a study may use tolerance = "cv", which discloses far more sums.',
     )
     require_privacy: bool = Field(
         False, strict=True, description="Answer only as a source under differential privacy."
@@ -80,7 +80,9 @@ class Policy(Record):
         if sources < self.min_sources:
             yield Refused("min_sources", f"min_sources is {self.min_sources}; there are {sources}")
         if is_target and study.min_cell < self.min_cell:
-            yield Refused("min_cell", f"min_cell is {self.min_cell}; the study's is {study.min_cell}")
+            yield Refused(
+                "min_cell", f"min_cell is {self.min_cell}; the study's is {study.min_cell}"
+            )
         if is_target or not study.private:
             yield from self._time_breaches(study)
         if self.allowed_columns is not None:

@@ -9,9 +9,8 @@ from site_app.influence import SiteModels
 from site_app.models.cox import CoxModel
 from site_app.models.density_ratio import DensityRatio, fit_density_ratio
 from site_app.models.shared import as_cox
-from site_app.moments import Moments, splits
+from site_app.moments import SplitMoments
 from study_protocol.estimands import Quantities
-from study_protocol.limits import FOLDS
 from study_protocol.records import Array
 from study_protocol.study import Study
 from study_protocol.summaries import Briefing
@@ -47,15 +46,15 @@ def compare(site: SiteModels, briefing: Briefing) -> Discrepancy:
     if site.study.private:
         from site_app.privacy.release import private_moments  # OpenDP is slow to import
 
-        moments = private_moments(site.all_rows, site.study, briefing)
-        return discrepancy(site.study, briefing, *moments)
+        noisy = private_moments(site.all_rows, site.study, briefing)
+        return discrepancy(site.study, briefing, *noisy)
     alignment = align(site, briefing)
     omega = alignment.ratio.weights
-    by_fold = [Moments.empty(2, len(site.grid.needed)) for _ in range(FOLDS)]
+    moments = SplitMoments(2, len(site.grid.needed), site.validation_folds)
     for block in site.blocks():
         survival = alignment.shared[block.arm].survival(alignment.basis[block.rows])
-        by_fold[block.fold].add(site.augmentation(block, survival) * omega[block.rows, None])
-    parts = splits(by_fold, site.study.cross_validated)
+        moments.add(site.augmentation(block, survival) * omega[block.rows, None], block.rows)
+    parts = moments.kept
     return discrepancy(
         site.study,
         briefing,

@@ -8,11 +8,11 @@ from site_app.estimate import Estimate, band_critical_values
 from site_app.influence import SiteModels
 from site_app.models.outcome import Outcome
 from site_app.models.shared import as_cox, fit_arm_model
-from site_app.moments import Moments, splits
+from site_app.moments import Moments, SplitMoments
 from study_protocol.errors import DataError
-from study_protocol.estimands import Quantities
+from study_protocol.estimands import RATIOS, Quantities
 from study_protocol.grid import TimeGrid
-from study_protocol.limits import FOLDS, MIN_ARM
+from study_protocol.limits import MIN_ARM
 from study_protocol.study import Study
 from study_protocol.summaries import Briefing, Encoding, TargetSummary
 
@@ -67,17 +67,17 @@ def summarise_target(site: SiteModels) -> tuple[TargetSummary, Briefing]:
     shared = [as_cox(model, mean, grid) for model in (control, treated)]
 
     columns = len(grid.needed)
-    by_fold = [Moments.empty(4, columns) for _ in range(FOLDS)]
+    moments = SplitMoments(4, columns, site.validation_folds)
     own = Moments.empty(2, columns, band=True)
     for block in site.blocks():
         phi = np.subtract(*site.predictions_and_augmentation(block))
         xi = np.array([grid.reduce(model.survival(basis[block.rows])) for model in shared]) - phi
-        by_fold[block.fold].add(np.concatenate([phi, xi]))
+        moments.add(np.concatenate([phi, xi]), block.rows)
         own.add(phi)
 
     sizes, quantities = site.effective_sizes(), Quantities.of(study)
     estimate = Estimate.of(study, own, sizes, site.extinct())
-    parts, contrast = splits(by_fold, study.cross_validated), estimate.coefficients
+    parts, contrast = moments.kept, estimate.coefficients
 
     def value_in(some: list[Moments]) -> list[np.ndarray]:
         return [estimate.value + quantities.combine(contrast, m.mean[:2] - own.mean) for m in some]
@@ -90,15 +90,18 @@ def summarise_target(site: SiteModels) -> tuple[TargetSummary, Briefing]:
         variance=estimate.variance,
         anchor_variance=np.maximum(b, 0) + estimate.extra,
         covariance=np.array(g) + estimate.extra,
-        held_out=np.array(value_in([own, *by_fold][: len(parts)])),
+        held_out=np.array(value_in(moments.held_out)),
         band_critical=band_critical_values(study, own, sizes),
     )
+    # A ratio borrows by a first-order step from the target's own estimate. Once the logarithm's
+    # standard error passes 1 that step can land anywhere, so the sources are not asked.
+    too_vague = quantities.among(RATIOS) & (estimate.variance > 1)
     briefing = Briefing(
         encoding=encoding,
         basis_mean=mean,
         basis_spread=spread,
         model=(control, treated),
-        coefficients=contrast,
+        coefficients=contrast * ~too_vague,
         anchor=np.array([quantities.combine(contrast, part.mean[2:]) for part in parts]),
         anchor_variance=summary.anchor_variance,
     )

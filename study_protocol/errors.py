@@ -16,7 +16,9 @@ class InputError(VeilsurvError, ValueError):
     def __init__(self, *problems: str) -> None:
         self.problems = problems
         listed = "".join(f"\n  - {problem}" for problem in problems)
-        super().__init__(problems[0] if len(problems) == 1 else f"{len(problems)} problems:{listed}")
+        super().__init__(
+            problems[0] if len(problems) == 1 else f"{len(problems)} problems:{listed}"
+        )
 
 
 class StudyError(InputError):
@@ -37,6 +39,11 @@ class VersionError(ProtocolError):
 
 class RunError(VeilsurvError):
     """A federated run did not finish."""
+
+
+def counted(count: int, noun: str = "row") -> str:
+    """Such as 1 row, or 1,200 rows."""
+    return f"{count:,} {noun}{'s' * int(count != 1)}"
 
 
 def suggest(name: str, choices: Iterable[str]) -> str:

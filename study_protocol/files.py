@@ -3,9 +3,12 @@
 import os
 import secrets
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
+from filelock import FileLock, Timeout
 from pydantic import BaseModel, ValidationError
 
 from study_protocol.errors import InputError, explain
@@ -27,6 +30,11 @@ def write_atomically(path: Path, content: bytes | str, *, private: bool = False)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def is_vacant(path: Path) -> bool:
+    """Whether `path` is free, or an empty folder."""
+    return not path.exists() or (path.is_dir() and not any(path.iterdir()))
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -75,3 +83,17 @@ def require_private(path: Path) -> Path:
     if os.name == "posix" and path.stat().st_mode & 0o077:
         raise InputError(f"Others can read the key {path}. Restrict it with `chmod 600`.")
     return path
+
+
+@contextmanager
+def exclusively(folder: Path) -> Iterator[None]:
+    """Hold `folder` for this process. The lock goes when the process does, however it ends."""
+    lock = FileLock(folder / "running.lock", blocking=False)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"Another veilsurv is running in {folder}. Stop it first.") from None
+    try:
+        yield
+    finally:
+        lock.release()

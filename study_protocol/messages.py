@@ -13,6 +13,15 @@ ROUNDS = ("prepare", "contribute", "decrypt", "publish")
 BRIEFING = b"briefing"  # what the target signs and seals it as
 
 
+class RoundRecord(Record):
+    """One round as the coordinator saw it; bytes are totals over the sites."""
+
+    name: str
+    seconds: float
+    bytes_sent: int
+    bytes_received: int
+
+
 class Body(Record):
     kind: ClassVar[str]
 

@@ -151,10 +151,9 @@ class Study(Record):
     def _complete(self) -> Self:
         if problems := [*self._column_problems(), *self._analysis_problems()]:
             raise ValueError("\n".join(problems))
-        steps = range(1, DEFAULT_TIMES)
-        even = [*(self.horizon * step / DEFAULT_TIMES for step in steps), self.horizon]
+        times = tuple(sorted(set(self.times))) or _even_times(self.horizon)
         methods = ("fed", "target", *self.comparators)  # the fused result never stands alone
-        self.__dict__.update(times=tuple(sorted(set(self.times or even))), methods=methods)
+        self.__dict__.update(times=times, methods=methods)
         return self
 
     def _column_problems(self) -> Iterator[str]:
@@ -217,8 +216,11 @@ class Study(Record):
             raise StudyError(*error.problems) from None
 
     def replace(self, **changes: Any) -> Self:
-        """A validated copy with some keys changed."""
-        return type(self)(**{**self.model_dump(), **changes})
+        """A validated copy with some keys changed. Default times follow a new horizon."""
+        keys = self.model_dump()
+        if self.times == _even_times(self.horizon):
+            del keys["times"]
+        return type(self)(**keys | changes)
 
     def settings(self) -> dict[str, Any]:
         """The keys as a study file would hold them."""
@@ -247,6 +249,10 @@ class Study(Record):
     def private(self) -> bool:
         """Whether the sources release under differential privacy."""
         return self.epsilon is not None
+
+
+def _even_times(horizon: float) -> tuple[float, ...]:
+    return (*(horizon * step / DEFAULT_TIMES for step in range(1, DEFAULT_TIMES)), horizon)
 
 
 def _repeated(names: list[str]) -> str | None:

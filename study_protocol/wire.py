@@ -31,7 +31,11 @@ def unpack(unverified: bytes, model: type[Model]) -> Model:
     """Parse and validate. The error never quotes the input."""
     try:
         content = msgpack.unpackb(
-            unverified, max_array_len=_LONGEST_LIST, max_map_len=256, max_str_len=4096, max_ext_len=0
+            unverified,
+            max_array_len=_LONGEST_LIST,
+            max_map_len=256,
+            max_str_len=4096,
+            max_ext_len=0,
         )
         return model.model_validate(content)
     except (ValueError, TypeError, RecursionError, msgpack.UnpackException):
@@ -60,7 +64,9 @@ class Envelope(Record):
     signature: StrictBytes = b""
 
     @classmethod
-    def around(cls, body: Body, binding: Binding, site: str, signer: Identity | None = None) -> Self:
+    def around(
+        cls, body: Body, binding: Binding, site: str, signer: Identity | None = None
+    ) -> Self:
         envelope = cls(binding=binding, site=site, kind=body.kind, body=pack(body))
         if signer is None:
             return envelope

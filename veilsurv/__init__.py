@@ -1,0 +1,46 @@
+"""One region's treatment effect on survival, borrowing from other regions without their rows."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from site_app.reading import SiteMapping
+    from study_protocol.errors import DataError, InputError, RunError, StudyError, VeilsurvError
+    from study_protocol.study import Study
+    from veilsurv.analysis import fit, fit_each_target
+    from veilsurv.regions import Regions
+    from veilsurv.result import Result
+
+__version__ = "0.1.0"
+__all__ = [
+    "DataError",
+    "InputError",
+    "Regions",
+    "Result",
+    "RunError",
+    "SiteMapping",
+    "Study",
+    "StudyError",
+    "VeilsurvError",
+    "fit",
+    "fit_each_target",
+]
+_MODULES = {
+    "Regions": "veilsurv.regions",
+    "Result": "veilsurv.result",
+    "SiteMapping": "site_app.reading",
+    "Study": "study_protocol.study",
+    "fit": "veilsurv.analysis",
+    "fit_each_target": "veilsurv.analysis",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that `veilsurv --help` does not wait for the numerical stack."""
+    if name not in __all__:
+        raise AttributeError(f"module 'veilsurv' has no attribute {name!r}")
+    return getattr(import_module(_MODULES.get(name, "study_protocol.errors")), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

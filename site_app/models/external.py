@@ -79,10 +79,12 @@ def fit_estimator(estimator: Any, x: Array, outcome: Outcome, seed: int) -> Curv
         next_knot = 2.0 + np.searchsorted(knots, outcome.last)
         time = np.where(outcome.happened, next_knot, step[outcome.last])
         fitted = fit_seeded(estimator, x, Surv.from_arrays(outcome.happened, time), seed)
-        predicts_curves = getattr(final, "fit_baseline_model", True)
-        if predicts_curves and getattr(final, "loss", "coxph") == "coxph":
-            if hasattr(fitted, "predict_survival_function"):
-                return _PredictedCurves(fitted, step)
+        if (
+            hasattr(fitted, "predict_survival_function")
+            and getattr(final, "fit_baseline_model", True)
+            and getattr(final, "loss", "coxph") == "coxph"
+        ):
+            return _PredictedCurves(fitted, step)
     return _CalibratedScore(fitted, fit_cox(_score(fitted, x), outcome))
 
 

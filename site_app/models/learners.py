@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
 
-import numpy as np
-
 from site_app.models.cox import CoxModel, fit_cox
 from site_app.models.outcome import Outcome
 from study_protocol.errors import StudyError

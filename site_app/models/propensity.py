@@ -54,7 +54,9 @@ def _with_interactions(x: Array) -> Array:
     return np.column_stack([x, *(x[:, i] * x[:, j] for i, j in combinations(range(width), 2))])
 
 
-def _classifier(name: str, estimators: Estimators, x: Array, y: Array, f: Array, seed: int) -> Array:
+def _classifier(
+    name: str, estimators: Estimators, x: Array, y: Array, f: Array, seed: int
+) -> Array:
     from site_app.models.external import fit_seeded  # scikit-learn takes a second to import
 
     estimator, probability = custom_estimator(name, estimators), np.empty(len(x))

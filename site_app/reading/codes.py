@@ -43,7 +43,10 @@ def _require_matches(column: Column, declared: dict[str, Sequence[str]], partial
     problems = [
         f"`{key}` lists {code!r}, which matches 0 rows of column {column.name!r}; it holds "
         f"{column.listing()}.{suggest(code, column.texts[:1000])} Correct the code"
-        + (f", or declare `{other[key]}` too if this site has none." * (partial and key in other) or ".")
+        + (
+            f", or declare `{other[key]}` too if this site has none." * (partial and key in other)
+            or "."
+        )
         for key, codes in declared.items()
         for code in codes
         if not column.among([code]).any()
@@ -94,7 +97,7 @@ def read_events(column: Column, study: Study, partial: bool, notes: list[str]) -
     event, absent = column.among(study.event_values), _absent(column, declared)
     if censored and (unknown := ~column.among(declared) & ~absent).any():
         raise DataError(
-            f"{column.describe(unknown)} are in neither `event_values` nor `censored_values`. "
+            f"{column.describe(unknown)} in neither `event_values` nor `censored_values`. "
             "Add the code to one of them."
         )
     if len(set(np.array(column.keys)[~event & ~absent])) > 1:
@@ -110,7 +113,7 @@ def _read_censor_flags(column: Column) -> Array:
     absent = _absent(column, ())
     if (invalid := ~absent & ~((flags >= 0) & np.isfinite(flags) & (flags == flags.round()))).any():
         raise DataError(
-            f"{column.describe(invalid)} are neither 0 (event) nor a positive whole number "
+            f"{column.describe(invalid)} with neither 0 (event) nor a positive whole number "
             "(censored). Recode them, or use `event` with `event_values`."
         )
     return _per_row(column, flags == 0, absent)

@@ -13,7 +13,7 @@ from site_app.reading.column import Column
 from site_app.reading.dates import days_between
 from site_app.reading.formats import Data, open_table
 from site_app.reading.mapping import SiteMapping
-from study_protocol.errors import DataError, suggest
+from study_protocol.errors import DataError, counted, suggest
 from study_protocol.labels import has_control_characters, label_key, spelling
 from study_protocol.limits import MAX_NAME, MAX_SOURCES
 from study_protocol.records import Array
@@ -52,6 +52,17 @@ def read_federation(
     return cohorts
 
 
+def sites_in(data: Data, study: Study) -> list[str]:
+    """The sites that the data's site column names; none if there is no such column."""
+    with _naming(None, data):
+        reader = _Reader(data, study, SiteMapping(), None)
+        if not reader.has(study.site):
+            return []
+        column = reader.column(study.site, missing_codes=False)
+        column.use_labels([study.target])
+        return [name for name in dict(zip(column.keys, column.texts, strict=True)).values() if name]
+
+
 def _site_names(given: list[str], study: Study, mapped: list[str]) -> list[str]:
     keys = {label_key(name): name for name in given}
     if len(keys) < len(given):
@@ -63,7 +74,9 @@ def _site_names(given: list[str], study: Study, mapped: list[str]) -> list[str]:
     if study.sources is None:
         named += [keys[key] for key in sorted(keys) if key != label_key(study.target)]
     if len(named) > MAX_SOURCES + 1:
-        raise DataError(f"{len(named) - 1} sources are over the limit of {MAX_SOURCES}. Group them.")
+        raise DataError(
+            f"{len(named) - 1} sources are over the limit of {MAX_SOURCES}. Group them."
+        )
     if any(not 0 < len(name) <= MAX_NAME or has_control_characters(name) for name in named):
         raise DataError(f"A site's name must have 1 to {MAX_NAME} printable characters.")
     return named
@@ -125,7 +138,7 @@ class _Reader:
 
     def keep(self, rows: Array, reason: str) -> None:
         if not rows.all():
-            self.notes.append(f"{(~rows).sum():,} rows {reason} are left out.")
+            self.notes.append(f"Left out {counted((~rows).sum())} {reason}.")
             self.frame = self.frame[rows]
 
     def select(self) -> tuple[list[str], Array]:
@@ -173,11 +186,16 @@ class _Reader:
         file_rows = np.bincount(site[site >= 0], minlength=len(names))
         self.keep(~in_third_arm, f"in neither arm of column {study.treatment!r}")
         site = site[~in_third_arm]
-        time_name, event_name = str(study.time or study.end), str(study.event or study.censor_column)
+        time_name, event_name = (
+            str(study.time or study.end),
+            str(study.event or study.censor_column),
+        )
         with _gathering(problems):
             read[time_name] = self.follow_up()
         with _gathering(problems):
-            read[event_name] = codes.read_events(self.column(event_name), study, partial, self.notes)
+            read[event_name] = codes.read_events(
+                self.column(event_name), study, partial, self.notes
+            )
         covariates: list[Covariate] = []
         for name in study.covariates:
             with _gathering(problems):
@@ -194,7 +212,7 @@ class _Reader:
         dropping = essential | optional if study.missing == "drop" else essential
         dropped = np.any(list(dropping.values()), axis=0)
         if lost := (site == selection.NO_SITE).sum():
-            self.notes.append(f"{lost:,} rows without a site (column {study.site!r}) are dropped.")
+            self.notes.append(f"Dropped {counted(lost)} without a site (column {study.site!r}).")
         arms = np.nan_to_num(read[study.treatment]).astype(int)
         everyone = Cohort("", read[time_name], read[event_name] == 1, arms, tuple(covariates))
         cohorts = []
@@ -203,9 +221,9 @@ class _Reader:
             notes = [*(self.notes if index == 0 else ())]
             if count := (ours & dropped).sum():
                 where = _counts(dropping, ours)
-                notes.append(f"{count:,} rows with missing values are dropped ({where}).")
+                notes.append(f"Dropped {counted(count)} with missing values ({where}).")
             if imputed := _counts(optional, ours & ~dropped):
-                notes.append(f"Missing covariate values are imputed ({imputed}).")
+                notes.append(f"Imputed missing covariate values ({imputed}).")
             cohort = everyone.take(np.flatnonzero(ours & ~dropped)).canonical()
             rows = int(file_rows[index])
             cohorts.append(replace(cohort, name=name, notes=tuple(notes), file_rows=rows))
@@ -213,8 +231,8 @@ class _Reader:
 
     def missing_problems(self, gaps: Mapping[str, Array], setting: str) -> Sequence[str]:
         return [
-            f"Column {self.mapping.own_name(name)!r}: {rows.sum():,} rows (such as row "
-            f"{self.frame.index[rows][0]}) are missing. Fill them in, or set {setting} in the study."
+            f"Column {self.mapping.own_name(name)!r} is missing in {counted(rows.sum())} (such as "
+            f"row {self.frame.index[rows][0]}). Fill that in, or set {setting} in the study."
             for name, rows in gaps.items()
             if rows.any()
         ]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from study_protocol.errors import DataError
+from study_protocol.errors import DataError, counted
 from study_protocol.labels import label_key, spelling
 from study_protocol.records import Array
 
@@ -86,7 +86,7 @@ class Column:
             unclear = set(doubtful or commas)
             where = self.describe(np.array([text in unclear for text in texts]))
             raise DataError(
-                f"{where} could use either a decimal mark or a thousands separator. Export the "
+                f"{where} that could use either a decimal mark or a thousands separator. Export the "
                 "column with one decimal mark and no thousands separators."
             )
         decimals = set(commas)
@@ -117,11 +117,10 @@ class Column:
         return np.array([key in keys for key in self.keys])
 
     def describe(self, cells: Array) -> str:
-        """'Column 'AGE': 2 rows (such as '<5' in row 17)' for the marked cells."""
+        """The marked cells, as in: Column 'AGE' has 2 rows (such as '<5' in row 17)."""
         rows = np.flatnonzero(cells[self.codes])
-        example = spelling(self.cells[self.codes[rows[0]]])
-        count = f"{len(rows):,} row{'s' * (len(rows) > 1)}"
-        return f"Column {self.name!r}: {count} (such as {example[:40]!r} in row {self.rows[rows[0]]})"
+        example = f"{spelling(self.cells[self.codes[rows[0]]])[:40]!r} in row {self.rows[rows[0]]}"
+        return f"Column {self.name!r} has {counted(len(rows))} (such as {example})"
 
     def listing(self, cells: Array | None = None) -> str:
         """The commonest values among the marked cells, with their counts."""

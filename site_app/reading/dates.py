@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from site_app.reading.column import NOT_AVAILABLE, Column
-from study_protocol.errors import DataError
+from study_protocol.errors import DataError, counted
 from study_protocol.records import Array
 
 _CLOCK = r"(?:[ T:](?P<clock>\d{1,2}:\d{2}(?::\d{2}(?:\.\d+)?)?)(?P<zone>Z|[+-]\d{2}:?\d{2})?)?"
@@ -57,7 +57,7 @@ def days_between(start: Column, end: Column, order: str | None) -> Array:
         unread = np.isnan(values) & ~column.among(NOT_AVAILABLE | {""})
         if unread.any():
             problems.append(
-                f"{column.describe(unread)} cannot be read as a date, or not in the same order of "
+                f"{column.describe(unread)} that cannot be read as a date, or not in the same order of "
                 "day and month as the rest. Write whole dates as YYYY-MM-DD."
             )
     if problems:
@@ -67,13 +67,13 @@ def days_between(start: Column, end: Column, order: str | None) -> Array:
             for column, ours, theirs in zip(columns, days, other, strict=True):
                 if (differing := np.abs(ours - theirs) > 0).any():
                     raise DataError(
-                        f"{column.describe(differing)} could be day first or month first. Set "
+                        f"{column.describe(differing)} that could be day first or month first. Set "
                         'date_order = "dmy" or "mdy", or write dates as YYYY-MM-DD.'
                     )
     duration = days[1][end.codes] - days[0][start.codes]
     if (backwards := duration < 0).any():
         raise DataError(
-            f"Column {end.name!r}: {backwards.sum():,} rows (such as row {end.rows[backwards][0]}) "
-            f"end before their {start.name!r}. Correct the dates."
+            f"Column {end.name!r} has {counted(backwards.sum())} (such as row {end.rows[backwards][0]}) "
+            f"ending before {start.name!r}. Correct the dates."
         )
     return duration

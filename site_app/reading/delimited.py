@@ -18,7 +18,7 @@ from site_app.reading.table import (
     header_score,
     is_blank,
 )
-from study_protocol.errors import DataError
+from study_protocol.errors import DataError, counted
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -51,7 +51,9 @@ def _encoding(data: bytes, words: Sequence[str]) -> tuple[str, bool]:
         return max(hits, key=hits.__getitem__), True
     from charset_normalizer import from_bytes
 
-    plausible = [match.could_be_from_charset for match in from_bytes(data, cp_isolation=_CODE_PAGES)]
+    plausible = [
+        match.could_be_from_charset for match in from_bytes(data, cp_isolation=_CODE_PAGES)
+    ]
     western = not plausible or any("cp1252" in pages for pages in plausible)
     return ("cp1252" if western else plausible[0][0]), True
 
@@ -129,7 +131,7 @@ def _rows(lines: Iterator[str], delimiter: str, above: int) -> Iterator[tuple[in
         ) from None
     if misfits:
         raise DataError(
-            f"{len(misfits)} rows do not have the header's {width} cells; line {misfits[0][0]} has "
-            f"{misfits[0][1]}. Quote cells that hold {delimiter!r}, remove footers, and check "
+            f"The header has {width} cells, unlike {counted(len(misfits))}; line {misfits[0][0]} "
+            f"has {misfits[0][1]}. Quote cells that hold {delimiter!r}, remove footers, and check "
             "that the file is complete."
         )

@@ -139,7 +139,9 @@ def _read_workbook(path: Path, wanted: Sequence[str], sheet_name: str | None) ->
         warnings.simplefilter("ignore", UserWarning)  # about styles, which we do not read
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         if sheet_name and sheet_name not in book.sheetnames:
-            raise DataError(f"No sheet is called {sheet_name!r}.{suggest(sheet_name, book.sheetnames)}")
+            raise DataError(
+                f"No sheet is called {sheet_name!r}.{suggest(sheet_name, book.sheetnames)}"
+            )
         headers = {}
         for sheet in [book[sheet_name]] if sheet_name else book.worksheets:
             sheet.reset_dimensions()  # some exporters record a wrong size

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from site_app.reading.column import Column
-from study_protocol.errors import DataError, suggest
+from study_protocol.errors import DataError, counted, suggest
 from study_protocol.labels import has_control_characters, label_key
 from study_protocol.limits import MAX_NAME, MAX_SOURCES
 from study_protocol.records import Array
@@ -74,7 +74,7 @@ def assign_sites(column: Column, named: Sequence[str], only: bool) -> tuple[list
             )
         if len(key) > MAX_NAME or has_control_characters(key):
             where = column.describe(column.among([key]))
-            problems.append(f"{where} have a garbled or overlong site name. Correct it.")
+            problems.append(f"{where} with a garbled or overlong site name. Correct it.")
     if problems:
         raise DataError(*problems)
     position = {"": NO_SITE} | {key: at for at, key in enumerate(keys)}
@@ -89,7 +89,7 @@ def check_subjects(column: Column, site: Array) -> None:
     named = np.array([bool(text) for text in column.texts])[column.codes]
     if (again := pairs.duplicated().to_numpy() & named).any():
         raise DataError(
-            f"Column {column.name!r}: {again.sum():,} rows (such as row {column.rows[again][0]}) "
-            "repeat a subject. Export one row for each participant, choose one `parameter`, or "
-            "name the right identifier as `subject`."
+            f"Column {column.name!r} has {counted(again.sum())} (such as row "
+            f"{column.rows[again][0]}) repeating a subject. Export one row for each participant, "
+            "choose one `parameter`, or name the right identifier as `subject`."
         )

@@ -23,11 +23,13 @@ def read_numbers(column: Column, alternative: str = "") -> Array:
     problems = []
     if column.words.any():
         problems.append(
-            f"{column.describe(column.words)} hold text where numbers are expected. Correct "
+            f"{column.describe(column.words)} with text where numbers are expected. Correct "
             f"them, or list codes for a missing value under `missing_values`{alternative}."
         )
     if (infinite := np.abs(column.numbers) > _LARGEST).any():
-        problems.append(f"{column.describe(infinite)} are infinite. Correct or empty them.")
+        problems.append(
+            f"{column.describe(infinite)} with an infinite value. Correct or empty them."
+        )
     if problems:
         raise DataError(*problems)
     return column.numbers[column.codes]
@@ -41,7 +43,7 @@ def read_times(column: Column) -> Array:
         )
     problems = []
     if (negative := column.numbers < 0).any():
-        problems.append(f"{column.describe(negative)} have a negative time. Correct them.")
+        problems.append(f"{column.describe(negative)} with a negative time. Correct them.")
     try:
         times = read_numbers(column)
     except DataError as error:
@@ -59,7 +61,7 @@ def read_covariate(name: str, column: Column, study: Study, notes: list[str]) ->
         unknown = ~column.among([*levels, "", *NOT_AVAILABLE])
         if unknown.any():
             raise DataError(
-                f"{column.describe(unknown)} are not among the study's `levels` for it. Add the "
+                f"{column.describe(unknown)} not among the study's `levels` for it. Add the "
                 "category there, or correct the cells."
             )
         return _categories(name, column, column.among(levels))
@@ -67,13 +69,13 @@ def read_covariate(name: str, column: Column, study: Study, notes: list[str]) ->
     if column.words.any() and np.isnan(column.numbers).all():
         if (unclear := column.among(NOT_AVAILABLE - {"."})).any():
             notes.append(
-                f"{column.describe(unclear)} are read as a category of that name. If they are "
+                f"{column.describe(unclear)} read as a category of that name. If they are "
                 "missing, list the code under `missing_values`."
             )
         return _categories(name, column, ~column.among(["", "."]))
     if (labelled := column.labelled()).any():
         notes.append(
-            f"{column.describe(labelled)} have a value label, but are read as numbers. If they "
+            f"{column.describe(labelled)} with a value label, but read as numbers. If they "
             "are missing, list the code under `missing_values`."
         )
     values = read_numbers(column, ", or declare the column's `levels` if it is categorical")
@@ -89,14 +91,16 @@ def _categories(name: str, column: Column, present: Array) -> Covariate:
         )
     garbled = np.array([len(key) > MAX_NAME or has_control_characters(key) for key in column.keys])
     if garbled.any():
-        raise DataError(f"{column.describe(garbled)} are free text or garbled. Recode them.")
+        raise DataError(f"{column.describe(garbled)} with free or garbled text. Recode them.")
     index = {label: at for at, label in enumerate(labels)}
     positions = np.array([index.get(key, np.nan) for key in column.keys])
     return Covariate(name, positions[column.codes], tuple(labels))
 
 
 def _holds_dates(column: Column) -> bool:
-    sample = [text for text in map(label_key, column.cells[:50]) if text not in {"", *NOT_AVAILABLE}]
+    sample = [
+        text for text in map(label_key, column.cells[:50]) if text not in {"", *NOT_AVAILABLE}
+    ]
     dates = [any(np.isfinite(day_number(text.upper(), o)) for o in ORDERS) for text in sample]
     return bool(dates) and all(dates)
 

@@ -1,0 +1,1 @@
+"""Experiments that measure veilsurv. Run each from the checkout: python -m experiments.NAME."""

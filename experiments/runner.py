@@ -1,0 +1,128 @@
+"""What every experiment shares: options, seeds, both cores, progress and resuming."""
+
+import argparse
+import hashlib
+import io
+import os
+import shutil
+import sys
+from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from dataclasses import dataclass
+from functools import cache
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from experiments import designs
+from fl_strategy.fusion import fuse
+from site_app.influence import SiteModels
+from site_app.source import compare
+from site_app.target import summarise_target
+from study_protocol.files import write_atomically
+from study_protocol.records import Array
+from study_protocol.terms import source_terms
+
+HERE = Path(__file__).parent
+CHUNK = 25
+Replicate = Callable[[Any, np.random.Generator], Array]
+
+
+@dataclass(frozen=True)
+class Options:
+    name: str
+    quick: bool
+    replicates: int
+    seed: int
+    jobs: int
+    out: Path
+    work: Path
+
+    def save(self, name: str, table: pd.DataFrame) -> None:
+        """Write a summary table, and show it if it fits on a screen."""
+        self.out.mkdir(parents=True, exist_ok=True)
+        write_atomically(self.out / f"{name}.csv", table.to_csv(index=False, float_format="%.4g"))
+        print(f"\nWrote {self.out / name}.csv")
+        if len(table) <= 60:
+            print(table.to_string(index=False, float_format="{:.3g}".format))
+
+
+def parse_options(name: str, description: str | None, replicates: int = 500) -> Options:
+    parser = argparse.ArgumentParser(f"python -m experiments.{name}", description=description)
+    parser.add_argument("--quick", action="store_true", help="a small run that checks the code")
+    parser.add_argument("--replicates", type=int, help=f"default: {replicates}")
+    parser.add_argument("--seed", type=int, default=2026)
+    parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="default: every core")
+    parser.add_argument("--fresh", action="store_true", help="discard finished replicates")
+    parser.add_argument("--out", type=Path, help="default: experiments/results")
+    parser.add_argument("--work", type=Path, default=HERE / "replicates", help="for resuming")
+    args = parser.parse_args()
+    if args.jobs < 1 or args.seed < 0 or (args.replicates is not None and args.replicates < 2):
+        parser.error("--jobs must be at least 1, --seed at least 0 and --replicates at least 2")
+    if args.fresh:
+        shutil.rmtree(args.work / name, ignore_errors=True)
+    return Options(
+        name=name,
+        quick=args.quick,
+        replicates=args.replicates or (max(2, replicates // 250) if args.quick else replicates),
+        seed=args.seed,
+        jobs=args.jobs,
+        out=args.out or (args.work / "quick" if args.quick else HERE / "results"),
+        work=args.work / name,
+    )
+
+
+@cache
+def _fingerprint() -> str:
+    """One analysis by today's code, so that replicates of another estimator are not resumed."""
+    study = designs.study()
+    cohorts = designs.draw(designs.federation("all shifts", 100, 1), np.random.default_rng(0))
+    summary, briefing = summarise_target(SiteModels(cohorts[0], study))
+    terms = source_terms(study, compare(SiteModels(cohorts[1], study), briefing))
+    return str(fuse(study, summary, terms).fed.upper.round(7).tolist())
+
+
+def _run_chunk(replicate: Replicate, setting: Any, seeds: list[list[int]], path: Path) -> int:
+    with threadpool_limits(1):
+        results = np.array([replicate(setting, np.random.default_rng(seed)) for seed in seeds])
+    buffer = io.BytesIO()
+    np.save(buffer, results, allow_pickle=False)
+    write_atomically(path, buffer.getvalue())
+    return len(seeds)
+
+
+def run(options: Options, replicate: Replicate, settings: Mapping[Any, Any]) -> dict[Any, Array]:
+    """Stack `replicate(setting, generator)` over replicates, for each labelled setting.
+
+    A replicate's generator depends on the seed, the setting's label and its own number alone.
+    Finished chunks stay on disk, so an interrupted run resumes.
+    """
+    options.work.mkdir(parents=True, exist_ok=True)
+    files: dict[Any, list[Path]] = {label: [] for label in settings}
+    pending = []
+    for label, setting in settings.items():
+        stream = int.from_bytes(hashlib.sha256(repr(label).encode()).digest()[:4])
+        for start in range(0, options.replicates, CHUNK):
+            numbers = range(start, min(start + CHUNK, options.replicates))
+            seeds = [[options.seed, stream, number] for number in numbers]
+            identity = repr((replicate.__name__, setting, seeds, _fingerprint()))
+            path = options.work / f"{hashlib.sha256(identity.encode()).hexdigest()[:24]}.npy"
+            files[label].append(path)
+            if not path.exists():
+                pending.append((setting, seeds, path))
+    total = len(settings) * options.replicates
+    done = total - sum(len(seeds) for _, seeds, _ in pending)
+    print(f"{options.name}: {done:,} of {total:,} replicates already done", file=sys.stderr)
+    pool = ProcessPoolExecutor(options.jobs, get_context("spawn"))
+    try:
+        for future in as_completed([pool.submit(_run_chunk, replicate, *job) for job in pending]):
+            done += future.result()
+            end = "\r" if sys.stderr.isatty() and done < total else "\n"
+            print(f"{options.name}: {done:,} of {total:,}", end=end, file=sys.stderr, flush=True)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return {label: np.concatenate([np.load(p) for p in paths]) for label, paths in files.items()}

@@ -1,0 +1,98 @@
+"""Running the estimators on one simulated federation, and scoring them over replicates."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from experiments import designs
+from fl_strategy.fusion import fuse
+from site_app.influence import SiteModels
+from site_app.source import compare
+from site_app.target import summarise_target
+from study_protocol.estimands import Quantities
+from study_protocol.records import Array
+from study_protocol.study import Study
+from study_protocol.terms import source_terms
+from veilsurv.comparators import compare_methods
+
+PAPER = {"tolerance": "cv", "max_borrow": 1, "interval": "oracle"}
+
+
+def estimate_all(
+    sites: tuple[designs.Site, ...],
+    study: Study,
+    variants: Sequence[Mapping[str, Any]],
+    rng: np.random.Generator,
+) -> Array:
+    """(methods, estimate/lower/upper/borrowed, quantities) for one draw.
+
+    The methods are target-only, `fed` under each of `variants`, then the study's comparators.
+    The variants share one fit, since they differ only in how the summaries are fused.
+    """
+    if any(variant.get("tolerance") == "cv" for variant in variants):
+        fitted = study.replace(tolerance="cv")
+    else:
+        fitted = study
+    target, *sources = (SiteModels(cohort, fitted) for cohort in designs.draw(sites, rng))
+    summary, briefing = summarise_target(target)
+    discrepancies = [compare(source, briefing) for source in sources]
+    fusions = [
+        fuse(variant, summary, np.sum([source_terms(variant, d) for d in discrepancies], axis=0))
+        for variant in (study.replace(**keys) for keys in variants)
+    ]
+    comparators, _ = compare_methods(target, sources)
+    results = [fusions[0].target, *(fusion.fed for fusion in fusions), *comparators.values()]
+    return np.array([[r.estimate, r.lower, r.upper, r.borrowed] for r in results])
+
+
+def _mean_and_error(values: Array) -> tuple[Array, Array]:
+    """Over replicates (the first axis), skipping NaN."""
+    masked = np.ma.masked_invalid(values)
+    count = np.maximum(masked.count(axis=0), 2)
+    error = masked.std(axis=0) / np.sqrt(count - 1)
+    return np.ma.filled(masked.mean(axis=0), np.nan), np.ma.filled(error, np.nan)
+
+
+def _ratio_influence(values: Array, baseline: Array, power: float) -> Array:
+    """Per-replicate values whose mean is (mean values / mean baseline) ** power and whose
+    standard error is that ratio's, by the delta method."""
+    top, bottom = _mean_and_error(values)[0], _mean_and_error(baseline)[0]
+    return (top / bottom) ** power * (1 + power * (values / top - baseline / bottom))
+
+
+def score(results: Array, truth: Array, study: Study, methods: Sequence[str]) -> pd.DataFrame:
+    """Each method's figures for each quantity and on average, with Monte Carlo errors.
+
+    RMSE and width are relative to target-only on the same replicates. A replicate in which
+    a ratio is not estimable is left out for that ratio, and counted.
+    """
+    quantities, tables = Quantities.of(study), []
+    for index, method in enumerate(methods):
+        usable = np.isfinite(results[:, index, 0] + results[:, 0, 0])
+        ours, own = (np.where(usable, results[:, i].swapaxes(0, 1), np.nan) for i in (index, 0))
+        estimate, lower, upper, borrowed = ours
+        figures = {
+            "bias": estimate - truth,
+            "relative_rmse": _ratio_influence((estimate - truth) ** 2, (own[0] - truth) ** 2, 0.5),
+            "coverage": np.where(usable, (lower <= truth) & (truth <= upper), np.nan),
+            "relative_width": _ratio_influence(upper - lower, own[2] - own[1], 1),
+            "borrowed": borrowed,
+            "estimable": usable.astype(float),
+        }
+        columns: dict[str, Any] = {
+            "method": method,
+            "estimand": [*quantities.estimand, "average"],
+            "time": [*quantities.time, np.nan],
+            "truth": [*truth, np.nan],
+        }
+        for name, values in figures.items():
+            mean, error = _mean_and_error(values)
+            centred = np.nan_to_num(values - mean).mean(axis=1)
+            overall = np.nan if name == "bias" else mean.mean()  # biases have different units
+            columns[name] = [*mean, overall]
+            if name not in ("borrowed", "estimable"):
+                columns[f"{name}_mcse"] = [*error, _mean_and_error(centred)[1] + 0 * overall]
+        tables.append(pd.DataFrame(columns))
+    return pd.concat(tables, ignore_index=True)

@@ -1,0 +1,5 @@
+"""`python -m veilsurv`."""
+
+from veilsurv.cli import main
+
+raise SystemExit(main())

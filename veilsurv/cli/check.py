@@ -1,0 +1,76 @@
+"""`veilsurv check`."""
+
+from argparse import Namespace
+from collections.abc import Mapping
+from pathlib import Path
+
+from site_app.cohort import ARMS, Cohort
+from site_app.diagnostics import describe_arm
+from site_app.disclosure import leaving_source, leaving_target
+from site_app.findings import data_findings
+from site_app.influence import SiteModels
+from site_app.reading import read_site, sites_in
+from site_app.target import check_target
+from study_protocol.errors import InputError, suggest
+from study_protocol.labels import label_key
+from study_protocol.study import Study
+from veilsurv.federation import Federation
+from veilsurv.report.text import bullets, columns
+
+
+def describe(cohort: Cohort, study: Study) -> str:
+    """A site's rows, events and follow-up by arm, and what reading them found."""
+    is_target = label_key(cohort.name) == label_key(study.target)
+    rows = [["arm", "rows", "events", "by horizon", "median follow-up", "longest"]]
+    for index, name in enumerate(ARMS):
+        arm, events = describe_arm(cohort, index, study.horizon), cohort.event[cohort.arm == index]
+        counts = (f"{count:,}" for count in (arm.rows, events.sum(), arm.events))
+        rows.append([name, *counts, f"{arm.median_follow_up:g}", f"{arm.longest_follow_up:g}"])
+    role = "target" if is_target else "source"
+    title = f"{cohort.name} ({role}): {len(cohort):,} rows, {cohort.event.sum():,} events"
+    notes = list(data_findings(SiteModels(cohort, study), is_target=is_target))
+    return "\n".join([title, columns(rows, indent=2), *bullets(notes)])
+
+
+def _one_site(federation: Federation) -> tuple[str, Path] | None:
+    """The name and file, if the data is one site's own."""
+    data = federation.data
+    if isinstance(data, Mapping):
+        name, path = next(iter(data.items()))
+        return (name, Path(str(path))) if len(data) == 1 else None
+    path = Path(str(data))
+    if len(federation.mappings) == 1:
+        return next(iter(federation.mappings)), path
+    names = sites_in(path, federation.study)
+    return None if len(names) > 1 else ((names or [path.stem])[0], path)
+
+
+def check(options: Namespace) -> None:
+    study = Study.load(options.study)
+    federation = Federation.from_arguments(study, options.data, options.mapping)
+    sources = None if study.sources is None else len(study.sources)
+    if alone := _one_site(federation):
+        name, path = alone
+        for other in (
+            other for other in federation.mappings if label_key(other) != label_key(name)
+        ):
+            raise InputError(f"No data is given for the site {other!r}.{suggest(other, [name])}")
+        cohorts = [read_site(path, study, name, next(iter(federation.mappings.values()), None))]
+        warnings = []
+    else:
+        federation.check()
+        cohorts, warnings = federation.cohorts, federation.policy_warnings()
+        sources = len(cohorts) - 1
+    has_target = label_key(cohorts[0].name) == label_key(study.target)
+    if has_target:
+        check_target(cohorts[0], study)
+    else:
+        warnings.append(f"Checked as a source. If this is the target, write {study.target}=FILE.")
+    parts = ["No errors.", *(describe(cohort, study) for cohort in cohorts)]
+    if has_target:
+        leaving = bullets(leaving_target(study, cohorts[0]))
+        parts.append("\n".join(["What would leave the target:", *leaving]))
+    if len(cohorts) > has_target:
+        leaving = bullets(leaving_source(study, sources))
+        parts.append("\n".join(["What would leave a source:", *leaving]))
+    print("\n\n".join([*parts, "\n".join(bullets(warnings))]).rstrip())

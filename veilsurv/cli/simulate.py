@@ -1,0 +1,47 @@
+"""`veilsurv demo` and `veilsurv run`."""
+
+from argparse import Namespace
+from collections.abc import Mapping
+
+import tomli_w
+
+from study_protocol.study import Study
+from veilsurv import demo as demos
+from veilsurv import storage
+from veilsurv.cli import say
+from veilsurv.federation import Federation
+from veilsurv.regions import Regions
+from veilsurv.result import Result
+
+
+def demo(options: Namespace) -> None:
+    example = demos.load(options.name)
+    inputs = {
+        "study.toml": tomli_w.dumps(example.study.model_dump(exclude_defaults=True)).encode(),
+        "data.csv": example.frame.to_csv(index=False).encode(),
+    }
+    _simulate(Federation(example.study, example.frame), options, example.caption, inputs)
+
+
+def run(options: Namespace) -> None:
+    federation = Federation.from_arguments(Study.load(options.study), options.data, options.mapping)
+    _simulate(federation, options, "", {})
+
+
+def _simulate(
+    federation: Federation, options: Namespace, caption: str, inputs: Mapping[str, bytes]
+) -> None:
+    storage.check_destination(options.out)
+    say(f"Read {sum(map(len, federation.cohorts)):,} rows at {len(federation.cohorts)} sites")
+    if options.engine == "flower":
+        from veilsurv.flower.runtime import run_on_flower as engine
+    else:
+        from veilsurv.flower.local import run_locally as engine
+
+    def analyse(turn: Federation) -> Result:
+        return engine(turn, say).annotated(caption=caption)
+
+    result = Regions.analyse(federation, analyse) if options.each_target else analyse(federation)
+    say("Drawing the report")
+    storage.write_folder(options.out, {**result.files(), **inputs})
+    print(f"\n{result.summary()}\n\nOpen {options.out / 'report.html'}")

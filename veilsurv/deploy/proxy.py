@@ -1,0 +1,68 @@
+"""The nginx configuration that publishes Flower's Fleet routes and nothing else."""
+
+import ipaddress
+
+from study_protocol.errors import InputError
+from study_protocol.limits import MAX_MESSAGE_BYTES
+
+# Paths are relative to the coordinator's folder, so no text of the user's enters the file.
+_CONFIGURATION = """\
+# Written by `veilsurv coordinator init`. Flower's Control API has no login and shares the Fleet
+# API's port, so the SuperLink stays on loopback and only these routes are published.
+daemon off;
+pid run/nginx.pid;
+error_log stderr warn;
+events {{}}
+http {{
+    access_log off;
+    server_tokens off;
+    client_body_temp_path run/body;
+    proxy_temp_path run/proxy;
+    fastcgi_temp_path run/fastcgi;
+    uwsgi_temp_path run/uwsgi;
+    scgi_temp_path run/scgi;
+    server {{
+        listen {listen}:{port} ssl;
+        ssl_certificate tls/server.crt;
+        ssl_certificate_key tls/server.key;
+        ssl_protocols TLSv1.3;
+        client_max_body_size {megabytes}m;
+        location = /v1/fleet/register-node {{ return 403; }}
+        location = /v1/fleet/unregister-node {{ return 403; }}
+        location /v1/fleet/ {{
+            # With a path here, nginx forwards the normalised request, so ".." leads nowhere.
+            proxy_pass https://127.0.0.1:{link_port}/v1/fleet/;
+            proxy_http_version 1.1;
+            proxy_request_buffering off;
+            proxy_buffering off;
+            proxy_ssl_verify on;
+            proxy_ssl_name localhost;
+            proxy_ssl_protocols TLSv1.2 TLSv1.3;
+            proxy_ssl_trusted_certificate run/link-ca.crt;
+        }}
+        location / {{ return 403; }}
+    }}
+}}
+"""
+
+
+def default_listen(host: str) -> str:
+    """Loopback for a loopback address, otherwise every interface."""
+    try:
+        address = ipaddress.ip_address("127.0.0.1" if host == "localhost" else host)
+    except ValueError:
+        return "0.0.0.0"
+    return str(address) if address.is_loopback else "::" if address.version == 6 else "0.0.0.0"
+
+
+def configuration(listen: str, port: int, link_port: int) -> str:
+    try:
+        address = ipaddress.ip_address(listen.partition("%")[0])
+    except ValueError:
+        raise InputError(f"--listen {listen!r} is not an IP address of this machine.") from None
+    return _CONFIGURATION.format(
+        listen=f"[{address}]" if address.version == 6 else address,
+        port=port,
+        link_port=link_port,
+        megabytes=(MAX_MESSAGE_BYTES >> 20) + 1,
+    )

@@ -1,0 +1,56 @@
+"""The default engine: the real ServerApp and ClientApp on a grid inside this process."""
+
+from contextlib import nullcontext
+
+from flwr.clientapp import ClientApp
+from threadpoolctl import threadpool_limits
+
+from fl_strategy.server_app import Outcome, Plan, make_server_app
+from fl_strategy.strategy import Progress
+from secure_agg import Identity
+from site_app.client_app import make_client_app
+from site_app.participant import Participant, SiteOutcome
+from study_protocol.errors import RunError
+from study_protocol.refusals import Refused
+from veilsurv.federation import Federation
+from veilsurv.flower.link import COORDINATOR_NODE, InProcessGrid, context_for
+from veilsurv.flower.simulated_site import SimulatedCustodian, agree, simulated_result
+from veilsurv.result import Result
+
+
+class LocalSites:
+    """Every site of a federation, each with fresh keys."""
+
+    def __init__(self, federation: Federation) -> None:
+        federation.check()
+        self.identities = {cohort.name: Identity.generate() for cohort in federation.cohorts}
+        self.agreement = agree(federation.study, self.identities)
+        self.kept: list[SiteOutcome] = []
+        self.custodians = {
+            cohort.name: SimulatedCustodian(self.agreement, cohort, self.kept.append)
+            for cohort in federation.cohorts
+        }
+        self.participants = {
+            name: Participant(name, identity, self.custodians[name])
+            for name, identity in self.identities.items()
+        }
+
+    def client_app(self) -> ClientApp:
+        return make_client_app(lambda context, site: nullcontext(self.participants[site]))
+
+
+def run_locally(federation: Federation, progress: Progress) -> Result:
+    sites, outcomes = LocalSites(federation), list[Outcome]()
+    grid = InProcessGrid(sites.client_app(), len(sites.participants))
+    server_app = make_server_app(Plan(sites.agreement, progress), outcomes.append)
+    with threadpool_limits(1):
+        try:
+            server_app(grid, context_for(COORDINATOR_NODE))
+        except RunError:
+            # Every site is this user's own, so show the cause rather than the refusal's code.
+            for error in (e for custodian in sites.custodians.values() for e in custodian.errors):
+                if not isinstance(error, Refused):
+                    raise error from None
+            raise
+        diagnostics = [kept.diagnostics for kept in sites.kept]
+        return simulated_result(federation, "local", outcomes[0], diagnostics)

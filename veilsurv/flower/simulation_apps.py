@@ -1,0 +1,113 @@
+"""The ServerApp and ClientApp that `flwr run` loads, for Flower's simulation runtime only.
+
+Simulated sites have no folders, so the ServerApp makes throw-away keys for them in a private
+temporary folder, where they also leave their diagnostics. All of it is one user's machine.
+"""
+
+import json
+import shutil
+import tempfile
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+
+from flwr.app import ConfigRecord, Context
+from flwr.serverapp import Grid, ServerApp
+from threadpoolctl import threadpool_limits
+
+from fl_strategy.server_app import Outcome, Plan, make_server_app
+from secure_agg import Identity
+from site_app.client_app import make_client_app
+from site_app.diagnostics import SiteDiagnostics
+from site_app.participant import Participant, RunState, SiteOutcome
+from study_protocol.files import write_atomically
+from study_protocol.refusals import Refused
+from study_protocol.study import Study
+from study_protocol.wire import pack, unpack
+from veilsurv import demo, storage
+from veilsurv.federation import Federation
+from veilsurv.flower.simulated_site import SimulatedCustodian, agree, simulated_result
+
+PROGRESS_PREFIX = "veilsurv: "
+server_app = ServerApp()
+
+
+def _scratch(context: Context) -> Path:
+    return Path(tempfile.gettempdir()) / f"veilsurv-simulation-{context.run_id}"
+
+
+def _federation(context: Context) -> Federation:
+    settings = (str(context.run_config.get(key, "")) for key in ("study", "data", "mappings"))
+    return _read(context.run_id, *settings)
+
+
+@lru_cache(maxsize=1)
+def _read(run_id: int, study: str, data: str, mappings: str) -> Federation:
+    if not study:
+        synthetic = demo.load("amp")
+        return Federation(synthetic.study, synthetic.frame)
+    return Federation.from_arguments(Study.load(study), data.splitlines(), mappings.splitlines())
+
+
+def _say(text: str) -> None:
+    print(PROGRESS_PREFIX + text, flush=True)
+
+
+@server_app.main()
+def _coordinate(grid: Grid, context: Context) -> None:
+    federation, scratch = _federation(context), _scratch(context)
+    out = Path(str(context.run_config["out"])).absolute()
+    storage.check_destination(out)
+    federation.check()
+    identities = {cohort.name: Identity.generate() for cohort in federation.cohorts}
+    plan, outcomes = Plan(agree(federation.study, identities), _say), list[Outcome]()
+    scratch.mkdir(mode=0o700)
+    try:
+        secrets = {name: identity.secret.hex() for name, identity in identities.items()}
+        write_atomically(scratch / "keys", json.dumps(secrets), private=True)
+        make_server_app(plan, outcomes.append)(grid, context)
+        found = [
+            SiteDiagnostics.model_validate_json(p.read_bytes()) for p in scratch.glob("*.json")
+        ]
+    finally:
+        for log in scratch.glob("*.log"):
+            print(log.read_text(), flush=True)
+        shutil.rmtree(scratch)
+    result = simulated_result(federation, "flower", outcomes[0], found)
+    if not context.run_config["study"]:
+        result = result.annotated(caption=demo.load("amp").caption)
+    if context.run_config.get("report", True):
+        print(f"{result.summary()}\n\nWrote {result.save(out) / 'report.html'}", flush=True)
+    else:
+        storage.write_folder(out, result.data_files())
+
+
+@contextmanager
+def _host(context: Context, site: str) -> Iterator[Participant]:
+    """Each message may reach another process, so a site's state travels in Flower's context."""
+    federation, scratch = _federation(context), _scratch(context)
+    secrets = json.loads((scratch / "keys").read_bytes())
+    identities = {name: Identity(bytes.fromhex(secret)) for name, secret in secrets.items()}
+    number = list(identities).index(site)
+
+    def keep(outcome: SiteOutcome) -> None:
+        write_atomically(scratch / f"{number}.json", outcome.diagnostics.model_dump_json())
+
+    agreement = agree(federation.study, identities)
+    custodian = SimulatedCustodian(agreement, federation.cohorts[number], keep)
+    participant = Participant(site, identities[site], custodian)
+    suspended = context.state.config_records.get(site, ConfigRecord()).get("state")
+    context.state.pop(site, None)
+    if isinstance(suspended, bytes):
+        participant.state = unpack(suspended, RunState)
+    with threadpool_limits(1):
+        yield participant
+    if participant.state is not None:
+        context.state[site] = ConfigRecord({"state": pack(participant.state)})
+    for error in (error for error in custodian.errors if not isinstance(error, Refused)):
+        write_atomically(scratch / f"{number}.log", "".join(traceback.format_exception(error)))
+
+
+client_app = make_client_app(_host)

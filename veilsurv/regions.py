@@ -1,0 +1,94 @@
+"""Every site as the target in turn."""
+
+import os
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
+
+import pandas as pd
+
+from study_protocol.errors import DataError
+from veilsurv import storage
+from veilsurv.federation import Federation
+from veilsurv.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Regions:
+    """`results` by target, and in `skipped` why any other site could not be one."""
+
+    results: Mapping[str, Result]
+    skipped: Mapping[str, str]
+
+    @classmethod
+    def analyse(cls, federation: Federation, analyse: Callable[[Federation], Result]) -> Self:
+        results, skipped = {}, {}
+        for cohort in federation.cohorts:
+            turn = federation.with_target(cohort.name)
+            try:
+                turn.check()
+            except DataError as error:
+                skipped[cohort.name] = " ".join(error.problems)
+            else:
+                results[cohort.name] = analyse(turn)
+        if not results:
+            raise DataError(*skipped.values())
+        return cls(results, skipped)
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """Every result's estimates, with a first column `target`."""
+        tables = {name: result.estimates for name, result in self.results.items()}
+        return pd.concat(tables, names=["target"]).reset_index(level=0).reset_index(drop=True)
+
+    @property
+    def folders(self) -> dict[str, str]:
+        """Each result's subfolder. The number keeps them apart whatever the names are."""
+        return {
+            name: f"{number:02}-{re.sub(r'[^a-z0-9]+', '-', name.lower()).strip('-')[:40]}"
+            for number, name in enumerate(self.results, 1)
+        }
+
+    def summary(self) -> str:
+        from veilsurv.report.text import regions_summary
+
+        return regions_summary(self)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def plot(self, name: str = "forest") -> "Figure":
+        """The "forest" plot of contrasts, or each region's "curves"."""
+        from veilsurv.report.figures import draw_regions
+
+        return draw_regions(self, name)
+
+    def files(self) -> dict[str, bytes]:
+        """Every file that `save` writes, by name."""
+        from veilsurv.report.page import regions_files
+
+        index = {"folders": self.folders, "skipped": dict(self.skipped)}
+        files = {
+            "estimates.csv": storage.to_csv(self.estimates),
+            "regions.json": storage.to_json(index),
+        }
+        for name, folder in self.folders.items():
+            own = storage.with_manifest(self.results[name].files())
+            files |= {f"{folder}/{file}": content for file, content in own.items()}
+        return files | regions_files(self)
+
+    def save(self, dir: str | os.PathLike[str]) -> Path:
+        """Write an overview, and each target's whole result in a subfolder."""
+        storage.write_folder(Path(dir), self.files())
+        return Path(dir)
+
+    @classmethod
+    def load(cls, dir: str | os.PathLike[str]) -> Self:
+        index = storage.read_json(Path(dir), "regions.json")
+        results = {name: Result.load(Path(dir) / own) for name, own in index["folders"].items()}
+        return cls(results, index["skipped"])

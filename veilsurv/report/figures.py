@@ -1,0 +1,56 @@
+"""Which figures a result has, by name."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, TypeVar
+
+from matplotlib.figure import Figure
+
+from study_protocol.errors import InputError, suggest
+from study_protocol.estimands import CONTRASTS, CURVES
+from veilsurv.report import diagnostic_figures, estimate_figures
+from veilsurv.report.estimate_figures import over_time
+
+if TYPE_CHECKING:
+    from veilsurv.regions import Regions
+    from veilsurv.result import Result
+
+Subject = TypeVar("Subject")
+
+
+def available(result: "Result") -> dict[str, Callable[["Result"], Figure]]:
+    sites = result.diagnostics.values()
+    needs = {
+        estimate_figures.curves: over_time(result, CURVES),
+        estimate_figures.contrasts: over_time(result, CONTRASTS),
+        estimate_figures.weights: over_time(result),
+        estimate_figures.precision: over_time(result),
+        diagnostic_figures.arm_balance: diagnostic_figures.arm_balances(result),
+        diagnostic_figures.target_balance: diagnostic_figures.target_balances(result),
+        diagnostic_figures.propensity: any(site.propensity for site in sites),
+        diagnostic_figures.positivity: any(site.histograms for site in sites),
+    }
+    return {figure.__name__: figure for figure, content in needs.items() if content}
+
+
+def available_for_regions(regions: "Regions") -> dict[str, Callable[["Regions"], Figure]]:
+    has_curves = over_time(next(iter(regions.results.values())), CURVES)
+    curves = {"curves": estimate_figures.regional_curves} if has_curves else {}
+    return {"forest": estimate_figures.forest, **curves}
+
+
+def _draw(
+    figures: Mapping[str, Callable[[Subject], Figure]], subject: Subject, name: str
+) -> Figure:
+    if name not in figures:
+        raise InputError(
+            f"The figures here are {list(figures)}, not {name!r}.{suggest(name, figures)}"
+        )
+    return figures[name](subject)
+
+
+def draw(result: "Result", name: str) -> Figure:
+    return _draw(available(result), result, name)
+
+
+def draw_regions(regions: "Regions", name: str) -> Figure:
+    return _draw(available_for_regions(regions), regions, name)

@@ -1,0 +1,42 @@
+"""How a result came about: the content of run.json."""
+
+import platform
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from importlib.metadata import version
+from typing import Any, Literal, Self
+
+from study_protocol.messages import RoundRecord
+from study_protocol.records import Record
+from study_protocol.study import Study
+from study_protocol.wire import PROTOCOL_VERSION
+from veilsurv import __version__
+
+Mode = Literal["fit", "local", "flower", "coordinator", "site"]
+_PACKAGES = ("flwr", "tenseal", "cryptography", "opendp", "numpy", "scipy", "scikit-survival")
+
+
+class RunRecord(Record):
+    format_version: Literal[1] = 1
+    study: Study
+    mode: Mode
+    sites: tuple[str, ...]  # the target first
+    finished: str
+    protocol_version: int
+    versions: dict[str, str]
+    rounds: tuple[RoundRecord, ...] = ()
+    warnings: tuple[str, ...] = ()
+    caption: str = ""  # what the data is, such as that it is synthetic
+
+    @classmethod
+    def of(cls, study: Study, mode: Mode, sites: Sequence[str], **more: Any) -> Self:
+        versions = {"veilsurv": __version__, "python": platform.python_version()}
+        return cls(
+            study=study,
+            mode=mode,
+            sites=tuple(sites),
+            finished=datetime.now(UTC).isoformat(timespec="seconds"),
+            protocol_version=PROTOCOL_VERSION,
+            versions=versions | {name: version(name) for name in _PACKAGES},
+            **more,
+        )

@@ -1,0 +1,127 @@
+"""Output folders, written whole or not at all, and CSV files whose text stays text."""
+
+import hashlib
+import io
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from study_protocol.errors import InputError
+from study_protocol.files import check_format
+
+MANIFEST = "manifest.json"
+_TEXT_COLUMNS = ("target", "site")
+_FORMULA = r"^([=+\-@'])"  # a spreadsheet would run these; the apostrophe is our escape
+
+
+def to_csv(table: pd.DataFrame) -> bytes:
+    names = [name for name in _TEXT_COLUMNS if name in table]
+    escaped = {name: table[name].str.replace(_FORMULA, r"'\1", regex=True) for name in names}
+    return table.assign(**escaped).to_csv(index=False, lineterminator="\n").encode()
+
+
+def from_csv(content: bytes) -> pd.DataFrame:
+    table = pd.read_csv(io.BytesIO(content), dtype=str, keep_default_na=False)
+    for name in table.columns.difference(["method", "estimand"]):
+        if name in _TEXT_COLUMNS:
+            table[name] = table[name].str.removeprefix("'")
+        else:
+            table[name] = pd.Series([float(text or "nan") for text in table[name]], dtype=float)
+    return table
+
+
+def _listed_files(folder: Path) -> dict[str, str]:
+    """The files that veilsurv wrote into `folder`, each with its SHA-256."""
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+        check_format(manifest, folder)
+        return {name: str(digest) for name, digest in manifest["files"].items()}
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, AttributeError):
+        return {}
+
+
+def check_destination(folder: Path) -> None:
+    """Fail before a run, not after it, if its results could not be written."""
+    existing = next(
+        path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
+    )
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(f"Cannot write results to {folder}: {existing} is not a writable folder.")
+    _refuse_foreign(folder, ["estimates.csv", "report.html", "run.json", MANIFEST])
+
+
+def _refuse_foreign(folder: Path, names: list[str]) -> None:
+    ours = _listed_files(folder)
+    for name in names:
+        if (folder / name).exists() and name not in ours and not (ours and name == MANIFEST):
+            raise InputError(f"{folder / name} is not from veilsurv. Choose another output folder.")
+
+
+def with_manifest(files: Mapping[str, bytes]) -> dict[str, bytes]:
+    digests = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
+    return {**files, MANIFEST: to_json({"files": digests})}
+
+
+def write_folder(folder: Path, files: Mapping[str, bytes]) -> None:
+    """Write `files` by relative name, replacing an earlier result and keeping other files.
+
+    A new folder appears in one step. In an existing one each file is replaced in one step, the
+    manifest last, so that an interrupted replacement is refused on loading.
+    """
+    check_destination(folder)
+    _refuse_foreign(folder, list(files))
+    folder, earlier = folder.resolve(), _listed_files(folder)
+    is_new = not folder.exists()
+    draft = (folder.parent if is_new else folder) / f".veilsurv-{secrets.token_hex(4)}"
+    try:
+        for name, content in with_manifest(files).items():
+            (draft / name).parent.mkdir(parents=True, exist_ok=True)
+            (draft / name).write_bytes(content)
+        if is_new:
+            draft.rename(folder)
+            return
+        for name in (*files, MANIFEST):
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (draft / name).replace(folder / name)
+        for name in earlier.keys() - files.keys():
+            stale = (folder / name).resolve()
+            if stale.is_relative_to(folder) and stale.is_file() and _digest(stale) == earlier[name]:
+                stale.unlink()
+    except OSError as error:
+        raise InputError(f"Cannot write results to {folder}: {error.strerror}.") from None
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def _digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def read_file(folder: Path, name: str) -> bytes:
+    """A file of a saved result, as it was written."""
+    listed = _listed_files(folder)
+    if name not in listed or not (folder / name).is_file():
+        raise InputError(f"{folder} does not hold a saved result of this kind: it lacks {name}.")
+    if _digest(folder / name) != listed[name]:
+        raise InputError(
+            f"{folder / name} was changed after it was saved. Restore it, or run again."
+        )
+    return (folder / name).read_bytes()
+
+
+def read_json(folder: Path, name: str) -> dict[str, Any]:
+    content = json.loads(read_file(folder, name))
+    check_format(content, folder / name)
+    return content
+
+
+def to_json(content: Mapping[str, Any]) -> bytes:
+    return json.dumps({"format_version": 1, **content}, indent=1, ensure_ascii=False).encode()
