@@ -128,7 +128,8 @@ class FusionStrategy(Strategy):
 
         Without a `timeout` this is the brief, best-effort delivery of an abort.
         """
-        unsent, flying, replies = dict(zip(sites, messages, strict=True)), {}, []
+        unsent, replies = dict(zip(sites, messages, strict=True)), []
+        flying: dict[str, str] = {}  # the site asked, by message id
         deadline = time.monotonic() + (timeout or _ABORT_SECONDS)
         while unsent or flying:
             for site in list(unsent):

@@ -45,7 +45,7 @@ def leaving_source(study: Study, sources: int | None) -> list[str]:
     elif sources is not None and sources <= 3:
         sentences.append(
             f"With only {sources} sources, the sums can often be solved for a single source's "
-            "values, though not for its name."
+            "values, and the sites' sizes can tell whose they are."
         )
     if study.publish_weights:
         sentences.append("To the coordinator, readable and by name: this site's weights.")

@@ -37,7 +37,7 @@ class Estimate:
 
     @property
     def estimable(self) -> Array:
-        return self.coefficients.any(axis=0)
+        return np.count_nonzero(self.coefficients, axis=0) > 0
 
 
 def band_critical_values(study: Study, moments: Moments, sizes: Array) -> Array:

@@ -26,7 +26,7 @@ class Policy(Record):
         2,
         ge=1,
         description="Fewest sources in a study. With 1 the sum is that source's own values, and "
-        "with 2 or 3 it can often be solved for unlabelled values of single sources.",
+        "with 2 or 3 it can often be solved for single sources' values.",
     )
     min_rows: int = Field(50, ge=0, description="Fewest rows with which this site takes part.")
     min_events: int = Field(
@@ -48,7 +48,7 @@ class Policy(Record):
         24, ge=1, description="Most reporting times. Many times reveal when events happened."
     )
     min_time_gap: float = Field(
-        0.02,
+        0.04,
         ge=0,
         description="Closest that two reporting times may be, as a share of the horizon. Two close "
         "times reveal whether an event fell between them.",

@@ -43,11 +43,13 @@ def compare(site: SiteModels, briefing: Briefing) -> Discrepancy:
 
     With `epsilon` in the study, the moments come from noisy sums instead.
     """
-    if site.study.private:
-        from site_app.privacy.release import private_moments  # OpenDP is slow to import
+    study = site.study
+    if study.epsilon is not None and study.delta is not None:
+        from site_app.privacy import noise, release  # OpenDP is slow to import
 
-        noisy = private_moments(site.all_rows, site.study, briefing)
-        return discrepancy(site.study, briefing, *noisy)
+        budget = noise.Noise(study.epsilon, study.delta)
+        noisy = release.private_moments(site.all_rows, site.grid, briefing, budget)
+        return discrepancy(study, briefing, *noisy)
     alignment = align(site, briefing)
     omega = alignment.ratio.weights
     moments = SplitMoments(2, len(site.grid.needed), site.validation_folds)
@@ -56,7 +58,7 @@ def compare(site: SiteModels, briefing: Briefing) -> Discrepancy:
         moments.add(site.augmentation(block, survival) * omega[block.rows, None], block.rows)
     parts = moments.kept
     return discrepancy(
-        site.study,
+        study,
         briefing,
         np.array([part.mean for part in parts]),
         np.array([part.covariance for part in parts]),

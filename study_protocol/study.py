@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
@@ -206,7 +207,7 @@ class Study(Record):
             yield 'Give either `penalty` or tolerance = "cv", not both.'
 
     @classmethod
-    def load(cls, path: str | Path) -> Self:
+    def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a study file."""
         try:
             keys = read_toml(Path(path))
@@ -227,7 +228,7 @@ class Study(Record):
         return self.model_dump(mode="json", exclude_none=True)
 
     def digest(self) -> str:
-        """SHA-256 of the settings."""
+        """SHA-256 of the settings. Sites store it, so a key added later must default to None."""
         return hashlib.sha256(json.dumps(self.settings(), sort_keys=True).encode()).hexdigest()
 
     @property

@@ -43,7 +43,7 @@ class Federation:
 
     def check(self) -> None:
         """Raise `DataError` for whatever would stop a site in the middle of a run."""
-        target, problems = self.cohorts[0], []
+        target, problems = self.cohorts[0], list[str]()
         try:
             check_target(target, self.study)
         except DataError as error:

@@ -21,7 +21,7 @@ def minimise(objective: Objective, start: Array, ridge: float | Array) -> Array:
     def penalised(point: Array) -> tuple[float, Array, Array]:
         value, gradient, hessian = objective(point)
         pull = ridge * point
-        return value + pull @ point / 2, gradient + pull, hessian + curvature
+        return value + float(pull @ point) / 2, gradient + pull, hessian + curvature
 
     point = start
     value, gradient, hessian = penalised(point)

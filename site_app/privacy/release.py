@@ -9,7 +9,6 @@ from site_app.privacy.noise import Noise
 from study_protocol.grid import TimeGrid
 from study_protocol.limits import MIN_ARM
 from study_protocol.records import Array
-from study_protocol.study import Study
 from study_protocol.summaries import Briefing
 
 _CENSORING_FLOOR = 0.1
@@ -48,18 +47,15 @@ def clipping_units(censoring: Array, grid: TimeGrid) -> Array:
 
 def tilt(total: Array, rows: float, noise_sd: float) -> Array:
     """γ for normal covariates: minus the mean offset, shrunk by the part that noise explains."""
-    signal = max(0.0, 1 - len(total) * noise_sd**2 / max(total @ total, 1e-12))
+    signal = max(0.0, 1 - len(total) * noise_sd**2 / max(float(total @ total), 1e-12))
     gamma = -signal * total * sums.covariate_radius(len(total)) / max(rows, 1)
-    return gamma / max(1, np.linalg.norm(gamma) / 3)
+    return gamma / max(1.0, float(np.linalg.norm(gamma)) / 3)
 
 
 def private_moments(
-    cohort: Cohort, study: Study, briefing: Briefing
+    cohort: Cohort, grid: TimeGrid, briefing: Briefing, noise: Noise
 ) -> tuple[Array, Array, Array, Array]:
-    """The arguments of `site_app.source.discrepancy`, under the study's epsilon and delta."""
-    assert study.epsilon is not None
-    assert study.delta is not None
-    noise, grid = Noise(study.epsilon, study.delta), TimeGrid.of(study)
+    """The arguments of `site_app.source.discrepancy`, from five noisy sums."""
     rows = sums.Rows.of(cohort, grid, briefing)
     counts = noise.release("counts", sums.count_sum(rows, grid))
     offsets = noise.release("covariates", sums.covariate_sum(rows))

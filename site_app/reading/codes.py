@@ -1,6 +1,6 @@
 """Events and arms from coded columns. A code is understood or declared, never guessed."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def _yes_or_no(column: Column, advice: str) -> Array:
     return _per_row(column, yes, absent)
 
 
-def _require_matches(column: Column, declared: dict[str, Sequence[str]], partial: bool) -> None:
+def _require_matches(column: Column, declared: Mapping[str, Sequence[str]], partial: bool) -> None:
     """A code that matches nothing is probably misspelt.
 
     A source may well lack an arm or have no events, so there (`partial`) it passes when every

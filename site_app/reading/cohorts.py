@@ -42,7 +42,7 @@ def read_federation(
         with _naming(None, data):
             return _Reader(data, study, SiteMapping(), None).cohorts()
     tables = {label_key(name): table for name, table in data.items()}
-    cohorts, problems = [], []
+    cohorts, problems = [], list[str]()
     for name in _site_names([spelling(name) for name in data], study, list(mappings or {})):
         key = label_key(name)
         with _gathering(problems):

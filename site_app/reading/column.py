@@ -34,7 +34,7 @@ class Column:
         semicolons: bool = False,
     ) -> None:
         if series.dtype.kind == "m":
-            series = series / pd.Timedelta(days=1)
+            series = pd.to_timedelta(series).dt.total_seconds() / 86400
         try:
             codes, distinct = pd.factorize(series)
         except TypeError:
@@ -86,8 +86,8 @@ class Column:
             unclear = set(doubtful or commas)
             where = self.describe(np.array([text in unclear for text in texts]))
             raise DataError(
-                f"{where} that could use either a decimal mark or a thousands separator. Export the "
-                "column with one decimal mark and no thousands separators."
+                f"{where} that could use either a decimal mark or a thousands separator. Export "
+                "the column with one decimal mark and no thousands separators."
             )
         decimals = set(commas)
         return [text.replace(",", ".") if text in decimals else text for text in texts]

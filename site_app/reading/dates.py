@@ -57,8 +57,8 @@ def days_between(start: Column, end: Column, order: str | None) -> Array:
         unread = np.isnan(values) & ~column.among(NOT_AVAILABLE | {""})
         if unread.any():
             problems.append(
-                f"{column.describe(unread)} that cannot be read as a date, or not in the same order of "
-                "day and month as the rest. Write whole dates as YYYY-MM-DD."
+                f"{column.describe(unread)} that cannot be read as a date, or not in the same "
+                "order of day and month as the rest. Write whole dates as YYYY-MM-DD."
             )
     if problems:
         raise DataError(*problems)
@@ -67,13 +67,13 @@ def days_between(start: Column, end: Column, order: str | None) -> Array:
             for column, ours, theirs in zip(columns, days, other, strict=True):
                 if (differing := np.abs(ours - theirs) > 0).any():
                     raise DataError(
-                        f"{column.describe(differing)} that could be day first or month first. Set "
-                        'date_order = "dmy" or "mdy", or write dates as YYYY-MM-DD.'
+                        f"{column.describe(differing)} that could be day first or month first. "
+                        'Set date_order = "dmy" or "mdy", or write dates as YYYY-MM-DD.'
                     )
     duration = days[1][end.codes] - days[0][start.codes]
     if (backwards := duration < 0).any():
         raise DataError(
-            f"Column {end.name!r} has {counted(backwards.sum())} (such as row {end.rows[backwards][0]}) "
-            f"ending before {start.name!r}. Correct the dates."
+            f"Column {end.name!r} has {counted(backwards.sum())} (such as row "
+            f"{end.rows[backwards][0]}) ending before {start.name!r}. Correct the dates."
         )
     return duration

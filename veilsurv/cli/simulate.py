@@ -16,8 +16,9 @@ from veilsurv.result import Result
 
 def demo(options: Namespace) -> None:
     example = demos.load(options.name)
+    keys = example.study.model_dump(exclude_defaults=True, exclude={"times"})
     inputs = {
-        "study.toml": tomli_w.dumps(example.study.model_dump(exclude_defaults=True)).encode(),
+        "study.toml": tomli_w.dumps(keys).encode(),
         "data.csv": example.frame.to_csv(index=False).encode(),
     }
     _simulate(Federation(example.study, example.frame), options, example.caption, inputs)

@@ -74,7 +74,8 @@ def approve(options: Namespace) -> None:
 
 def study_lines(invitation: Invitation) -> list[str]:
     """The settings as TOML, each list on one line."""
-    text = tomli_w.dumps(invitation.agreement().study.settings())
+    settings = invitation.agreement().study.settings()
+    text = tomli_w.dumps({key: value for key, value in settings.items() if value not in ([], {})})
     return text.replace("[\n    ", "[").replace(",\n    ", ", ").replace(",\n]", "]").splitlines()
 
 

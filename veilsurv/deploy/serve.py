@@ -24,6 +24,7 @@ from study_protocol.files import write_atomically
 from study_protocol.invitation import Invitation, split_address
 from study_protocol.offline import bypass_proxies, private_home
 from study_protocol.wire import Envelope
+from veilsurv import storage
 from veilsurv.flower.tasks import RuntimeApi, answer_one
 from veilsurv.processes import Child, find_program, free_port, listening
 from veilsurv.result import Result
@@ -41,13 +42,19 @@ class Service:
         self_test()
         self._folder, self._progress, self._timeout = folder, progress, timeout
         self._invitation: Invitation = folder.latest_approval()
-        self._ending: SiteOutcome | Exception | None = None
+        self._ending: tuple[Result, Path] | Exception | None = None
         steward = Steward(folder, self._on_event)
         self._participant = Participant(folder.card.name, folder.identity, steward)
 
     def _on_event(self, event: Envelope | SiteOutcome | Exception) -> None:
         if isinstance(event, Envelope):
-            self._progress(f"Released: {event.kind} ({len(event.body):,} bytes)")
+            self._progress(f"Released: {event.kind} ({len(event.to_bytes()):,} bytes)")
+        elif isinstance(event, SiteOutcome):
+            # The numbers are safe on disk before the receipt leaves; the report can wait.
+            folder = self._folder.path / "results" / f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}"
+            result = _site_result(self._folder.card.name, event)
+            storage.write_folder(folder, result.data_files())
+            self._ending = result, folder
         else:
             self._ending = event
 
@@ -79,8 +86,10 @@ class Service:
                 with suppress(httpx.HTTPError):
                     answer_one(node, lambda message, context: failure(message))
                 time.sleep(0.3)
-        if isinstance(self._ending, SiteOutcome):
-            return self._save(self._ending)
+        if isinstance(self._ending, tuple):
+            result, saved = self._ending
+            self._progress(f"\n{result.summary()}")
+            return result.save(saved)
         assert self._ending is not None
         known = isinstance(self._ending, VeilsurvError)
         detail = str(self._ending) if known else "".join(traceback.format_exception(self._ending))
@@ -135,16 +144,11 @@ class Service:
                 raise RunError(f"The coordinator sent nothing for {self._timeout:g} s.")
             time.sleep(0.2)
 
-    def _save(self, outcome: SiteOutcome) -> Path:
-        agreement, name = outcome.agreement, self._folder.card.name
-        result = Result.assemble(
-            RunRecord.of(agreement.study, "site", agreement.sites),
-            outcome.fusion,
-            {} if outcome.weights is None else {name: outcome.weights},
-            [outcome.diagnostics],
-        )
-        self._progress(result.summary())
-        return result.save(self._folder.path / "results" / f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}")
+
+def _site_result(name: str, outcome: SiteOutcome) -> Result:
+    run = RunRecord.of(outcome.agreement.study, "site", outcome.agreement.sites)
+    weights = {} if outcome.weights is None else {name: outcome.weights}
+    return Result.assemble(run, outcome.fusion, weights, [outcome.diagnostics])
 
 
 def _stopped(connected: bool, log: Path) -> str:

@@ -120,7 +120,9 @@ def weights(result: "Result") -> Figure:
     figure, grid = style.panels(len(names), sharey=True, height=3.2 + 0.07 * len(sites))
     for axes, name in zip(grid, names, strict=True):
         total = select(result.estimates, method="fed", estimand=name)
-        series = {"All sources": (total.borrowed, {"color": style.GREY, "marker": "*"}, 2.6)}
+        series: dict[str, tuple[Any, dict[str, Any], float]] = {
+            "All sources": (total.borrowed, {"color": style.GREY, "marker": "*"}, 2.6)
+        }
         for index, site in enumerate(sites):
             own = select(result.weights, site=site, estimand=name).weight
             series[f"{style.plain(site)} "] = own, style.site_style(index), 1.3
@@ -168,7 +170,7 @@ def forest(regions: "Regions") -> Figure:
             rows, look = rows[rows.time == rows.time.max()], style.METHOD_STYLES[method]
             position = np.arange(len(rows)) + offset
             axes.hlines(position, rows.lower, rows.upper, look["color"], look["linestyle"])
-            axes.plot(rows.estimate, position, **look | {"linestyle": ""}, markersize=5)
+            axes.plot(rows.estimate, position, look["marker"], color=look["color"], markersize=5)
             entries[METHOD_NAMES[method]] = Line2D([], [], **look)
         if name in CONTRASTS:
             axes.axvline(1 if name in RATIOS else 0, color="black", linewidth=0.8)

@@ -187,11 +187,11 @@ def who_learned_what(result: "Result") -> tuple[str, list[list[str]]]:
     study, mode, sources = result.study, result.run.mode, len(result.run.sites) - 1
     if mode == "fit":
         return "One process held every row and added plain sums. Nothing was hidden from it.", []
-    sums = f"The sums of the {sources} sources' terms, but no term by its source's name."
+    sums = f"The sums of the {sources} sources' terms, and no single source's terms directly."
     if sources == 1:
         sums = "The only source's own terms and weights, since a sum of one hides nothing."
     elif sources <= 3:
-        sums += " With so few sources, the sums can often be solved for unlabelled per-site values."
+        sums += " With so few sources, the sums can often be solved for per-site values."
     if study.publish_weights:
         sums += " Each source's weights, by name."
     if study.cross_validated:
