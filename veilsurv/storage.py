@@ -16,6 +16,7 @@ from study_protocol.errors import InputError
 from study_protocol.files import check_format
 
 MANIFEST = "manifest.json"
+STUDY_FILE, DATA_FILE = "study.toml", "data.csv"  # a demo's inputs, which later runs may read
 _TEXT_COLUMNS = ("target", "site")
 _FORMULA = r"^([=+\-@'])"  # a spreadsheet would run these; the apostrophe is our escape
 
@@ -55,14 +56,23 @@ def check_destination(folder: Path) -> None:
     )
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(f"Cannot write results to {folder}: {existing} is not a writable folder.")
-    _refuse_foreign(folder, ["estimates.csv", "report.html", "run.json", MANIFEST])
+    _refuse_foreign(folder, dict.fromkeys(["estimates.csv", "report.html", "run.json", MANIFEST]))
 
 
-def _refuse_foreign(folder: Path, names: list[str]) -> None:
+def _refuse_foreign(folder: Path, files: Mapping[str, bytes | None]) -> None:
+    """Only our own files, as we wrote them, may be replaced by something else."""
     ours = _listed_files(folder)
-    for name in names:
-        if (folder / name).exists() and name not in ours and not (ours and name == MANIFEST):
-            raise InputError(f"{folder / name} is not from veilsurv. Choose another output folder.")
+    for name, content in files.items():
+        path = folder / name
+        if not path.exists() or (ours and name == MANIFEST):
+            continue
+        if path.is_file() and path.read_bytes() == content:
+            continue
+        if not path.is_file() or ours.get(name) != _digest(path):
+            raise InputError(
+                f"{path} is not from veilsurv, or was edited since. Move it away, or choose "
+                "another output folder."
+            )
 
 
 def with_manifest(files: Mapping[str, bytes]) -> dict[str, bytes]:
@@ -77,7 +87,7 @@ def write_folder(folder: Path, files: Mapping[str, bytes]) -> None:
     manifest last, so that an interrupted replacement is refused on loading.
     """
     check_destination(folder)
-    _refuse_foreign(folder, list(files))
+    _refuse_foreign(folder, files)
     folder, earlier = folder.resolve(), _listed_files(folder)
     is_new = not folder.exists()
     draft = (folder.parent if is_new else folder) / f".veilsurv-{secrets.token_hex(4)}"
@@ -91,7 +101,7 @@ def write_folder(folder: Path, files: Mapping[str, bytes]) -> None:
         for name in (*files, MANIFEST):
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (draft / name).replace(folder / name)
-        for name in earlier.keys() - files.keys():
+        for name in earlier.keys() - files.keys() - {STUDY_FILE, DATA_FILE}:
             stale = (folder / name).resolve()
             if stale.is_relative_to(folder) and stale.is_file() and _digest(stale) == earlier[name]:
                 stale.unlink()

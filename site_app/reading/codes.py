@@ -39,14 +39,12 @@ def _require_matches(column: Column, declared: Mapping[str, Sequence[str]], part
     every = [code for codes in declared.values() for code in codes]
     if partial and (column.among(every) | _absent(column, every)).all():
         return
-    other = {"treated": "control", "event_values": "censored_values"}
+    first, second = declared
+    advice = {first: f", or declare `{second}` too if this site has none"} if partial else {}
     problems = [
         f"`{key}` lists {code!r}, which matches 0 rows of column {column.name!r}; it holds "
         f"{column.listing()}.{suggest(code, column.texts[:1000])} Correct the code"
-        + (
-            f", or declare `{other[key]}` too if this site has none." * (partial and key in other)
-            or "."
-        )
+        f"{advice.get(key, '')}."
         for key, codes in declared.items()
         for code in codes
         if not column.among([code]).any()

@@ -20,9 +20,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     from secure_agg import SecureAggError
     from study_protocol.errors import InputError, VeilsurvError
 
-    for name in {"SIGINT", "SIGTERM", "SIGHUP"} & set(dir(signal)):
-        if name != "SIGHUP" or signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as under nohup
-            signal.signal(getattr(signal, name), signal.default_int_handler)
+    for stop in (signal.SIGINT, signal.SIGTERM):  # both unwind, so that children are ended
+        signal.signal(stop, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")  # a site's name may not fit the terminal

@@ -18,8 +18,8 @@ def demo(options: Namespace) -> None:
     example = demos.load(options.name)
     keys = example.study.model_dump(exclude_defaults=True, exclude={"times"})
     inputs = {
-        "study.toml": tomli_w.dumps(keys).encode(),
-        "data.csv": example.frame.to_csv(index=False).encode(),
+        storage.STUDY_FILE: tomli_w.dumps(keys).encode(),
+        storage.DATA_FILE: example.frame.to_csv(index=False).encode(),
     }
     _simulate(Federation(example.study, example.frame), options, example.caption, inputs)
 

@@ -77,7 +77,8 @@ class Service:
         }
         command = [find_program("flower-supernode"), *(f"{k}={v}" for k, v in options.items())]
         bypass_proxies()
-        environment, log = private_home(run / "home"), run / "supernode.log"
+        environment = private_home(run / "home") | {"no_proxy": "*", "NO_PROXY": "*"}
+        log = run / "supernode.log"
         with Child(command, environment, log, when_orphaned=signal.SIGKILL) as supernode:
             with threadpool_limits(1):
                 self._answer(node, supernode)
