@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from experiments import designs
+from experiments import charts, designs
 from experiments.bias import biased
 from experiments.runner import parse_options, run
 from experiments.scoring import estimate_all, score
@@ -71,6 +71,7 @@ def main() -> None:
     )
     options.save("bias_sweep", table)
     options.save("bias_sweep_worst", worst)
+    options.save_figure("bias_sweep", charts.bias_sweep(table))
 
 
 if __name__ == "__main__":

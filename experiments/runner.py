@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 from experiments import designs
@@ -26,6 +27,7 @@ from site_app.target import summarise_target
 from study_protocol.files import write_atomically
 from study_protocol.records import Array
 from study_protocol.terms import source_terms
+from veilsurv.report.style import render
 
 HERE = Path(__file__).parent
 CHUNK = 25
@@ -49,6 +51,9 @@ class Options:
         print(f"\nWrote {self.out / name}.csv")
         if len(table) <= 60:
             print(table.to_string(index=False, float_format="{:.3g}".format))
+
+    def save_figure(self, name: str, figure: Figure) -> None:
+        write_atomically(self.out / f"{name}.png", render(figure)["png"])
 
 
 def parse_options(name: str, description: str | None, replicates: int = 500) -> Options:

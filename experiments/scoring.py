@@ -17,7 +17,7 @@ from study_protocol.study import Study
 from study_protocol.terms import source_terms
 from veilsurv.comparators import compare_methods
 
-PAPER = {"tolerance": "cv", "max_borrow": 1, "interval": "oracle"}
+PAPER: dict[str, Any] = {"tolerance": "cv", "max_borrow": 1, "interval": "oracle"}
 
 
 def estimate_all(

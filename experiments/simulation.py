@@ -1,18 +1,19 @@
 """The paper's simulation study, plus rare events and half of the sources biased."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from experiments import designs
+from experiments import charts, designs
 from experiments.bias import biased
 from experiments.runner import parse_options, run
 from experiments.scoring import PAPER, estimate_all, score
 from study_protocol.records import Array
 from study_protocol.study import COMPARATORS, ESTIMANDS, Study
 
-VARIANTS = {
+VARIANTS: dict[str, dict[str, Any]] = {
     "fed": {},
     "fed oracle": {"interval": "oracle"},
     "fed guaranteed": {"interval": "guaranteed"},
@@ -69,6 +70,7 @@ def main() -> None:
     summary = average.drop(columns=["estimand", "time", "truth", "bias", "bias_mcse"]).merge(worst)
     options.save("simulation_by_estimand", single)
     options.save("simulation", summary)
+    options.save_figure("simulation", charts.simulation(summary))
 
 
 if __name__ == "__main__":

@@ -1,0 +1,191 @@
+"""CPU time and peak memory by stage, beside a plain implementation on scikit-survival."""
+
+import platform
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from experiments import designs
+from experiments.encryption import measure_encrypted_sum
+from fl_strategy.fusion import fuse
+from site_app.cohort import Cohort
+from site_app.findings import review
+from site_app.influence import SiteModels
+from site_app.models.cox import fit_cox
+from site_app.reading import read_federation
+from site_app.source import compare
+from site_app.target import summarise_target
+from study_protocol.study import Study
+from study_protocol.terms import source_terms, term_count
+from veilsurv import demo
+from veilsurv.comparators import compare_methods
+
+Row = dict[str, Any]
+SIZES = (10_000, 100_000, 1_000_000)  # rows at each of two sites
+
+
+class Stages:
+    """Each stage's CPU seconds, and the process's peak memory by its end."""
+
+    def __init__(self) -> None:
+        self.rows: list[Row] = []
+
+    @contextmanager
+    def __call__(self, stage: str) -> Iterator[None]:
+        started = time.process_time()
+        yield
+        self.rows.append(
+            {"stage": stage, "cpu_s": time.process_time() - started, "peak_mb": _peak()}
+        )
+
+
+def _peak() -> float:
+    status = Path("/proc/self/status")  # ru_maxrss would include the parent's peak on Linux
+    if status.exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def _frame(cohorts: list[Cohort]) -> pd.DataFrame:
+    return pd.concat(
+        pd.DataFrame(
+            {"site": c.name, "time": c.time, "event": c.event, "arm": c.arm}
+            | {covariate.name: covariate.values for covariate in c.covariates}
+        )
+        for c in cohorts
+    )
+
+
+def _workload(name: str, folder: Path) -> tuple[Path, Study]:
+    """The data as a Parquet file, and the study."""
+    rng = np.random.default_rng(0)
+    if name == "flchain":
+        example = demo.load(name)
+        frame, study = example.frame, example.study.replace(times=np.arange(30, 3676, 45))
+    elif name == "replicate":
+        frame = _frame(designs.draw(designs.federation("homogeneous"), rng))
+        study = designs.study(site="site", horizon=180, times=np.arange(1, 181))
+    else:
+        frame = _frame(designs.draw((designs.Site(int(name)),) * 2, rng))
+        study = designs.study(site="site", horizon=180, times=())
+    frame.to_parquet(path := folder / f"{name}.parquet")
+    return path, study if name.isdigit() else study.replace(methods=["ccod"])
+
+
+def product(path: Path, study: Study) -> tuple[list[Row], dict[str, Any]]:
+    stage = Stages()
+    with stage("read"):
+        target, *sources = (SiteModels(cohort, study) for cohort in read_federation(path, study))
+    with stage("target"):
+        summary, briefing = summarise_target(target)
+    with stage("sources"):
+        total = np.sum([source_terms(study, compare(s, briefing)) for s in sources], axis=0)
+    with stage("fusion"):
+        fusion = fuse(study, summary, total)
+    results = {"target": fusion.target, "fed": fusion.fed}
+    if study.comparators:
+        with stage("ccod"):
+            results |= compare_methods(target, sources)[0]
+    with stage("diagnostics"):
+        for site in (target, *sources):
+            review(site, briefing, is_target=site is target)
+    return stage.rows, results
+
+
+def baseline(path: Path, study: Study) -> tuple[list[Row], dict[str, Any]]:
+    from experiments import plain
+
+    stage = Stages()
+    with stage("all"):
+        results = plain.analyse(read_federation(path, study), study)
+    return stage.rows, results
+
+
+def single_fits() -> list[Row]:
+    """Milliseconds for one fit to 500 rows: why the product has its own."""
+    from sklearn.linear_model import LogisticRegression
+    from sksurv.linear_model import CoxPHSurvivalAnalysis
+    from sksurv.util import Surv
+
+    from site_app.models.propensity import fit_logistic
+
+    site = SiteModels(designs.Site(500).draw(np.random.default_rng(0)), designs.study())
+    x, outcome, arm = site.x, site.outcome, site.cohort.arm
+    y, design = Surv.from_arrays(outcome.happened, outcome.last + 1.0), np.insert(x, 0, 1, axis=1)
+    fits: dict[tuple[str, str], Callable[[], object]] = {
+        ("Cox", "veilsurv"): lambda: fit_cox(x, outcome),
+        ("Cox", "scikit-survival"): lambda: CoxPHSurvivalAnalysis(alpha=1).fit(x, y),
+        ("logistic", "veilsurv"): lambda: fit_logistic(design, arm, np.zeros(4)),
+        ("logistic", "scikit-learn"): lambda: LogisticRegression().fit(x, arm),
+    }
+    rows = []
+    for (model, code), fit in fits.items():
+        started = time.process_time()
+        for _ in range(20):
+            fit()
+        rows.append({"model": model, "code": code, "cpu_ms": (time.process_time() - started) * 50})
+    return rows
+
+
+def _on_one_thread(function: Callable[..., Any], *arguments: Any) -> Any:
+    with threadpool_limits(1):
+        return function(*arguments)
+
+
+def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Run in a fresh process, so that peak memory is this measurement's own."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_on_one_thread, function, *arguments).result()
+
+
+def _largest_gap(ours: dict[str, Any], theirs: dict[str, Any], study: Study) -> float:
+    """Between the two implementations' survival curves, in standard errors."""
+    count = 2 * len(study.times)
+    gaps = [
+        (ours[m].estimate[:count] - theirs[m][:, :-1].ravel()) / ours[m].se[:count] for m in ours
+    ]
+    return float(np.abs(gaps).max())
+
+
+def main() -> None:
+    from experiments.runner import parse_options  # it imports matplotlib, which would count
+
+    options = parse_options("benchmark", __doc__)
+    names = ["replicate", "2000"] if options.quick else ["flchain", "replicate", *map(str, SIZES)]
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for name in names:
+            print(f"benchmark: {name}", file=sys.stderr)
+            path, study = _workload(name, Path(folder))
+            stages, ours = isolated(product, path, study)
+            total = {"cpu_s": sum(row["cpu_s"] for row in stages), "peak_mb": stages[-1]["peak_mb"]}
+            stages.append({"stage": "all", **total})
+            rows += [{"workload": name, "code": "veilsurv", **row} for row in stages]
+            if study.comparators:
+                (row,), theirs = isolated(baseline, path, study)
+                gap = _largest_gap(ours, theirs, study)
+                rows.append({"workload": name, "code": "plain", **row, "largest_gap_se": gap})
+    length, rng = term_count(designs.study(times=())), np.random.default_rng(options.seed)
+    sums = [
+        {"sources": count, **measure_encrypted_sum(rng.normal(size=(count, length)))}
+        for count in ((2,) if options.quick else (2, 5, 10, 20, 50))
+    ]
+    print(f"{platform.machine()}, {platform.system()}, Python {platform.python_version()}")
+    options.save("benchmark", pd.DataFrame(rows))
+    options.save("benchmark_fits", pd.DataFrame(isolated(single_fits)))
+    options.save("benchmark_encryption", pd.DataFrame(sums))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,131 @@
+"""`target`, `fed` and `ccod` written the obvious way on scikit-survival and scikit-learn.
+
+It is the benchmark's baseline: library fits, and whole rows-by-grid matrices. It borrows only the
+grid, the folds, the shared model and the closed-form weights from the product.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import logsumexp, softmax
+from sklearn.linear_model import LogisticRegression
+from sksurv.linear_model import CoxPHSurvivalAnalysis
+from sksurv.nonparametric import kaplan_meier_estimator
+from sksurv.util import Surv
+
+from site_app.cohort import Cohort, stack
+from site_app.influence import SiteModels
+from site_app.models.shared import as_cox, fit_arm_model
+from study_protocol.records import Array
+from study_protocol.study import Study
+
+FLOOR = 0.025
+
+
+def _steps(times: Array, curves: Array, size: int) -> Array:
+    padded = np.column_stack([np.ones(len(curves)), curves])
+    return padded[:, np.searchsorted(times, np.arange(size) + 1.0, side="right")]
+
+
+def _marginal(last: Array, happened: Array, size: int) -> Array:
+    times, curve = kaplan_meier_estimator(happened, last + 1.0)
+    return _steps(times, curve[None], size)[0]
+
+
+def _before(curves: Array) -> Array:
+    return np.concatenate([np.ones_like(curves[..., :1]), curves[..., :-1]], axis=-1)
+
+
+def _blend(first: Array, second: Array, truth: Array, weight: Array | float) -> float:
+    """The share of `second` that minimises the weighted squared error."""
+    gap = second - first
+    return float(np.clip((weight * gap * (truth - first)).sum() / (weight * gap**2).sum(), 0, 1))
+
+
+@dataclass
+class Site:
+    """A site's cross-fitted curves, each (rows, grid)."""
+
+    data: SiteModels
+
+    def curves(self, arm: int, *, censoring: bool) -> Array:
+        data, size, own = self.data, self.data.grid.size, self.data.cohort.arm == arm
+        outcome, rival = data.outcome, data.outcome.censoring()
+        outcome, rival = (rival, outcome) if censoring else (outcome, rival)
+        last, happened = outcome.last, outcome.happened
+        marginal, cox = np.ones((2, len(last), size))
+        for fold in range(5):
+            train, held = own & (data.folds != fold) & (last >= 0), data.folds == fold
+            marginal[held] = _marginal(last[train], happened[train], size)
+            y = Surv.from_arrays(happened[train], last[train] + 1.0)
+            model = CoxPHSurvivalAnalysis(alpha=1.0).fit(data.x[train], y)
+            predicted = model.predict_survival_function(data.x[held], return_array=True)
+            cox[held] = _steps(model.unique_times_, predicted, size)
+        seen = _marginal(np.maximum(rival.last[own], 0), rival.happened[own], size)
+        seen, index = seen if censoring else _before(seen), np.arange(size)
+        failed = happened[:, None] & (last[:, None] <= index)
+        known = own[:, None] & (failed | (last[:, None] >= index))
+        weight = known / np.maximum(seen[np.minimum(last[:, None], index)], FLOOR)
+        return marginal + _blend(marginal, cox, ~failed, weight) * (cox - marginal)
+
+    def chance(self, label: Array) -> Array:
+        share, logistic = np.empty((2, len(label)))
+        for fold in range(5):
+            held = self.data.folds == fold
+            model = LogisticRegression().fit(self.data.x[~held], label[~held])
+            share[held] = label[~held].mean()
+            logistic[held] = model.predict_proba(self.data.x[held])[:, 1]
+        return share + _blend(share, logistic, label, 1.0) * (logistic - share)
+
+    def augmentation(self, survival: list[Array]) -> Array:
+        """U for both arms, (2, rows, times + 1)."""
+        data, treated, values = self.data, self.chance(self.data.cohort.arm), []
+        last, index = data.outcome.last[:, None], np.arange(data.grid.size)
+        for arm, curve in enumerate(np.maximum(survival, 1e-12)):
+            censoring = np.maximum(_before(self.curves(arm, censoring=True)), FLOOR)
+            hazard = 1 - curve / _before(curve)
+            jump = (data.outcome.happened[:, None] & (last == index)) - (last >= index) * hazard
+            weight = (data.cohort.arm == arm) / np.maximum(treated if arm else 1 - treated, FLOOR)
+            total = weight[:, None] * curve * np.cumsum(jump / (curve * censoring), axis=1)
+            values.append(data.grid.reduce(total))
+        return np.array(values)
+
+
+def analyse(cohorts: list[Cohort], study: Study) -> dict[str, Array]:
+    """Each method's two arms at the reporting times and as RMST / horizon, (2, times + 1)."""
+    target, *sources = (Site(SiteModels(cohort, study)) for cohort in cohorts)
+    data, grid = target.data, target.data.grid
+    survival = [target.curves(arm, censoring=False) for arm in (0, 1)]
+    phi = grid.reduce(np.array(survival)) - target.augmentation(survival)
+    raw = [np.column_stack([c.values for c in cohort.covariates]) for cohort in cohorts]
+    bases = [(x - raw[0].mean(axis=0)) / raw[0].std(axis=0) for x in raw]
+    shared = [
+        as_cox(fit_arm_model(bases[0][own], data.outcome.take(own), grid, 5), np.zeros(1), grid)
+        for own in (data.cohort.arm == 0, data.cohort.arm == 1)
+    ]
+    xi = grid.reduce(np.array([model.survival(bases[0]) for model in shared])) - phi
+    rows, theta = phi.shape[1], phi.mean(axis=1)
+    extra = (2 / rows) ** 2
+    b = xi.var(axis=1) / rows + extra
+    g = -((phi - theta[:, None]) * xi).mean(axis=1) / rows + extra
+    weight, shift = np.zeros((2, *theta.shape))
+    for source, basis in zip(sources, bases[1:], strict=True):
+        gamma = minimize(lambda c, x=basis: logsumexp(x @ c) + 5e-4 * c @ c, 0 * basis[0]).x
+        omega = np.minimum(len(basis) * softmax(basis @ gamma), 20)
+        u = source.augmentation([model.survival(basis) for model in shared])
+        u *= (omega / omega.mean())[:, None]
+        chi, v = (
+            xi.mean(axis=1) - u.mean(axis=1),
+            u.var(axis=1) / len(basis) + (2 / len(basis)) ** 2,
+        )
+        w = np.maximum(0, 1 - chi**2 / (5 * b)) / v
+        weight, shift = weight + w, shift + w * chi
+    m = 0.7 * np.minimum(np.maximum(g, 0) / (1 + b * weight), 1 / np.maximum(weight, 1e-300))
+
+    pooled = Site(SiteModels(stack(cohorts), study))
+    in_target = np.arange(len(pooled.data.cohort)) < rows
+    survival = [pooled.curves(arm, censoring=False) for arm in (0, 1)]
+    ccod = in_target[:, None] * grid.reduce(np.array(survival))
+    ccod -= pooled.chance(in_target)[:, None] * pooled.augmentation(survival)
+    return {"target": theta, "fed": theta + m * shift, "ccod": ccod.sum(axis=1) / rows}

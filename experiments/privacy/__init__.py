@@ -1,0 +1,1 @@
+"""What a coordinator or a source can learn, measured on synthetic federations."""

@@ -1,0 +1,73 @@
+"""Can the coordinator tell on which days a source had events, and which source it was?"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from experiments import designs
+from experiments.privacy import views
+from experiments.runner import parse_options, run
+from site_app.influence import SiteModels
+from site_app.target import summarise_target
+from study_protocol.records import Array
+from study_protocol.study import Study
+
+DAYS = 100
+STEPS = {"daily": 1, "every 2 days": 2, "every 5 days (default)": 5, "every 25 days": 25}
+FIGURES = ("days_found", "days_by_chance", "auc", "source_named")
+SITES = tuple(replace(site, log_rate=-3.2) for site in designs.federation("homogeneous"))
+
+
+def _event_days(site: SiteModels) -> Array:
+    return np.bincount(site.outcome.last, site.outcome.happened, DAYS + 1)[1:] > 0
+
+
+def replicate(study: Study, rng: np.random.Generator) -> Array:
+    """(designs, `FIGURES`). An event makes mean U jump, so days are ranked by that jump.
+
+    The attacker is told how many days to name. `days_found` and `auc` are about days with an
+    event at any source; `source_named` is about days with an event at exactly one.
+    """
+    target, *sources = designs.draw(SITES, rng)
+    _, briefing = summarise_target(SiteModels(target, study))
+    truth = np.array([_event_days(SiteModels(cohort, study)) for cohort in sources])
+    anywhere, once = truth.sum(axis=0) > 0, truth.sum(axis=0) == 1
+    exact, figures = views.releases(study, briefing, sources), []
+    for design in views.DESIGNS:
+        noisy = design == "veilsurv with DP"
+        released = views.releases(views.private(study), briefing, sources) if noisy else exact
+        chi = views.distances(design, study, released) * np.sqrt(briefing.anchor_variance[0])
+        mean_u = (briefing.anchor[0] - chi).reshape(len(sources), 2, -1)
+        jumps = np.nan_to_num(np.diff(mean_u, prepend=0)).max(axis=1)
+        score = np.repeat(jumps, DAYS // len(study.times), axis=1)
+        score += 1e-12 * rng.random(score.shape)  # ties fall at random
+        best = score.max(axis=0)
+        figures.append(
+            [
+                anywhere[np.argsort(-best)[: anywhere.sum()]].mean(),
+                anywhere.mean(),
+                views.auc(best[anywhere], best[~anywhere]),
+                (score.argmax(axis=0) == truth.argmax(axis=0))[once].mean(),
+            ]
+        )
+    return np.array(figures)
+
+
+def main() -> None:
+    options = parse_options("privacy.event_days", __doc__, replicates=200)
+    curves = ["survival_control", "survival_treated"]
+    settings = {
+        name: designs.study(horizon=DAYS, times=np.arange(step, DAYS + 1, step), estimands=curves)
+        for name, step in STEPS.items()
+    }
+    rows = [
+        {"times": name, "design": design, **views.mean_and_error(FIGURES, results[:, index])}
+        for name, results in run(options, replicate, settings).items()
+        for index, design in enumerate(views.DESIGNS)
+    ]
+    options.save("privacy_event_days", pd.DataFrame(rows))
+
+
+if __name__ == "__main__":
+    main()
