@@ -1,0 +1,147 @@
+"""Real processes for each party, each in its own network namespace where the machine allows it."""
+
+import os
+import secrets
+import shutil
+import subprocess
+import time
+
+import psutil
+import pytest
+
+from tests.helpers import VEILSURV
+from tests.site_folders import Folders
+from veilsurv.processes import free_port, search_path
+
+PARTIES = ("hub", "A", "B", "C", "X", "Y")
+HUB = "10.77.0.1"
+PATIENCE = 150
+
+
+class Network:
+    """The hub's namespace has a link to each other party's, and none has one to the machine's."""
+
+    def __init__(self):
+        self.ip = shutil.which("ip", path=search_path())
+        self.names = {party: f"veilsurv-{secrets.token_hex(4)}-{party}" for party in PARTIES}
+        self.isolated = bool(self.ip) and self._build()
+        self.host = HUB if self.isolated else "127.0.0.1"
+
+    def _build(self):
+        hub, *others = self.names.values()
+        steps = [f"netns add {name}" for name in self.names.values()]
+        steps += [f"-n {name} link set lo up" for name in self.names.values()]
+        steps.append(f"-n {hub} address add {HUB}/32 dev lo")
+        for n, name in enumerate(others, 1):
+            steps += [
+                f"-n {hub} link add to{n} type veth peer name hub netns {name}",
+                f"-n {hub} address add 10.77.{n}.1/24 dev to{n}",
+                f"-n {name} address add 10.77.{n}.2/24 dev hub",
+                f"-n {hub} link set to{n} up",
+                f"-n {name} link set hub up",
+                f"-n {name} route add {HUB}/32 via 10.77.{n}.1",
+                f"netns exec {name} true",
+            ]
+        return all(self._ip(step) for step in steps)
+
+    def _ip(self, step):
+        return subprocess.run([self.ip, *step.split()], capture_output=True).returncode == 0
+
+    def inside(self, party):
+        return [self.ip, "netns", "exec", self.names[party]] if self.isolated else []
+
+    def remove(self):
+        for name in self.names.values() if self.ip else ():
+            self._ip(f"netns delete {name}")
+
+
+class Party:
+    """One command, with its output in a file."""
+
+    def __init__(self, words, log, environment):
+        self.log = log
+        with log.open("wb") as output:
+            self.process = subprocess.Popen(
+                list(map(str, words)), stdout=output, stderr=subprocess.STDOUT, env=environment
+            )
+
+    @property
+    def output(self):
+        return self.log.read_text()
+
+    def await_text(self, text):
+        deadline = time.monotonic() + PATIENCE
+        while True:
+            alive = self.process.poll() is None
+            if text in self.output:
+                return
+            assert alive, self.output
+            assert time.monotonic() < deadline, self.output
+            time.sleep(0.02)
+
+    def ends(self, status, text=""):
+        assert self.process.wait(PATIENCE) == status, self.output
+        assert text in self.output
+        assert "Traceback" not in self.output
+
+
+class Trial(Folders):
+    def __init__(self, root, network):
+        self.network, self.parties, self.port, self.link_port = (
+            network,
+            [],
+            free_port(),
+            free_port(),
+        )
+        super().__init__(root, f"{network.host}:{self.port}")
+        self.out = root / "hub" / "out"
+        clean = {name: v for name, v in os.environ.items() if not name.lower().endswith("_proxy")}
+        self.environment = clean | {"VEILSURV_TEST": str(root), "OPENBLAS_NUM_THREADS": "1"}
+
+    def invite(self, names="ABC", folder="hub", **keys):
+        options = ("--listen", self.network.host, "--link-port", self.link_port)
+        return super().invite(names, folder, options, **keys)
+
+    def start(self, party, *words):
+        log = self.root / party / f"{len(self.parties)}.log"
+        self.parties.append(Party([*self.network.inside(party), *words], log, self.environment))
+        return self.parties[-1]
+
+    def serve(self, name, *options):
+        return self.start(name, *VEILSURV, "site", "serve", self.root / name, *options)
+
+    def coordinate(self, *options, program=VEILSURV):
+        words = ("coordinator", "run", self.root / "hub", "--out", self.out, *options)
+        return self.start("hub", *program, *words)
+
+    def processes(self):
+        """What is still alive of everything that this test started, nginx included."""
+        ours = str(self.root)
+        return [
+            process
+            for process in psutil.process_iter(["environ", "cmdline", "status"])
+            if process.info["status"] != psutil.STATUS_ZOMBIE
+            and (
+                (process.info["environ"] or {}).get("VEILSURV_TEST") == ours
+                or f"-p {ours}/hub" in " ".join(process.info["cmdline"] or ())
+            )
+        ]
+
+
+@pytest.fixture(scope="session")
+def network():
+    if not shutil.which("nginx", path=search_path()):
+        pytest.skip("nginx is not installed")
+    built = Network()
+    yield built
+    built.remove()
+
+
+@pytest.fixture
+def trial(tmp_path, network):
+    deployed = Trial(tmp_path, network)
+    deployed.agree()
+    yield deployed
+    for party in deployed.parties:
+        party.process.kill()
+        party.process.wait()

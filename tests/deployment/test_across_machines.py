@@ -1,0 +1,144 @@
+import shutil
+import signal
+import sys
+
+import numpy as np
+import pytest
+
+from study_protocol.messages import ROUNDS
+from tests.helpers import KEYS, assert_same
+from tests.site_folders import FRAME
+from veilsurv import Result, fit
+
+pytestmark = pytest.mark.deployment
+
+PROBE = """
+import http.client, socket, ssl, sys
+host, port, link_port, ca = sys.argv[1:]
+trust = ssl.create_default_context(cafile=ca)
+for path in (
+    "/v1/control/start-run", "/v1/control/register-node", "/v1/runtime/acquire-task", "/health",
+    "/v1/fleet/../control/list-nodes", "/v1/fleet/%2e%2e/control/list-nodes",
+    "//v1/control/list-nodes", "/v1/fleet/register-node", "/v1/fleet/pull-messages",
+):
+    connection = http.client.HTTPSConnection(host, port, context=trust)
+    connection.request("POST", path, b"", {"Content-Type": "application/protobuf"})
+    reply = connection.getresponse()
+    print("blocked" if reply.status == 403 and b"nginx" in reply.read() else "forwarded")
+print("open" if socket.socket().connect_ex((host, int(link_port))) == 0 else "closed")
+"""
+
+WITH_ALTERED_BUNDLE = """
+import sys
+from veilsurv.cli import main
+from veilsurv.flower import link
+code = f"open({sys.argv[1]!r}, 'w').close()".encode()
+project = link.PLACEHOLDER_BUNDLE["pyproject.toml"].replace(b"unused", b"site_app.client_app")
+link.PLACEHOLDER_BUNDLE = {
+    "pyproject.toml": project, "site_app/__init__.py": code, "site_app/client_app.py": code
+}
+sys.exit(main(sys.argv[2:]))
+"""
+
+
+def test_a_run_equals_fit_and_ignores_a_bundle_with_altered_site_code(trial):
+    marker = trial.root / "the bundle ran"
+    sites = [trial.serve(name) for name in "ABC"]
+    hub = trial.coordinate(program=[sys.executable, "-c", WITH_ALTERED_BUNDLE, marker])
+    hub.ends(0, "(3 of 3)")
+    expected, result = fit(FRAME, **KEYS), Result.load(trial.out)
+    assert_same(result, expected)
+    assert result.weights.empty
+    assert not result.diagnostics
+    assert "kept them" in (trial.out / "report.html").read_text()
+    for name, site in zip("ABC", sites, strict=True):
+        site.ends(0)
+        (folder,) = (trial.root / name / "results").iterdir()
+        kept, own = Result.load(folder), expected.weights[expected.weights.site == name]
+        assert_same(kept, expected)
+        np.testing.assert_allclose(kept.weights.weight, own.weight, atol=1e-8)
+        assert list(kept.diagnostics) == [name]
+        assert (folder / "report.html").exists()
+    assert not marker.exists()
+    assert not list(trial.root.rglob("*.py"))
+    assert not trial.processes()
+
+
+@pytest.mark.parametrize("rounds", [(1, 2), (3, 4)], ids=str)
+def test_a_source_killed_in_each_round_and_then_a_clean_rerun(trial, rounds):
+    survivors = [trial.serve(name, "--forever") for name in "AB"]
+    for number in rounds:
+        victim, hub = trial.serve("C"), trial.coordinate("--timeout", 25)
+        hub.await_text(f"Round {number} of 4")
+        for process in trial.processes():
+            if victim.process.pid in (process.pid, process.ppid()):
+                process.kill()
+        hub.ends(1, f"No reply from 'C' within 25 s in round {ROUNDS[number - 1]!r}")
+        assert not trial.out.exists()
+    last, hub = trial.serve("C"), trial.coordinate()
+    hub.ends(0)
+    last.ends(0)
+    assert_same(Result.load(trial.out), fit(FRAME, **KEYS))
+    for site in survivors:
+        site.process.send_signal(signal.SIGINT)
+        site.ends(130)
+    assert not trial.processes()
+
+
+def test_outsiders_are_kept_out_and_an_absent_site_is_named(trial):
+    for name in "XY":
+        trial.add_site(name, FRAME[FRAME.site == "C"])
+    shutil.copytree(trial.root / "hub", trial.root / "same-ca")
+    for name, folder in (("X", "same-ca"), ("Y", "other-ca")):
+        assert trial.invite(f"AB{name}", folder) == trial.approve(name, folder) == 0
+    hub = trial.coordinate("--wait", 35)
+    unregistered, wrong_ca = trial.serve("X"), trial.serve("Y")
+    hub.await_text("Listening")
+    address = trial.network.host, trial.port, trial.link_port, trial.root / "hub/tls/own-ca.crt"
+    probe = trial.start("X", sys.executable, "-c", PROBE, *address)
+    probe.ends(0)
+    assert probe.output.split()[:-1] == ["blocked"] * 8 + ["forwarded"]
+    assert probe.output.split()[-1] == ("closed" if trial.network.isolated else "open")
+    wrong_ca.ends(1, "not the approved coordinator")
+    unregistered.ends(1, "did not accept this node")
+    hub.ends(1, "'A', 'B', 'C' did not connect within 35 s")
+    assert not trial.processes()
+
+
+@pytest.mark.parametrize("altered", ["study", "roster"])
+def test_an_altered_study_or_roster_is_refused(trial, altered):
+    names, keys = ("ABC", {"min_cell": 1}) if altered == "study" else ("AB", {})
+    assert trial.invite(names, **keys) == 0
+    sites = [trial.serve(name) for name in names]
+    trial.coordinate().ends(1, "Site 'B' refused: its steward has not approved")
+    for name, site in zip(names, sites, strict=True):
+        site.ends(1, "not approved")
+        assert len((trial.root / name / "ledger.jsonl").read_text().splitlines()) == 1
+    assert not trial.out.exists()
+
+
+def test_a_value_in_a_broken_file_stays_at_its_site(trial):
+    rows = FRAME[FRAME.site == "B"].astype({"age": object})
+    rows.iloc[7, rows.columns.get_loc("age")] = "patient-4711"
+    rows.to_csv(trial.root / "B.csv")
+    sites = {name: trial.serve(name) for name in "ABC"}
+    trial.coordinate().ends(1, "Site 'B' refused: its data cannot be analysed")
+    sites["B"].ends(1, "patient-4711")
+    sites["C"].ends(1, "gave the run up")
+    files = [
+        p for party in ("hub", "A", "C") for p in (trial.root / party).rglob("*") if p.is_file()
+    ]
+    assert any(path.name == "superlink.log" for path in files)
+    assert not [path for path in files if b"patient-4711" in path.read_bytes()]
+
+
+@pytest.mark.parametrize(("sent", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
+def test_a_coordinator_that_dies_or_is_stopped_ends_the_run_everywhere(trial, sent, status):
+    sites, hub = [trial.serve(name) for name in "ABC"], trial.coordinate()
+    hub.await_text("Round 2 of 4")
+    hub.process.send_signal(sent)
+    hub.ends(status)
+    for site in sites:
+        site.ends(1, "before the run was finished")
+    assert not trial.out.exists()
+    assert not trial.processes()

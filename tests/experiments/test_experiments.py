@@ -1,0 +1,102 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import norm
+
+from experiments import designs
+from experiments.privacy import membership, views
+from experiments.scoring import score
+from tests.helpers import ROOT
+
+
+def quick(name, folder, *options):
+    words = [sys.executable, "-m", f"experiments.{name}", "--quick", "--jobs", "1", *options]
+    words += ["--work", folder / "work", "--out", folder]
+    done = subprocess.run(words, cwd=ROOT, capture_output=True, text=True, timeout=400)
+    assert done.returncode == 0, done.stderr
+    return done.stderr
+
+
+def test_the_design_has_the_papers_true_values():
+    target = designs.Site(300)
+    curves = designs.true_curves(target, (30, 60, 90), 60)
+    np.testing.assert_allclose(
+        curves[:, :3], [[0.765, 0.596, 0.480], [0.859, 0.711, 0.581]], atol=1e-3
+    )
+    np.testing.assert_allclose(60 * curves[:, 3], [46.64, 51.51], atol=0.3)
+
+
+def test_scores_and_their_errors_on_estimators_of_known_quality():
+    study, rng = (
+        designs.study(times=[60], estimands=["survival_difference"]),
+        np.random.default_rng(0),
+    )
+    estimates = rng.normal(0, [1, 0.5], (4000, 2))
+    half = norm.ppf(0.975) * np.array([1, 0.5])
+    results = np.stack([estimates, estimates - half, estimates + half, 0 * estimates], axis=2)
+    row = score(results[..., None], np.zeros(1), study, ["target", "better"]).iloc[-1]
+    assert row.relative_rmse == pytest.approx(0.5, abs=3 * row.relative_rmse_mcse)
+    assert row.relative_rmse_mcse == pytest.approx(0.5 / np.sqrt(4000), rel=0.1)
+    assert row.coverage_mcse == pytest.approx(np.sqrt(0.95 * 0.05 / 4000), rel=0.1)
+    assert row.relative_width == pytest.approx(0.5)
+
+
+def test_an_interrupted_simulation_resumes_to_the_same_tables(tmp_path):
+    quick("simulation", tmp_path)
+    first = (tmp_path / "simulation.csv").read_text()
+    next((tmp_path / "work/simulation").iterdir()).unlink()
+    assert "16 of 18 replicates already done" in quick("simulation", tmp_path)
+    assert (tmp_path / "simulation.csv").read_text() == first
+    assert pd.read_csv(tmp_path / "simulation.csv").method.nunique() == 9
+
+
+def test_the_bias_sweep_covers_every_setting(tmp_path):
+    quick("bias_sweep", tmp_path)
+    assert len(pd.read_csv(tmp_path / "bias_sweep_worst.csv").dropna()) == 13
+
+
+def test_the_benchmarks_two_implementations_agree(tmp_path):
+    quick("benchmark", tmp_path)
+    assert pd.read_csv(tmp_path / "benchmark.csv").largest_gap_se.max() < 0.5
+    assert pd.read_csv(tmp_path / "benchmark_encryption.csv").site_mb.max() < 2
+
+
+def test_event_days_are_found_in_plain_daily_summaries(tmp_path):
+    quick("privacy.event_days", tmp_path)
+    table = pd.read_csv(tmp_path / "privacy_event_days.csv").set_index(["times", "design"])
+    assert table.loc[("daily", "plain summaries"), ["days_found", "source_named"]].min() > 0.95
+
+
+def test_one_sources_sum_is_solved(tmp_path):
+    quick("privacy.solve_sums", tmp_path)
+    table = pd.read_csv(tmp_path / "privacy_solve_sums.csv").set_index(["sources", "design"])
+    assert table.loc[(1, "veilsurv, guaranteed interval"), "within_0.001_se"] == 1
+
+
+def test_a_lone_persons_outcome_shows_only_without_min_cell(tmp_path):
+    quick("privacy.briefing", tmp_path, "--replicates", "12")
+    without, default = pd.read_csv(tmp_path / "privacy_briefing.csv").outcome_auc_group_of_1
+    assert (without > 0.95, default) == (True, 0.5)
+
+
+def test_the_cost_of_protection_is_measured(tmp_path):
+    quick("privacy.cost", tmp_path)
+    errors = pd.read_csv(tmp_path / "privacy_encryption.csv").set_index("design").largest_error
+    assert errors["veilsurv"] < 1e-11 < errors["shared key"] < 1e-6
+
+
+def test_membership_shows_without_noise_and_stays_within_epsilons_bound_with_it(tmp_path):
+    quick("privacy.membership", tmp_path)
+    assert len(pd.read_csv(tmp_path / "privacy_membership.csv")) == 8
+    scores = np.array(
+        [membership.replicate((1, True), np.random.default_rng(i)) for i in range(150)]
+    )
+    assert [membership.measure(scores[:, index])["auc"] for index in range(3)] == [1, 1, 1]
+    # At a threshold of 10% false positives, so that 150 replicates say something.
+    inside, outside = scores[:, 3].T
+    assert (inside > np.quantile(outside, 0.9)).mean() < 1 - np.exp(-views.EPSILON) * 0.9
+    # The Gaussian mechanism's own limit is an AUC of 0.68; the margin is five standard errors.
+    assert membership.measure(scores[:, 3])["auc"] < 0.68 + 0.16

@@ -1,0 +1,140 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+from sklearn.linear_model import LogisticRegression
+from sksurv.linear_model import CoxPHSurvivalAnalysis
+from sksurv.nonparametric import kaplan_meier_estimator
+from sksurv.util import Surv
+
+from site_app.influence import residual
+from site_app.models.cox import fit_cox
+from site_app.models.density_ratio import CAP, fit_density_ratio
+from site_app.models.ensemble import assign_folds, simplex_weights
+from site_app.models.outcome import Outcome
+from site_app.models.propensity import fit_propensity
+from site_app.target import summarise_target
+from tests.helpers import models, trial
+
+
+@pytest.fixture(scope="module")
+def site():
+    return models(trial((500,)))[0]
+
+
+@pytest.mark.parametrize("ridge", [1e-9, 1.0, 20.0])
+def test_cox_equals_scikit_survival_with_heavy_ties(site, ridge):
+    x = (site.x - site.x.mean(axis=0)) / site.x.std(axis=0)
+    y = Surv.from_arrays(site.outcome.happened, site.outcome.last)
+    theirs = CoxPHSurvivalAnalysis(alpha=ridge, ties="breslow", tol=1e-13).fit(x, y)
+    ours = fit_cox(x * [1000, 0.01] + 5, site.outcome, ridge=ridge)
+    np.testing.assert_allclose(ours.coefficients * [1000, 0.01], theirs.coef_, atol=1e-7)
+    np.testing.assert_allclose(
+        ours.survival(x * [1000, 0.01] + 5, theirs.unique_times_.astype(int)),
+        theirs.predict_survival_function(x, return_array=True),
+        atol=1e-7,
+    )
+
+
+def test_kaplan_meier_equals_scikit_survival_for_events_and_censoring(site):
+    outcome = site.outcome
+    for reverse, ours in ((False, outcome), (True, outcome.censoring())):
+        times, curve = kaplan_meier_estimator(outcome.happened, outcome.last, reverse=reverse)
+        before_horizon = times[:-1].astype(int)
+        np.testing.assert_allclose(ours.kaplan_meier()[before_horizon], curve[:-1], atol=1e-12)
+
+
+def test_the_logistic_propensity_equals_scikit_learn(site):
+    x, label = (site.x - site.x.mean(axis=0)) / site.x.std(axis=0), site.outcome.happened
+    for name, design in (("logistic", x), ("interactions", np.column_stack([x, x.prod(axis=1)]))):
+        ours = fit_propensity(name, x, label, site.folds, {}, 0).probability
+        design = (design - design.mean(axis=0)) / design.std(axis=0)
+        held = site.folds == 2
+        theirs = LogisticRegression(tol=1e-12).fit(design[~held], label[~held])
+        np.testing.assert_allclose(ours[held], theirs.predict_proba(design[held])[:, 1], atol=1e-6)
+
+
+def test_simplex_weights_equal_a_general_solver():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        errors = rng.normal(size=(4, 6)) + rng.normal(size=6)
+        gram, total = errors @ errors.T, {"type": "eq", "fun": lambda w: w.sum() - 1}
+        best = minimize(
+            lambda w, g=gram: w @ g @ w,
+            np.full(4, 0.25),
+            bounds=[(0, 1)] * 4,
+            constraints=total,
+            tol=1e-13,
+        )
+        np.testing.assert_allclose(simplex_weights(gram), best.x, atol=1e-5)
+
+
+def test_the_ensemble_prefers_cox_where_covariates_matter():
+    (site,) = models(trial((4000,)))
+    assert min(model.weights[1] for model in site.event_models.values()) > 0.8
+
+
+def test_folds_share_out_each_arms_events(site):
+    folds = assign_folds(site.cohort.arm, site.outcome.happened, 0)
+    for arm in (0, 1):
+        assert np.ptp(np.bincount(folds[(site.cohort.arm == arm) & site.outcome.happened])) <= 1
+
+
+def test_the_density_ratio_recovers_a_known_tilt():
+    x = np.random.default_rng(0).normal([0.5, -0.3], 1, (50_000, 2))
+    ratio = fit_density_ratio(x, np.ones(len(x), dtype=bool))
+    np.testing.assert_allclose(ratio.weights @ x / len(x), 0, atol=2e-3)
+    np.testing.assert_allclose(ratio.weights, np.exp(x @ [-0.5, 0.3] + 0.17), rtol=0.06)
+
+
+def test_an_unreachable_target_leaves_finite_capped_weights():
+    x = np.random.default_rng(0).normal(50, 1, (500, 1))
+    ratio = fit_density_ratio(x, np.arange(500) > 9)
+    assert ratio.capped > 0
+    assert ratio.weights.mean() == pytest.approx(1)
+    assert not ratio.weights[:10].any()
+    assert ratio.weights.max() < 500 / ratio.capped + CAP
+
+
+def test_the_augmentation_is_finite_where_survival_reaches_zero():
+    survival = np.tile([1, 0.5, 0, 0, 0.0], (2, 1))
+    outcome = Outcome(np.array([2, 3]), np.array([True, True]), 5)
+    phi = survival - residual(survival, np.ones((2, 5)), outcome)
+    np.testing.assert_allclose(phi, [[1, 1, 0, 0, 0], [1, 1, 1, 0, 0]], atol=1e-9)
+
+
+@pytest.mark.parametrize("min_cell", [1, 5, 12, 500])
+def test_each_piece_of_the_shared_model_has_min_cell_events(min_cell):
+    (site,) = models(trial((300,)), min_cell=min_cell)
+    for arm, model in enumerate(summarise_target(site)[1].model):
+        events = site.outcome.last[site.outcome.happened & (site.cohort.arm == arm)]
+        per_piece = np.bincount(np.searchsorted(model.ends, events))
+        assert all(end % 3 == 0 for end in model.ends)
+        if len(events) < min_cell:
+            assert (len(model.ends), model.coefficients.any()) == (1, False)
+        else:
+            assert len(per_piece) > 1
+            assert per_piece.min() >= min_cell
+
+
+def test_the_briefing_names_no_rare_category_and_no_ones_value():
+    frame = trial((151,))
+    frame.loc[:3, "sex"] = "rare"
+    frame["age"] += np.random.default_rng(0).random(151)
+    frame["flag"] = (frame.index < 4) * 1.0
+    (site,) = models(frame, covariates=["age", "sex", "flag"], missing="impute")
+    encoding = summarise_target(site)[1].encoding
+    assert "rare" not in encoding.model_dump_json()
+    assert not any("flag" in column for column in encoding.columns)
+    assert encoding.codes[0].fill not in set(frame.age)
+    assert encoding.codes[0].fill == pytest.approx(frame.age.median(), abs=0.3)
+
+
+def test_no_array_of_rows_by_grid_is_ever_held():
+    (site,) = models(trial((6000,)), grid_step=0.03)
+    tracemalloc.start()
+    summarise_target(site)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 6000 * site.grid.size * 8 / 5

@@ -1,0 +1,132 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.stats import kstest, norm
+
+from site_app.cohort import Covariate
+from site_app.influence import SiteModels
+from site_app.policy import Policy
+from site_app.privacy import release, sums
+from site_app.privacy.noise import SENSITIVITY, Noise
+from site_app.source import compare
+from site_app.target import summarise_target
+from tests.helpers import models, rows_of, trial
+from veilsurv import fit
+
+PRIVATE = {"epsilon": 3, "delta": 1e-5}
+
+
+@pytest.fixture(scope="module")
+def setting():
+    target, source = models(trial((300, 120)), missing="impute", **PRIVATE)
+    return source, summarise_target(target)[1]
+
+
+def extreme_neighbours(cohort):
+    """The cohort with its first row replaced by each extreme row, or dropped."""
+    yield cohort.take(np.arange(1, len(cohort)))
+    for arm in (0, 1):
+        for time, event in [
+            (0, True),
+            (0, False),
+            (20, True),
+            (60, True),
+            (59, False),
+            (1e9, False),
+        ]:
+            for age, sex in [(-1e90, 0), (1e90, 1), (60, 0), (20, 1), (np.nan, np.nan), (60, 2)]:
+
+                def first(values, value):
+                    return np.append(value, values[1:]).astype(values.dtype)
+
+                ages, sexes = (covariate.values for covariate in cohort.covariates)
+                yield replace(
+                    cohort,
+                    time=first(cohort.time, time),
+                    event=first(cohort.event, event),
+                    arm=first(cohort.arm, arm),
+                    covariates=(
+                        Covariate("age", first(ages, age)),
+                        Covariate("sex", first(sexes, sex), ("f", "m", "unknown")),
+                    ),
+                )
+
+
+@pytest.mark.parametrize(("tilt", "unit"), [(0.0, None), (1.0, None), (0.0, 1e-3)])
+def test_replacing_one_row_moves_each_sum_by_at_most_its_sensitivity(setting, tilt, unit):
+    source, briefing = setting
+    grid = source.grid
+    censoring = np.tile(np.linspace(1, 0.1, grid.size), (2, 1))
+    units = release.clipping_units(censoring, grid) * (unit or 1)
+    design = sums.Design(censoring, units, np.full(len(briefing.basis_mean), tilt))
+    totals = []
+    for cohort in extreme_neighbours(source.cohort):
+        rows = sums.Rows.of(cohort, grid, briefing)
+        first = {"counts": sums.count_sum(rows, grid), "covariates": sums.covariate_sum(rows)}
+        totals.append(first | sums.moment_sums(rows, grid, briefing, design))
+    assert totals[0].keys() == SENSITIVITY.keys()
+    for name, bound in SENSITIVITY.items():
+        flat = np.array([total[name].ravel() for total in totals])
+        largest = np.linalg.norm(flat[:, None] - flat[None], axis=2).max()
+        assert largest <= bound + 1e-9
+        if unit:  # with every row clipped, the bounds are nearly reached
+            assert largest > 0.7 * bound
+
+
+@pytest.mark.parametrize(("epsilon", "delta"), [(0.5, 1e-6), (3, 1e-5), (10, 1e-3)])
+def test_the_noise_meets_the_exact_gaussian_bound(epsilon, delta):
+    """Balle and Wang (2018), theorem 8, independently of OpenDP's accounting."""
+    scale = Noise(epsilon, delta).scale
+    mu = np.sqrt(sum((SENSITIVITY[name] / scale[name]) ** 2 for name in scale))
+    exact = norm.cdf(mu / 2 - epsilon / mu) - np.exp(epsilon) * norm.cdf(-mu / 2 - epsilon / mu)
+    assert delta / 20 < exact <= delta
+
+
+def test_the_noise_has_its_stated_size_and_each_sum_is_released_once():
+    noise = Noise(**PRIVATE)
+    drawn = noise.release("first", np.zeros(3000)) / noise.scale["first"]
+    assert kstest(drawn, "norm").pvalue > 1e-9
+    with pytest.raises(KeyError):
+        noise.release("first", np.zeros(1))
+
+
+def test_a_release_depends_on_the_rows_only_through_the_noisy_sums(setting, monkeypatch):
+    source, briefing = setting
+    recorded, real = {}, Noise.release
+
+    def replay(self, name, total):
+        return recorded.setdefault(name, real(self, name, total + 200))
+
+    monkeypatch.setattr(Noise, "release", replay)
+    first = compare(source, briefing)
+    assert first.precision.any()
+    for rows in (np.arange(3), np.flatnonzero(source.cohort.arm == 1), np.arange(0)):
+        other = compare(SiteModels(source.cohort.take(rows), source.study), briefing)
+        np.testing.assert_array_equal(other.distance, first.distance)
+        np.testing.assert_array_equal(other.precision, first.precision)
+
+
+def test_the_noise_does_not_come_from_the_studys_seed():
+    frame = trial((200, 1500))
+    keys = models(frame, **PRIVATE)[0].study.settings()
+    one, other = (fit(frame, **keys | {"tolerance": 1e6}) for _ in range(2))
+    assert rows_of(one, "target", "rmst_control").equals(rows_of(other, "target", "rmst_control"))
+    assert not rows_of(one, "fed", "rmst_control").equals(rows_of(other, "fed", "rmst_control"))
+
+
+def test_the_stated_variance_covers_sampling_and_noise_together():
+    (target,) = models(trial((2000,)), **PRIVATE)
+    briefing = summarise_target(target)[1]
+    found = [compare(models(trial((600,), seed), **PRIVATE)[0], briefing) for seed in range(1, 151)]
+    spread = np.var([d.distance[0] for d in found], axis=0)
+    stated = np.mean([1 / d.precision[0] for d in found], axis=0)
+    assert 0.7 < np.mean(spread / stated) < 1.25
+
+
+def test_policy_refusals_under_privacy_look_only_at_the_number_of_rows(setting):
+    source, _ = setting
+    no_events = replace(source.cohort, event=source.cohort.event & False).take(np.arange(10))
+    assert not list(Policy().data_breaches(source.study, no_events, is_target=False))
+    codes = {b.code for b in Policy().data_breaches(source.study, no_events, is_target=True)}
+    assert {"min_rows", "min_events"} <= codes

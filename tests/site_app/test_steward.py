@@ -1,0 +1,237 @@
+"""A deployed site's folder, policy and ledger."""
+
+import hashlib
+import io
+
+import pytest
+
+from fl_strategy.coordinator import Coordinator
+from site_app.folder import SiteFolder
+from site_app.policy import Policy
+from study_protocol.errors import InputError, RunError
+from tests.federated import advance, refusal, step
+from tests.site_folders import FRAME, Folders, cli
+from veilsurv.deploy import certificates
+
+PRIVATE = {"epsilon": 2, "delta": 1e-6}
+
+
+@pytest.fixture
+def folders(tmp_path):
+    return Folders(tmp_path)
+
+
+def run(folders, names="ABC"):
+    return advance(folders.agreement(), folders.participants(names), 4)
+
+
+def test_a_new_folder_has_private_keys_and_the_default_policy(folders, capsys):
+    site = SiteFolder(folders.root / "B")
+    assert {path.stat().st_mode & 0o777 for path in (site.path / "keys").iterdir()} == {0o600}
+    assert site.policy == Policy(data=str(folders.root / "B.csv"))
+    assert site.identity.secret.hex() not in (site.path / "card.toml").read_text()
+    assert cli("site", "init", site.path, "--name", "B", "--data", folders.root / "B.csv") == 2
+    (site.path / "keys" / "identity.toml").chmod(0o644)
+    with pytest.raises(InputError, match="Others can read"):
+        _ = site.identity
+
+
+def test_approval_shows_everything_and_needs_a_yes(folders, capsys, monkeypatch):
+    folders.invite()
+    words = ("site", "approve", folders.root / "B", folders.root / "hub/invitation.toml")
+    monkeypatch.setattr("sys.stdin", io.StringIO("no\nyes\n"))
+    assert cli(*words) == cli(*words, "--fingerprint", "0000") == 2
+    assert not SiteFolder(folders.root / "B").ledger.entries()
+    capsys.readouterr()
+    assert cli(*words) == 0
+    shown = capsys.readouterr().out
+    for text in (
+        "horizon = 60",
+        folders.agreement().fingerprint,
+        "What would leave",
+        "only 2 sources",
+    ):
+        assert text in shown
+
+
+@pytest.mark.parametrize(
+    ("site", "rules", "keys", "code"),
+    [
+        ("B", {"min_sources": 3}, {}, "min_sources"),
+        ("B", {"min_rows": 201}, {}, "min_rows"),
+        ("B", {"min_events": 199}, {}, "min_events"),
+        ("A", {"min_cell": 6}, {}, "min_cell"),
+        ("B", {"max_parameters_per_row": 0.001}, {}, "max_parameters_per_row"),
+        ("B", {"max_times": 2}, {}, "max_times"),
+        ("B", {"min_time_gap": 0.5}, {}, "min_time_gap"),
+        ("B", {"allowed_columns": ["time", "event", "arm", "age"]}, {}, "allowed_columns"),
+        ("B", {"allow_publish_weights": False}, {"publish_weights": True}, "allow_publish_weights"),
+        ("B", {"allow_cv": False}, {"tolerance": "cv"}, "allow_cv"),
+        ("B", {"require_privacy": True}, {}, "require_privacy"),
+        ("B", {"epsilon_budget": 5}, {}, "require_privacy"),
+        ("A", {"require_privacy": True}, PRIVATE, "require_privacy"),
+        ("B", {"epsilon_budget": 1}, PRIVATE, "privacy_budget"),
+        ("B", {"delta_budget": 1e-7}, PRIVATE, "privacy_budget"),
+    ],
+)
+def test_each_rule_refuses_by_name_at_approval_and_in_a_run(folders, site, rules, keys, code):
+    for name in "ABC":
+        folders.set_policy(name, allow_cv=True, allow_publish_weights=True)
+    coordinator = Coordinator(folders.agree(**keys))
+    folders.set_policy(site, **rules)
+    assert folders.approve(site) == 2
+    with pytest.raises(RunError) as error:
+        step(coordinator, folders.participants())
+    assert str(error.value) == (
+        f"Site {site!r} refused: the study does not meet the rule `{code}` of its policy."
+    )
+
+
+@pytest.mark.parametrize(
+    ("names", "keys"),
+    [
+        ("AB", {}),
+        ("ABC", {"tolerance": "cv"}),
+        ("ABC", {"publish_weights": True}),
+        ("ABC", {"times": list(range(1, 61))}),
+        ("ABC", {"times": [30, 31]}),
+    ],
+)
+def test_the_defaults_refuse_what_discloses_more(folders, names, keys):
+    assert folders.invite(names, **keys) == 0
+    assert folders.approve("B") == 2
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"methods": ["ccod"]}, "need pooled rows"),
+        ({"penalty": 1}, "only veilsurv.fit"),
+        ({"target": "Z"}, "no card"),
+    ],
+)
+def test_what_cannot_run_across_machines_is_refused(folders, capsys, keys, message):
+    assert folders.invite(**keys) == 2
+    assert message in capsys.readouterr().err
+    assert not (folders.root / "hub").exists()
+
+
+def test_the_ledger_lists_each_release_and_shows_an_edit(folders):
+    coordinator, participants = Coordinator(folders.agree()), folders.participants()
+    sent = [step(coordinator, participants)["B"] for _ in range(4)]
+    ledger = SiteFolder(folders.root / "B").ledger
+    assert [e.what for e in ledger.entries()] == [
+        "approval",
+        "key",
+        "ciphertext",
+        "share",
+        "receipt",
+    ]
+    assert [(e.bytes, e.sha256) for e in ledger.entries()[1:]] == [
+        (len(message), hashlib.sha256(message).hexdigest()) for message in sent
+    ]
+    assert SiteFolder(folders.root / "A").ledger.entries()[1].to == ("coordinator", "B", "C")
+    lines = ledger.path.read_text().splitlines(keepends=True)
+    ledger.path.write_text("".join(lines[:2] + lines[3:]))
+    with pytest.raises(InputError, match="changed at or before line 3"):
+        ledger.entries()
+    with pytest.raises(RunError, match="'B' refused"):
+        run(folders)
+
+
+def test_the_same_study_is_answered_again_only_with_the_same_data(folders, capsys):
+    folders.agree()
+    first = run(folders)
+    rows = FRAME[FRAME.site == "B"]
+    rows.iloc[::-1].to_csv(folders.root / "B.csv", sep=";")
+    assert run(folders).fusion.fed.estimate.tolist() == first.fusion.fed.estimate.tolist()
+    rows.iloc[1:].to_csv(folders.root / "B.csv")
+    with pytest.raises(RunError, match="'B' refused: its data changed"):
+        run(folders)
+    assert folders.approve("B") == 0
+    assert "answered before with another roster or other rows" in capsys.readouterr().out
+    assert run(folders).fusion.fed.estimate.tolist() != first.fusion.fed.estimate.tolist()
+
+
+def test_sources_do_not_answer_a_second_briefing_for_one_approval(folders):
+    folders.agree()
+    run(folders)
+    FRAME[FRAME.site == "A"].iloc[1:].to_csv(folders.root / "A.csv")
+    folders.approve("A")
+    with pytest.raises(RunError, match="briefing changed"):
+        run(folders)
+
+
+def test_another_roster_needs_a_new_approval_which_ends_the_old_one(folders):
+    old = folders.agree()
+    folders.add_site("D", FRAME[FRAME.site == "C"].head(99))
+    folders.invite("ABCD")
+    with pytest.raises(RunError, match="'B' refused: its steward has not approved"):
+        run(folders, "ABCD")
+    folders.agree("ABCD")
+    assert run(folders, "ABCD").fusion.fed.borrowed.any()
+    assert (
+        refusal(folders.participants()["B"].handle(Coordinator(old).requests["B"]))
+        == "not_approved"
+    )
+
+
+def test_a_run_is_not_accepted_twice_even_after_a_restart(folders):
+    request = Coordinator(folders.agree()).requests["B"]
+    assert [refusal(folders.participants()["B"].handle(request)) for _ in range(2)] == [
+        None,
+        "replay",
+    ]
+
+
+def test_the_ledger_enforces_a_privacy_budget_across_runs(folders):
+    folders.set_policy("B", epsilon_budget=5)
+    agreement = folders.agree(**PRIVATE)
+    run(folders)
+    advance(agreement, folders.participants(), 2)  # abandoned, but the ciphertext has left
+    assert SiteFolder(folders.root / "B").ledger.spent() == pytest.approx((4, 2e-6))
+    with pytest.raises(RunError, match="privacy_budget"):
+        run(folders)
+    assert folders.approve("B") == 2
+
+
+def test_no_key_share_is_written_to_disk(folders):
+    participants = folders.participants()
+    advance(folders.agree(), participants, 2)
+    share = participants["B"].state.secrets[-2000:-1960]
+    assert "secrets" not in repr(participants["B"].state)
+    for path in (path for path in folders.root.rglob("*") if path.is_file()):
+        assert share not in path.read_bytes()
+        assert path.stat().st_size < 20_000
+
+
+def test_renewed_keys_keep_the_ledger_and_need_new_approvals(folders):
+    folders.agree()
+    assert cli("site", "renew", folders.root / "B") == 0
+    with pytest.raises(RunError, match="site 'B' was rejected"):
+        run(folders)
+    assert folders.approve("B") == 2
+    authority = (folders.root / "hub/tls/own-ca.crt").read_text()
+    folders.agree()
+    assert run(folders).fusion.fed.borrowed.any()
+    assert (folders.root / "hub/tls/own-ca.crt").read_text() == authority
+    assert len(SiteFolder(folders.root / "B").ledger.entries()) == 6
+
+
+def test_existing_certificates_are_taken_if_they_fit_the_address(folders, capsys):
+    authority = certificates.new_authority()
+    for host, status in (("other.example", 2), ("127.0.0.1", 0)):
+        files = [folders.root / name for name in ("cert", "key", "ca")]
+        contents = (*certificates.new_server(authority, host), b"".join(authority))
+        for path, content in zip(files, contents, strict=True):
+            path.write_bytes(content)
+        assert folders.invite(options=("--tls", *files)) == status
+    assert "not valid for 127.0.0.1" in capsys.readouterr().err
+    assert "PRIVATE" not in (folders.root / "hub/invitation.toml").read_text()
+
+
+@pytest.mark.parametrize(
+    "options", [("--address", "a; b:1"), ("--listen", "1.2.3.4; }"), ("--address", "x")]
+)
+def test_no_text_reaches_the_proxys_configuration(folders, options):
+    assert folders.invite(options=options) == 2

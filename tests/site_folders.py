@@ -1,0 +1,60 @@
+"""Three sites' folders and a coordinator's, made through the command line."""
+
+import tomllib
+
+import tomli_w
+
+from site_app.folder import SiteFolder
+from site_app.participant import Participant
+from site_app.steward import Steward
+from study_protocol.invitation import Invitation
+from tests.helpers import trial, write_study
+from veilsurv.cli import main
+
+FRAME = trial()
+
+
+def cli(*words):
+    return main([str(word) for word in words])
+
+
+class Folders:
+    def __init__(self, root, address="127.0.0.1:9443"):
+        self.root, self.address = root, address
+        for name in "ABC":
+            self.add_site(name, FRAME[FRAME.site == name])
+
+    def add_site(self, name, rows):
+        rows.drop(columns="site").to_csv(self.root / f"{name}.csv", index=False)
+        data = self.root / f"{name}.csv"
+        assert cli("site", "init", self.root / name, "--name", name, "--data", data) == 0
+
+    def invite(self, names="ABC", folder="hub", options=(), **keys):
+        study = write_study(self.root / "study.toml", **keys)
+        cards = [self.root / name / "card.toml" for name in names]
+        address = ("--address", self.address, *options)
+        return cli("coordinator", "init", self.root / folder, study, *cards, *address)
+
+    def agreement(self, folder="hub"):
+        return Invitation.load(self.root / folder / "invitation.toml").agreement()
+
+    def approve(self, name, folder="hub"):
+        confirmed = ("--fingerprint", self.agreement(folder).fingerprint)
+        invitation = self.root / folder / "invitation.toml"
+        return cli("site", "approve", self.root / name, invitation, *confirmed)
+
+    def agree(self, names="ABC", **keys):
+        assert self.invite(names, **keys) == 0
+        assert [self.approve(name) for name in names] == [0] * len(names)
+        return self.agreement()
+
+    def set_policy(self, name, **rules):
+        path = self.root / name / "policy.toml"
+        path.write_text(tomli_w.dumps(tomllib.loads(path.read_text()) | rules))
+
+    def participants(self, names="ABC"):
+        """The sites as `site serve` would start them."""
+        folders = {name: SiteFolder(self.root / name) for name in names}
+        return {
+            n: Participant(n, f.identity, Steward(f, lambda _: None)) for n, f in folders.items()
+        }

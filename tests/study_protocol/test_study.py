@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+from pydantic import ValidationError
+
+from study_protocol.errors import StudyError
+from study_protocol.grid import TimeGrid
+from study_protocol.study import Study
+from tests import slow_reference
+from tests.helpers import study, write_study
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"horizen": 5}, "Unknown key 'horizen'. Did you mean 'horizon'"),
+        ({"horizon": -1}, "horizon = -1"),
+        ({"horizon": float("nan")}, "finite"),
+        ({"horizon": "60"}, "without quotes"),
+        ({"horizon": True}, "expected a number"),
+        ({"times": [0, 30]}, "reporting time 0"),
+        ({"times": [61]}, "within the horizon"),
+        ({"times": np.linspace(1, 60, 1001)}, "at most 1000"),
+        ({"grid_step": 1e-9}, "grid points"),
+        ({"level": 95}, "level = 95"),
+        ({"max_borrow": 1.1}, "max_borrow"),
+        ({"tolerance": 0}, "positive number"),
+        ({"propensity": 1.0}, "probability"),
+        ({"learners": ["cocks"]}, "choose from km, cox, forest"),
+        ({"estimands": ["risk_ration"]}, "Did you mean 'risk_ratio'"),
+        ({"estimands": []}, "at least one"),
+        ({"interval": "exact"}, "adjusted"),
+        ({"publish_weights": "no"}, "boolean"),
+        ({"covariates": ["age", "TIME"]}, "used twice"),
+        ({"covariates": [f"x{i}" for i in range(101)]}, "at most 100"),
+        ({"sources": [str(i) for i in range(51)]}, "limit is 50 sources"),
+        ({"sources": ["B", "a"]}, "named twice"),
+        ({"levels": {"sx": ["F"]}}, "Did you mean 'sex'"),
+        ({"treated": "x", "control": ["X"]}, "share a value"),
+        ({"event": "CNSR"}, "probably inverted"),
+        ({"censor_column": "CNSR"}, "either `event` or `censor_column`"),
+        ({"start": "a"}, "either as `time`"),
+        ({"epsilon": 1}, "both `epsilon` and `delta`"),
+        ({"epsilon": 1, "delta": 1e-5, "tolerance": "cv"}, "covers neither"),
+        ({"target": "A\x1b[2J"}, "printable"),
+    ],
+)
+def test_impossible_settings_are_named(changes, message):
+    with pytest.raises(StudyError, match=message):
+        study(**changes)
+
+
+def test_every_problem_is_reported_at_once():
+    with pytest.raises(StudyError) as error:
+        Study(targt="A", horizon=0, level=2)
+    assert len(error.value.problems) == 5
+
+
+def test_times_are_sorted_and_default_to_twenty_steps():
+    assert study(times=[60, 20, 20]).times == (20, 60)
+    assert study(times=[]).times == tuple(range(3, 61, 3))
+    assert study(times=[]).replace(horizon=40).times == tuple(range(2, 41, 2))
+
+
+def test_a_study_is_frozen_and_survives_its_own_settings():
+    original = study(tolerance="cv", levels={"sex": ["F", "M"]}, treated=[1, "x"], propensity=0.5)
+    assert Study(**original.settings()).digest() == original.digest()
+    assert original.replace(seed=1).digest() != original.digest()
+    with pytest.raises(ValidationError):
+        original.seed = 1
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_study_file_may_have_a_byte_order_mark(tmp_path, encoding):
+    path = write_study(tmp_path / "study.toml")
+    path.write_text(path.read_text(), encoding)
+    assert Study.load(path) == study()
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"target = ", "not valid TOML"),
+        (b"target = '\xe9'", "Save it as UTF-8"),
+        (b"format_version = 2", "Upgrade veilsurv"),
+        (b"#" * (2**20 + 1), "too large"),
+    ],
+    ids=["syntax", "encoding", "version", "size"],
+)
+def test_an_unreadable_study_file_says_why(tmp_path, content, message):
+    (tmp_path / "study.toml").write_bytes(content)
+    with pytest.raises(StudyError, match=message):
+        Study.load(tmp_path / "study.toml")
+
+
+@pytest.mark.parametrize(("horizon", "size"), [(50, 51), (1000, 1001), (10, 501), (5000, 501)])
+def test_the_grid_depends_on_the_horizon(horizon, size):
+    grid = TimeGrid.of(study(horizon=horizon, times=[horizon]))
+    assert (grid.size, grid.points[0], grid.points[-1]) == (size, 0, horizon)
+
+
+def test_rows_are_placed_as_the_obvious_loop_places_them():
+    grid = TimeGrid.of(study(grid_step=7, times=[10.5, 60]))
+    assert grid.points[grid.reported].tolist() == [10.5, 60]
+    time = np.tile([0, 0.1, 3.5, 7, 10.5, 10.6, 59, 60, 60.1, 1e9], 2)
+    event = np.arange(20) < 10
+    expected = [slow_reference.place(t, e, grid.points) for t, e in zip(time, event, strict=True)]
+    assert list(zip(*grid.place(time, event), strict=True)) == expected

@@ -1,0 +1,97 @@
+import numpy as np
+import pandas as pd
+from hypothesis import event, given, settings
+from hypothesis import strategies as st
+
+from study_protocol.study import COMPARATORS, ESTIMANDS
+from tests.helpers import KEYS, assert_same, rows_of, trial
+from veilsurv import VeilsurvError, fit
+
+
+@st.composite
+def degenerate_trials(draw):
+    """Small sites whose columns each take a few awkward values."""
+    rng = np.random.default_rng(draw(st.integers(0, 2**32 - 1)))
+    pools = {
+        "time": st.sampled_from([0, 1e-9, 1, 20, 20.5, 59.9, 60, 61, 1e6]),
+        "event": st.integers(0, 1),
+        "age": st.sampled_from([0, 1, 1 + 1e-15, -3.5, 70, 1e-200, 1e12, -1e90, np.nan]),
+        "sex": st.sampled_from(["F", "M", "X", None]),
+    }
+    sites = []
+    for name in "ABC"[: draw(st.integers(1, 3))]:
+        rows = draw(st.integers(10 if name == "A" else 1, 40))
+        site = {
+            c: rng.choice(draw(st.lists(p, min_size=1, max_size=5)), rows) for c, p in pools.items()
+        }
+        site["arm"] = np.arange(rows) % (2 if name == "A" else draw(st.integers(1, 2)))
+        if name == "A" and draw(st.integers(0, 3)):
+            site["time"] = np.append([60, 60], site["time"][2:])
+        sites.append(pd.DataFrame(site).assign(site=name))
+    return pd.concat(sites)
+
+
+options = st.fixed_dictionaries(
+    {
+        "max_borrow": st.sampled_from([0, 0.3, 0.7, 1]),
+        "tolerance": st.sampled_from([0.1, 5, 1e9, "cv"]),
+        "interval": st.sampled_from(["adjusted", "oracle", "guaranteed"]),
+        "missing": st.sampled_from(["impute", "impute", "drop"]),
+        "basis": st.sampled_from(["linear", "quadratic"]),
+        "propensity": st.sampled_from(["ensemble", "interactions", 0.025]),
+        "learners": st.sampled_from([["km", "cox"], ["cox"], ["km"]]),
+        "min_cell": st.sampled_from([1, 5]),
+    }
+)
+
+
+@settings(max_examples=150)
+@given(degenerate_trials(), options)
+def test_any_small_trial_gives_a_sound_result_or_our_error(frame, keys):
+    try:
+        result = fit(frame, **KEYS, **keys, estimands=ESTIMANDS, methods=COMPARATORS)
+    except VeilsurvError:
+        event("refused")
+        return
+    table = result.estimates
+    estimable = table[~table.estimand.str.endswith("ratio") | table.estimate.notna()]
+    assert np.isfinite(estimable[["estimate", "se", "lower", "upper"]]).all(axis=None)
+    assert (estimable.lower < estimable.upper).all()
+    for method in result.study.methods:
+        for arm in ("control", "treated"):
+            curve = rows_of(result, method, f"survival_{arm}").estimate
+            assert curve.between(0, 1).all()
+            assert curve.is_monotonic_decreasing
+    assert (result.weights.weight >= 0).all()
+    assert table.query("method == 'fed'").borrowed.between(0, keys["max_borrow"] + 1e-12).all()
+    assert result.summary()
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 1000), st.floats(1e-6, 1e6), st.floats(1e-6, 1e6), st.floats(-1e3, 1e3))
+def test_units_and_site_names_do_not_matter(seed, per_day, per_year, origin):
+    frame, keys = trial((80, 60, 70), seed), KEYS | {"methods": COMPARATORS}
+    expected = fit(frame, **keys, grid_step=1).estimates
+    other = frame.assign(
+        time=frame.time * per_day,
+        age=(frame.age + origin) * per_year,
+        site=frame.site.map({"A": "zulu", "B": "yankee", "C": "9"}),
+    )
+    keys |= {"target": "zulu", "horizon": 60 * per_day, "times": np.array(KEYS["times"]) * per_day}
+    found = fit(other, **keys, grid_step=per_day).estimates
+    found["time"] /= per_day
+    found.loc[found.estimand.str.startswith("rmst"), ["estimate", "se", "lower", "upper"]] /= (
+        per_day
+    )
+    assert_same(found, expected, 1e-6)
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 1000), st.sampled_from([1 / 365.25, 1 / 30, 1 / 7, 24]))
+def test_the_default_grid_of_another_unit_barely_moves_the_answer(seed, per_day):
+    frame = trial(seed=seed)
+    expected = fit(frame, **KEYS).estimates
+    keys = KEYS | {"horizon": 60 * per_day, "times": np.array(KEYS["times"]) * per_day}
+    found = fit(frame.assign(time=frame.time * per_day), **keys).estimates
+    unit = np.where(found.estimand.str.startswith("rmst"), per_day, 1)
+    assert (abs(found.estimate / unit - expected.estimate) < 0.1 * expected.se).all()

@@ -1,0 +1,166 @@
+"""The page, the figures and saved results."""
+
+import base64
+import csv
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from study_protocol.study import COMPARATORS, ESTIMANDS
+from tests.helpers import KEYS, rows_of, trial
+from veilsurv import InputError, Regions, Result, fit, fit_each_target, storage
+from veilsurv.report import words
+from veilsurv.report.estimate_figures import smooth
+
+NAMES = {"A": "<script>alert(1)</script>", "B": "=cmd|' /C calc'!A0", "C": r"_$\frac{$ {{7*7}}"}
+COLUMN = '"><img src=x onerror=alert(1)>'
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    frame = trial().replace({"site": NAMES}).rename(columns={"age": COLUMN})
+    keys = {"target": NAMES["A"], "covariates": [COLUMN, "sex"], "time_unit": "<b>$days$</b>"}
+    result = fit(frame, **KEYS | keys, estimands=ESTIMANDS, methods=COMPARATORS)
+    return result, result.save(tmp_path_factory.mktemp("report") / "out")
+
+
+def test_names_with_markup_stay_text_in_the_page_and_its_figures(saved):
+    page = Page(saved[1] / "report.html")
+    assert all(name in page.text for name in (*NAMES.values(), COLUMN))
+    assert not {"script", "b", "link", "a"} & {tag for tag, _ in page.tags}
+    images = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
+    assert len(images) == len(saved[0].figures) == 8
+    labels = ""
+    for source in images:
+        drawing = ElementTree.fromstring(
+            base64.b64decode(source.removeprefix("data:image/svg+xml;base64,"))
+        )
+        assert not [node for node in drawing.iter() if node.tag.endswith(("script", "img"))]
+        labels += " ".join(drawing.itertext())
+    assert all(name in labels for name in (*NAMES.values(), COLUMN))
+
+
+def test_names_with_formulas_stay_text_in_spreadsheets(saved):
+    with (saved[1] / "weights.csv").open() as file:
+        assert {row["site"] for row in csv.DictReader(file)} == {"'" + NAMES["B"], NAMES["C"]}
+
+
+def test_the_page_opens_with_the_answer_and_has_every_part(saved):
+    result, folder = saved
+    text = " ".join(Page(folder / "report.html").text.split())
+    last = rows_of(result, "fed", "survival_difference").iloc[-1]
+    parts = [f"is {last.estimate:.3f} (95% interval {last.lower:.3f} to {last.upper:.3f})"]
+    parts += ["Efficacy (1 - risk ratio)", "Curves", "need pooled rows", "Borrowing", "Diagnostics"]
+    parts += ["Ensemble weights", "E-value", "Who learned what", "Settings"]
+    positions = [text.index(part) for part in parts]
+    assert positions == sorted(positions)
+    assert (folder / "figures/curves.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_figures_draw_the_results_numbers(saved):
+    result = saved[0]
+    control, treated = result.plot().axes[0].lines[:2]
+    assert (
+        control.get_ydata().tolist() == rows_of(result, "fed", "survival_control").estimate.tolist()
+    )
+    assert control.get_linestyle() != treated.get_linestyle()
+    with pytest.raises(InputError, match="Did you mean 'weights'"):
+        result.plot("weight")
+    time = np.linspace(1, 50, 20)
+    np.testing.assert_allclose(smooth(time, time / 100), time / 100)
+
+
+def test_efficacy_is_one_minus_the_risk_ratio(saved):
+    table = words.with_efficacy(saved[0].estimates).set_index("estimand")
+    np.testing.assert_allclose(table.lower["efficacy"], 1 - table.upper["risk_ratio"])
+    np.testing.assert_allclose(table.estimate["efficacy"], 1 - table.estimate["risk_ratio"])
+
+
+@pytest.mark.parametrize(("treated", "verdict"), [(1, "fewer or later"), (0, "more or earlier")])
+@pytest.mark.parametrize("estimand", ["survival_difference", "risk_ratio", "rmst_difference"])
+def test_the_words_get_the_direction_right(treated, verdict, estimand):
+    result = fit(trial((2000,)), **KEYS, treated=treated, estimands=[estimand])
+    assert verdict in words.answer(result)[1]
+
+
+def test_a_saved_result_loads_again_exactly(saved):
+    result, loaded = saved[0], Result.load(saved[1])
+    for table in ("estimates", "weights", "bands"):
+        pd.testing.assert_frame_equal(
+            getattr(loaded, table), getattr(result, table), check_exact=True
+        )
+    assert (loaded.run, loaded.diagnostics) == (result.run, result.diagnostics)
+    assert loaded.summary() == result.summary()
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"estimands": ["rmst_treated"], "covariates": []},
+        {"estimands": ["risk_ratio"], "times": [0.5], "sources": [], "covariates": []},
+    ],
+    ids=["no curve", "nothing estimable"],
+)
+def test_a_sparse_study_still_has_a_report(tmp_path, keys):
+    folder = fit(trial(), **KEYS | keys).save(tmp_path / "out")
+    assert "nan" not in Page(folder / "report.html").text.split()
+
+
+def test_regions_save_a_forest_plot_and_load_again(tmp_path):
+    frame = trial((90, 90)).replace({"site": {"B": "../@b"}})
+    regions = fit_each_target(frame, **KEYS | {"covariates": [], "estimands": ["rmst_difference"]})
+    folder = regions.save(tmp_path / "out")
+    assert sorted(path.name for path in folder.iterdir() if path.is_dir()) == [
+        "01-a",
+        "02-b",
+        "figures",
+    ]
+    assert (folder / "figures/forest.svg").exists()
+    pd.testing.assert_frame_equal(Regions.load(folder).estimates, regions.estimates)
+
+
+def test_writing_replaces_our_files_and_keeps_the_users(tmp_path):
+    storage.write_folder(tmp_path / "out", {"run.json": b"1", "figures/old.svg": b"1"})
+    (tmp_path / "out/notes.txt").write_text("mine")
+    storage.write_folder(tmp_path / "out", {"run.json": b"2"})
+    assert {p.name for p in (tmp_path / "out").rglob("*.*")} == {
+        "run.json",
+        "notes.txt",
+        "manifest.json",
+    }
+    with pytest.raises(InputError, match="not from veilsurv"):
+        storage.write_folder(tmp_path / "out", {"notes.txt": b"ours"})
+    (tmp_path / "out/run.json").write_text("3")
+    with pytest.raises(InputError, match="changed after it was saved"):
+        Result.load(tmp_path / "out")
+
+
+def test_a_file_of_ours_that_the_user_edited_is_not_overwritten(tmp_path):
+    storage.write_folder(tmp_path, {"study.toml": b"ours"})
+    (tmp_path / "study.toml").write_text("edited")
+    with pytest.raises(InputError, match="edited since"):
+        storage.write_folder(tmp_path, {"study.toml": b"ours"})
+    storage.write_folder(tmp_path, {"run.json": b"{}"})
+    assert (tmp_path / "study.toml").read_text() == "edited"
+
+
+def test_a_failed_write_leaves_nothing(tmp_path):
+    with pytest.raises(InputError, match="Cannot write"):
+        storage.write_folder(tmp_path / "out", {"a": b"", "a/b": b""})
+    assert not list(tmp_path.iterdir())
