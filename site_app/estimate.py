@@ -44,12 +44,13 @@ def band_critical_values(study: Study, moments: Moments, sizes: Array) -> Array:
     """For each of `BANDED`, the quantile of max |Z| over the reporting times."""
     times = len(study.times)
     covariance = moments.covariance_across.reshape(2, times + 1, 2, times + 1)[:, :-1, :, :-1]
-    draws = np.random.default_rng(study.seed).standard_normal((times, BAND_DRAWS))
+    draws = np.random.default_rng(study.seed).standard_normal((times, BAND_DRAWS), np.float32)
     critical = []
     for name in BANDED:
         arms = np.array(ARM_COEFFICIENTS[name.split("_")[1]])
         matrix = np.einsum("i,isjt,j->st", arms, covariance, arms)
         matrix += np.eye(times) * (((arms / sizes) ** 2).sum() + 1e-14)
-        paths = np.linalg.cholesky(matrix) @ draws / np.sqrt(np.diag(matrix))[:, None]
-        critical.append(np.quantile(np.abs(paths).max(axis=0), study.level))
+        root = np.linalg.cholesky(matrix) / np.sqrt(np.diag(matrix))[:, None]
+        paths = root.astype(np.float32) @ draws  # ample beside the draws' own error
+        critical.append(float(np.quantile(np.abs(paths, out=paths).max(axis=0), study.level)))
     return np.maximum(critical, ndtri((1 + study.level) / 2))

@@ -30,8 +30,9 @@ def fit_logistic(design: Array, label: Array, start: Array) -> Array:
 
     def objective(coefficients: Array) -> tuple[float, Array, Array]:
         score = design @ coefficients
-        chance = expit(score)
-        value = np.logaddexp(0, score).sum() - label @ score
+        small = np.exp(-np.abs(score))  # one exponential serves the value and the chance
+        chance = np.where(score > 0, 1, small) / (1 + small)
+        value = np.log1p(small).sum() + np.maximum(score, 0).sum() - label @ score
         return value, (chance - label) @ design, (design.T * (chance * (1 - chance))) @ design
 
     return minimise(objective, start, np.append(1e-8, np.full(len(start) - 1, RIDGE)))
@@ -39,12 +40,12 @@ def fit_logistic(design: Array, label: Array, start: Array) -> Array:
 
 def _logistic(x: Array, label: Array, folds: Array) -> Array:
     centre, spread = standardise(x)
-    design = np.column_stack([np.ones(len(x)), (x - centre) / spread])
-    probability, coefficients = np.empty(len(x)), np.zeros(design.shape[1])
+    design = np.vstack([np.ones(len(x)), ((x - centre) / spread).T])
+    probability, coefficients = np.empty(len(x)), np.zeros(len(design))
     for fold in range(FOLDS):
         held = folds == fold
-        coefficients = fit_logistic(design[~held], label[~held], coefficients)
-        probability[held] = expit(design[held] @ coefficients)
+        coefficients = fit_logistic(design.compress(~held, axis=1).T, label[~held], coefficients)
+        probability[held] = expit(coefficients @ design[:, held])
     return probability
 
 

@@ -17,6 +17,7 @@ from study_protocol.records import Array
 NOT_AVAILABLE = frozenset({"na", "n/a", "#n/a", "nan", "nat", "<na>", "null", "."})
 _NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)", re.I)
 _DECIMAL_COMMA = re.compile(r"[+-]?[0-9]*,[0-9]+(e[+-]?[0-9]+)?", re.I)
+_ASCII_DIGITS = str.maketrans("０１２３４５６７８９．−", "0123456789.-")
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
@@ -135,7 +136,7 @@ def _printable(text: str) -> str:
 
 
 def _number(cell: object, text: str) -> float:
-    text = text.replace("\u2212", "-")
+    text = text.translate(_ASCII_DIGITS)
     if not _NUMBER.fullmatch(text):
         return np.nan
     unchanged = isinstance(cell, Real) and spelling(cell) == text

@@ -40,8 +40,13 @@ def _encoding(data: bytes, words: Sequence[str]) -> tuple[str, bool]:
         return ("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"), False
     try:
         data.decode()
-    except UnicodeDecodeError:
-        pass
+    except UnicodeDecodeError as error:
+        text = data.decode(errors="replace")
+        if len(text) - len(text.encode("ascii", "ignore")) > 5 * text.count("\ufffd"):
+            line = data.count(b"\n", 0, error.start) + 1
+            raise DataError(
+                f"The file is UTF-8 but for a stray byte in line {line}. Correct that line."
+            ) from None
     else:
         return "utf-8", False
     foreign = [word.casefold() for word in words if not word.isascii()]
@@ -99,10 +104,11 @@ def read_delimited(
     except csv.Error as error:
         raise DataError(f"This is not a CSV file ({error}). Export it as CSV.") from None
     table.semicolons = delimiter == ";"
-    if guessed:
+    cells = (cell for name in table.frame for cell in table.frame[name].unique())
+    if guessed and (example := next((cell for cell in cells if not cell.isascii()), None)):
         table.notes.append(
-            f"The file is not UTF-8 and was read as {encoding}. If accented labels look wrong, "
-            "save it as UTF-8."
+            f"The file is not UTF-8 and was read as {encoding}, which gives {example[:40]!r}. If "
+            "that is garbled, save the file as UTF-8 or give its `encoding` in the site's mapping."
         )
     return table
 

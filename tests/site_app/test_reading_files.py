@@ -47,6 +47,7 @@ SAVED_TEXT = {
     "spaces": CLEAN.replace(",", " , "),
     "letter case": CLEAN.upper(),
     "mixed case labels": CLEAN.replace(",M\n", ",m \n", 7).replace("\nB,", "\nb,", 3),
+    "full-width digits": CLEAN.replace("7", "７"),
     "row names": FRAME.to_csv(),
     "trailing delimiters": CLEAN.replace("\n", ",\n").replace(",\n", "\n", 1),
     "line break in another column": FRAME.assign(note='a,\n"b"').to_csv(index=False),
@@ -56,6 +57,11 @@ SAVED_TEXT = {
 @pytest.mark.parametrize("variant", SAVED_TEXT)
 def test_text_files(tmp_path, variant):
     assert digests(saved(tmp_path, SAVED_TEXT[variant])) == digests(FRAME)
+
+
+def test_a_guessed_code_page_is_shown_with_an_example(tmp_path):
+    (note,) = read_site(saved(tmp_path, CLEAN.encode("cp1252")), study(site=None), "A").notes
+    assert "cp1252, which gives 'féminin'" in note
 
 
 def test_the_studys_own_words_settle_the_code_page(tmp_path):
@@ -167,6 +173,7 @@ def test_the_cdisc_pilot_file_has_254_subjects_and_152_events():
         (CLEAN.replace("age", "agee"), "No column is called 'age'. Did you mean 'agee'"),
         (FRAME.assign(age="1,234").to_csv(index=False), "thousands separator"),
         (CLEAN.replace(".0,", ",").replace(",", ";").replace(";90;", ";1.090;"), "thousands"),
+        (CLEAN.encode() + b"\xe9", "stray byte in line 62"),
         (gzip.compress(CLEAN.encode()), "compressed"),
         (b"\xd0\xcf\x11\xe0" + bytes(100), "Save it as plain xlsx"),
         (b"\x01\x02\x00abcdefgh" * 20, "not a text file"),
