@@ -85,13 +85,18 @@ def _histogram(values: Array, top: float = 1.0) -> list[int]:
     return np.histogram(np.clip(values, 0, top), BINS, (0, top))[0].tolist()
 
 
-def diagnose(site: SiteModels, briefing: Briefing, *, is_target: bool) -> SiteDiagnostics:
-    """Everything but the `findings`, which `site_app.findings` words."""
+def describe_site(site: SiteModels, *, is_target: bool) -> SiteDiagnostics:
+    """The part that needs no model."""
     cohort = site.all_rows
     control, treated = (describe_arm(cohort, arm, site.study.horizon) for arm in (0, 1))
-    found = SiteDiagnostics(
+    return SiteDiagnostics(
         site=cohort.name, role="target" if is_target else "source", arms=(control, treated)
     )
+
+
+def diagnose(site: SiteModels, briefing: Briefing, *, is_target: bool) -> SiteDiagnostics:
+    """Everything but the `findings`, which `site_app.findings` words."""
+    found = describe_site(site, is_target=is_target)
     if not site.arms:
         return found
     parts = _survival(site, briefing, is_target) | _associations(site)
@@ -101,18 +106,25 @@ def diagnose(site: SiteModels, briefing: Briefing, *, is_target: bool) -> SiteDi
 
 
 def _arm_comparison(site: SiteModels) -> dict[str, object]:
-    x, treated = site.x, site.cohort.arm == 1
+    columns, treated = dict(zip(site.encoding.columns, site.x.T, strict=True)), site.cohort.arm == 1
+    covariates = {covariate.name: covariate for covariate in site.cohort.covariates}
+    for code in site.encoding.codes:  # the reference categories, which have no column in x
+        if code.levels and len(code.levels) > 1:
+            first = covariates[code.name].positions(code.levels) == 0
+            columns[f"{code.name} = {code.levels[0]}"] = first
+    names = sorted(columns)
+    x = np.array([columns[name] for name in names], dtype=float).reshape(len(names), len(treated)).T
     spread = np.sqrt((x[treated].var(axis=0) + x[~treated].var(axis=0)) / 2)
     spread = np.where(spread > 1e-8, spread, standardise(x)[1])
 
     def balance(weights: Array) -> dict[str, float]:
         one, other = (weights[arm] @ x[arm] / weights[arm].sum() for arm in (treated, ~treated))
-        return dict(zip(site.encoding.columns, ((one - other) / spread).tolist(), strict=True))
+        return dict(zip(names, ((one - other) / spread).tolist(), strict=True))
 
     used = site.study.propensity if isinstance(site.study.propensity, str) else "known"
     models = {used: site.propensity}
     for name in PROPENSITIES:
-        affordable = name != "interactions" or x.shape[1] <= _MOST_COLUMNS_FOR_INTERACTIONS
+        affordable = name != "interactions" or site.x.shape[1] <= _MOST_COLUMNS_FOR_INTERACTIONS
         if name != used and affordable and 0 < x.size < 1e6:
             models[name] = site.probability_of(treated, name)
     balances = {"unweighted": balance(np.ones(len(x)))}

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from site_app.cohort import ARMS
-from site_app.diagnostics import SiteDiagnostics, diagnose
+from site_app.diagnostics import SiteDiagnostics, describe_site, diagnose
 from site_app.encoding import standardise
 from site_app.influence import SiteModels
 from site_app.models.density_ratio import CAP
@@ -22,6 +22,17 @@ _OTHER_UNIT = 5  # follow-up off by this factor suggests weeks, months or years 
 
 def review(site: SiteModels, briefing: Briefing, *, is_target: bool) -> SiteDiagnostics:
     """The site's diagnostics with their findings."""
+    try:
+        return _review(site, briefing, is_target)
+    except Exception as error:
+        if is_target or not site.study.private:
+            raise
+        # These checks read raw rows, so under privacy their failure must not show from outside.
+        failure = f"The diagnostics could not be computed ({error}). The release is unaffected."
+        return describe_site(site, is_target=False).model_copy(update={"findings": (failure,)})
+
+
+def _review(site: SiteModels, briefing: Briefing, is_target: bool) -> SiteDiagnostics:
     found = diagnose(site, briefing, is_target=is_target)
     sentences = [*data_findings(site, is_target=is_target), *_model_findings(found)]
     if site.arms and not is_target:

@@ -11,7 +11,7 @@ from pydantic import Field
 
 from study_protocol import limits
 from study_protocol.errors import ProtocolError
-from study_protocol.estimands import BANDED, Quantities
+from study_protocol.estimands import BANDED, RATIOS, Quantities
 from study_protocol.grid import TimeGrid
 from study_protocol.records import Array, Floats, FloatsWithGaps, Name, Record
 from study_protocol.study import Study
@@ -27,6 +27,11 @@ def split_count(study: Study) -> int:
 def require_shapes(*pairs: tuple[Array, tuple[int, ...]]) -> None:
     if any(array.shape != shape for array, shape in pairs):
         raise ProtocolError("an array does not have the shape that the study implies")
+
+
+def _moderate(*arrays: Array) -> bool:
+    """Whether values without units are small enough that nothing made of them overflows."""
+    return all((np.abs(array) < 1e20).all() for array in arrays)
 
 
 class CovariateCode(Record):
@@ -98,12 +103,11 @@ class Briefing(Record):
         )
         names = [code.name for code in self.encoding.codes]
         last = TimeGrid.of(study).size - 1
-        bounded = (self.basis_mean, self.coefficients, self.anchor, self.anchor_variance)
         sound = (
             columns <= limits.MAX_COLUMNS
             and len(set(names)) == len(names)
             and set(names) <= set(study.covariates)
-            and all((np.abs(array) < 1e20).all() for array in bounded)
+            and _moderate(self.basis_mean, self.coefficients, self.anchor, self.anchor_variance)
             and (self.basis_spread > 1e-9).all()
             and (self.anchor_variance > _SMALLEST_VARIANCE).all()
             and all(arm.ends[-1] == last and (np.diff(arm.ends) > 0).all() for arm in self.model)
@@ -135,6 +139,8 @@ class TargetSummary(Record):
         )
         if min(self.variance.min(), self.anchor_variance.min()) <= _SMALLEST_VARIANCE:
             raise ProtocolError("the target's summary holds a variance that is not positive")
+        if not _moderate(self.variance, *by_split):
+            raise ProtocolError("the target's summary holds impossible values")
 
 
 class Estimates(Record):
@@ -159,8 +165,14 @@ class Fusion(Record):
 
     def check(self, study: Study) -> None:
         arrays = [*dict(self.fed).values(), *dict(self.target).values()]
-        shape = (len(Quantities.of(study)),)
+        quantities = Quantities.of(study)
+        shape, ratio = (len(quantities),), quantities.among(RATIOS)
         require_shapes(
             (self.band_critical, (len(BANDED),)),
             *((array, shape) for array in [*arrays, self.multiplier, self.inverse_tolerance]),
         )
+        if np.isinf(arrays).any() or any(
+            (part.lower > part.upper).any() or (part.lower[ratio] <= 0).any()
+            for part in (self.fed, self.target)
+        ):
+            raise ProtocolError("the result holds impossible values")

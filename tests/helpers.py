@@ -14,6 +14,7 @@ from site_app.reading import read_federation
 from study_protocol.study import Study
 
 ROOT = Path(__file__).parent.parent
+PACKAGES = ["veilsurv", "site_app", "fl_strategy", "study_protocol", "secure_agg"]
 KEYS = {
     "target": "A",
     "site": "site",

@@ -28,30 +28,40 @@ SIZES = np.array([400, 1000, 600, 800, 300, 1200, 500, 900, 700, 1100])  # publi
 _STARTS = 3
 
 
-def _sums(study: Study, distance: Array, precision: Array) -> Array:
-    """The all-rows sums. Passing the sources as quantities computes their terms at once."""
+def _terms(study: Study, distance: Array, precision: Array) -> Array:
+    """The all-rows terms, (terms, sources). The sources pass as quantities, all in one call."""
     by_split = (np.tile(values, (split_count(study), 1)) for values in (distance, precision))
-    return source_terms(study, Discrepancy(*by_split)).reshape(-1, len(distance)).sum(axis=1)[:32]
+    return source_terms(study, Discrepancy(*by_split)).reshape(-1, len(distance))[:32]
 
 
 def solve(study: Study, released: Sequence[Discrepancy], rng: np.random.Generator) -> Array:
     """The most plausible distances that reproduce the sums."""
     count = len(released)
     typical = SIZES[:count] / designs.TARGET_ROWS  # b / v_k, roughly
-    observed = _sums(study, *np.array([[r.distance[0, 0], r.precision[0, 0]] for r in released]).T)
+    true_values = np.array([[r.distance[0, 0], r.precision[0, 0]] for r in released]).T
+    observed = _terms(study, *true_values).sum(axis=1)
     weight, shift = observed[: len(observed) // 4 * 4].reshape(4, -1)[:2, -1]  # at the widest c
-    centre = shift / max(weight, 1e-9)
+    prior = np.repeat([shift / max(weight, 1e-9), 0], count)
+    firmness = np.repeat([1, 1 / 0.15], count)
+
+    def terms(guess: Array, nudge: float = 0) -> Array:
+        distance, log_precision = guess.reshape(2, count)
+        return _terms(study, distance + nudge, typical * np.exp(np.clip(log_precision, -9, 9)))
 
     def misfit(guess: Array, trust: float) -> Array:
-        distance, log_precision = guess.reshape(2, count)
-        sums = _sums(study, distance, typical * np.exp(np.clip(log_precision, -9, 9)))
-        return np.concatenate([trust * (sums - observed), distance - centre, log_precision / 0.15])
+        return np.append(trust * (terms(guess).sum(axis=1) - observed), firmness * (guess - prior))
+
+    def slope(guess: Array, trust: float) -> Array:
+        """A source's terms depend on its own distance, and are proportional to its precision."""
+        here = terms(guess)
+        by_distance = (terms(guess, 1e-7) - here) / 1e-7
+        return np.vstack([trust * np.hstack([by_distance, here]), np.diag(firmness)])
 
     fits = []
     for _ in range(_STARTS):
-        guess = np.append(centre + 0.5 * rng.normal(size=count), np.zeros(count))
-        for trust in (10, 1e4):
-            fit = least_squares(misfit, guess, args=(trust,), method="lm", max_nfev=60 * count + 60)
+        guess = prior + np.append(0.5 * rng.normal(size=count), np.zeros(count))
+        for trust in (10, 300, 1e4):
+            fit = least_squares(misfit, guess, slope, args=(trust,), method="lm", max_nfev=100)
             guess = fit.x
         fits.append(fit)
     return min(fits, key=lambda fit: fit.cost).x[:count]

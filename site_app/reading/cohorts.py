@@ -136,9 +136,9 @@ class _Reader:
             semicolons=self.table.semicolons,
         )
 
-    def keep(self, rows: Array, reason: str) -> None:
+    def keep(self, rows: Array, reason: str | None) -> None:
         if not rows.all():
-            self.notes.append(f"Left out {counted((~rows).sum())} {reason}.")
+            self.notes += [f"Left out {counted((~rows).sum())} {reason}."] if reason else []
             self.frame = self.frame[rows]
 
     def select(self) -> tuple[list[str], Array]:
@@ -156,7 +156,8 @@ class _Reader:
                 only = self.site is not None or study.sources is not None
                 column = self.column(study.site, missing_codes=False)
                 names, site = selection.assign_sites(column, names, only)
-                self.keep(ours := site != selection.OTHER_SITE, "of other sites")
+                ours = site != selection.OTHER_SITE
+                self.keep(ours, "of other sites" if self.site else None)  # `sources` asked for it
                 site = site[ours]
         subject = study.subject or next(filter(self.has, self.subjects), None)
         if subject and len(self.problems) == found:

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scipy.stats import kstest
 
 from fl_strategy.coordinator import Coordinator
+from fl_strategy.fusion import fuse
 from fl_strategy.strategy import FusionStrategy
 from secure_agg import ring
 from secure_agg.identity import bind
@@ -179,6 +180,16 @@ def test_an_impossible_briefing_is_refused(sites, clear, change):
     assert refusal(sites.participants["B"].handle(request)) == "malformed"
 
 
+@pytest.mark.parametrize("field", ["inverse_tolerance", "fed"])
+def test_an_impossible_result_is_refused(sites, field):
+    coordinator = advance(sites.agreement, sites.participants, 3)
+    fed = coordinator.fusion.fed
+    wrong = {"inverse_tolerance": np.zeros(15), "fed": fed.model_copy(update={"lower": -fed.upper})}
+    fusion = coordinator.fusion.model_copy(update={field: wrong[field]})
+    request = rewritten(coordinator.requests["B"], messages.Publish, fusion=fusion)
+    assert refusal(sites.participants["B"].handle(request)) == "malformed"
+
+
 def test_a_restarted_site_refuses_to_go_on(sites):
     coordinator = advance(sites.agreement, sites.participants, 2)
     sites.participants["C"] = Participant("C", sites.identities["C"], sites.custodians["C"])
@@ -276,7 +287,9 @@ def test_fuzzed_summaries_are_rejected_or_usable(clear, data):
     except ProtocolError:
         return
     assert unpack(pack(parsed), model).model_dump() == parsed.model_dump()
-    if model is Briefing and [c.levels is None for c in parsed.encoding.codes] == [True, False]:
+    if model is TargetSummary:
+        fuse(study(), parsed, sum(clear[2])).check(study())
+    elif [c.levels is None for c in parsed.encoding.codes] == [True, False]:
         terms = source_terms(study(), compare(models(FRAME)[1], parsed))
         assert (np.abs(terms) <= ring.MAX_VALUE).all()
 

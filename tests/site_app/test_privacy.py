@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import kstest, norm
 
 from site_app.cohort import Covariate
+from site_app.findings import review
 from site_app.influence import SiteModels
 from site_app.policy import Policy
 from site_app.privacy import release, sums
@@ -122,6 +123,14 @@ def test_the_stated_variance_covers_sampling_and_noise_together():
     spread = np.var([d.distance[0] for d in found], axis=0)
     stated = np.mean([1 / d.precision[0] for d in found], axis=0)
     assert 0.7 < np.mean(spread / stated) < 1.25
+
+
+def test_failing_diagnostics_do_not_show_from_outside(setting, monkeypatch):
+    source, briefing = setting
+    monkeypatch.setattr("site_app.diagnostics.align", None)
+    assert "could not be computed" in review(source, briefing, is_target=False).findings[0]
+    with pytest.raises(TypeError):
+        review(source, briefing, is_target=True)
 
 
 def test_policy_refusals_under_privacy_look_only_at_the_number_of_rows(setting):

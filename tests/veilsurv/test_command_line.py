@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -11,7 +12,16 @@ import psutil
 import pytest
 
 from study_protocol.offline import SWITCHES, private_home
-from tests.helpers import KEYS, ROOT, assert_same, command, outside_data, trial, write_study
+from tests.helpers import (
+    KEYS,
+    PACKAGES,
+    ROOT,
+    assert_same,
+    command,
+    outside_data,
+    trial,
+    write_study,
+)
 from tests.site_folders import cli
 from veilsurv import Result, demo, fit
 from veilsurv.processes import free_port, search_path
@@ -35,6 +45,15 @@ def test_help_imports_no_numerical_library():
     traced = command("--help", env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
     assert "coordinator" in traced.stdout
     assert not any(name in traced.stderr for name in ("numpy", "pandas", "pydantic", "flwr"))
+
+
+def test_flowers_internal_modules_are_imported_in_two_files():
+    internal = re.compile(r"^\s*(from|import) flwr(?!\.(app|clientapp|serverapp)\b)", re.M)
+    sources = (path for package in PACKAGES for path in (ROOT / package).rglob("*.py"))
+    assert {p.name for p in sources if internal.search(p.read_text("utf-8"))} == {
+        "link.py",
+        "tasks.py",
+    }
 
 
 def test_the_switches_are_set_before_flower_is_imported():

@@ -144,16 +144,20 @@ def weights(result: "Result") -> Figure:
 def precision(result: "Result") -> Figure:
     names = over_time(result)[:3]
     figure, grid = style.panels(len(names), sharey=True)
+    # The guaranteed interval is not built from the standard error.
+    by_width, table = result.study.interval == "guaranteed", result.estimates
+    table = table.assign(spread=table.upper - table.lower if by_width else table.se)
     for axes, name in zip(grid, names, strict=True):
-        own = select(result.estimates, method="target", estimand=name).se.to_numpy()
+        own = select(table, method="target", estimand=name).spread.to_numpy()
         entries = {}
         for method in result.study.methods:
-            rows = select(result.estimates, method=method, estimand=name)
+            rows = select(table, method=method, estimand=name)
             look = style.METHOD_STYLES[method]
-            entries[METHOD_NAMES[method]] = _line(axes, rows, rows.se / own, **look)
+            entries[METHOD_NAMES[method]] = _line(axes, rows, rows.spread / own, **look)
         style.title(axes, ESTIMAND_NAMES[name])
         axes.set(xlabel=style.time_label(result.study), xlim=(0, None))
-    grid[0].set(ylabel="Standard error / target-only", ylim=(0, max(1.1, grid[0].get_ylim()[1])))
+    label = f"{'Interval width' if by_width else 'Standard error'} / target-only"
+    grid[0].set(ylabel=label, ylim=(0, 1.08 * max(1, grid[0].get_ylim()[1])))
     style.legend(figure, entries)
     return figure
 

@@ -31,6 +31,11 @@ def _files(
     return files | {"report.html": page.encode()}
 
 
+def _setting(value: Any) -> str:
+    shown = json.dumps(value, ensure_ascii=False)
+    return shown if len(shown) < 400 else f"{shown[:300]} … (in full in run.json)"
+
+
 def report_files(result: "Result") -> dict[str, bytes]:
     study, run, sites = result.study, result.run, result.diagnostics.values()
     rounds = [
@@ -59,7 +64,7 @@ def report_files(result: "Result") -> dict[str, bytes]:
         last_time=words.time_text(study, study.times[-1]),
         learned=words.who_learned_what(result),
         rounds=[["Round", "Seconds", "Bytes to the sites", "Bytes from the sites"], *rounds],
-        settings={key: json.dumps(v, ensure_ascii=False) for key, v in study.settings().items()},
+        settings={key: _setting(value) for key, value in study.settings().items()},
     )
 
 

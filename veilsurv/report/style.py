@@ -60,6 +60,7 @@ def panels(
         axes.grid(color="#e6e6e6", linewidth=0.6)
         axes.set_axisbelow(True)
         axes.tick_params(labelsize=9)
+        axes.locator_params(axis="x", nbins=5)
     return figure, grid[:count]
 
 

@@ -79,7 +79,7 @@ estimates describe all sites together, not the target.</p>
 {{ figure("weights", "The sources' weight at each time. From eight times on, lines are smoothed
  to guide the eye." ~ ("" if per_site_weights else " Single sources' weights were not published."))
 }}
-{{ figure("precision", "Below 1, a method's standard error is smaller than the target's own. That
+{{ figure("precision", "Below 1, a method claims more precision than the target's own data. That
  says nothing about its bias.") }}{% endif %}
 
 <h2>Diagnostics</h2>

@@ -149,6 +149,12 @@ def answer(result: "Result") -> list[str]:
         f"The other sites carry {fed.borrowed:.0%} of the weight, and the interval is {effect} the "
         "target's own."
     )
+    contrasts = [(ours, own) for ours, own in pairs(result) if ours.estimand in CONTRASTS]
+    if wider := sum(_width(ours) > 1.05 * _width(own) for ours, own in contrasts):
+        sentences.append(
+            f"For {wider} of the {len(contrasts)} contrasts the sites disagree enough that "
+            "borrowing widens the interval by over 5%."
+        )
     return sentences
 
 
