@@ -44,7 +44,7 @@ def leaving_source(study: Study, sources: int | None) -> list[str]:
         sentences[1] = "This is the only source, so the coordinator reads these very numbers."
     elif sources is not None and sources <= 3:
         sentences.append(
-            f"With only {sources} sources, the sums can often be solved for a single source's "
+            f"With only {sources} sources, the sums may be solvable for a single source's "
             "values, and the sites' sizes can tell whose they are."
         )
     if study.publish_weights:

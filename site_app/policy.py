@@ -23,10 +23,10 @@ class Policy(Record):
     format_version: Literal[1] = 1
     data: str = Field("", description="This site's data file, absolute or relative to this folder.")
     min_sources: int = Field(
-        2,
+        3,
         ge=1,
-        description="Fewest sources in a study. With 1 the sum is that source's own values, and "
-        "with 2 or 3 it can often be solved for single sources' values.",
+        description="Fewest sources in a study. With 1 the sum is that source's own values. With 2 "
+        "it can usually be solved for how far each is from the target, and with 3 sometimes.",
     )
     min_rows: int = Field(50, ge=0, description="Fewest rows with which this site takes part.")
     min_events: int = Field(
@@ -78,7 +78,9 @@ class Policy(Record):
     def study_breaches(self, study: Study, sources: int, *, is_target: bool) -> Iterator[Refused]:
         """The rules that a study breaks, whatever the data."""
         if sources < self.min_sources:
-            yield Refused("min_sources", f"min_sources is {self.min_sources}; there are {sources}")
+            yield Refused(
+                "min_sources", f"min_sources is {self.min_sources}; the study has {sources}"
+            )
         if is_target and study.min_cell < self.min_cell:
             yield Refused(
                 "min_cell", f"min_cell is {self.min_cell}; the study's is {study.min_cell}"

@@ -28,6 +28,7 @@ class Folders:
         rows.drop(columns="site").to_csv(self.root / f"{name}.csv", index=False)
         data = self.root / f"{name}.csv"
         assert cli("site", "init", self.root / name, "--name", name, "--data", data) == 0
+        self.set_policy(name, min_sources=2)
 
     def invite(self, names="ABC", folder="hub", options=(), **keys):
         study = write_study(self.root / "study.toml", **keys)

@@ -10,6 +10,7 @@ from site_app.folder import SiteFolder
 from site_app.policy import Policy
 from study_protocol.errors import InputError, RunError
 from tests.federated import advance, refusal, step
+from tests.helpers import study
 from tests.site_folders import FRAME, Folders, cli
 from veilsurv.deploy import certificates
 
@@ -26,7 +27,11 @@ def run(folders, names="ABC"):
 
 
 def test_a_new_folder_has_private_keys_and_the_default_policy(folders, capsys):
-    site = SiteFolder(folders.root / "B")
+    assert (
+        cli("site", "init", folders.root / "new", "--name", "B", "--data", folders.root / "B.csv")
+        == 0
+    )
+    site = SiteFolder(folders.root / "new")
     assert {path.stat().st_mode & 0o777 for path in (site.path / "keys").iterdir()} == {0o600}
     assert site.policy == Policy(data=str(folders.root / "B.csv"))
     assert site.identity.secret.hex() not in (site.path / "card.toml").read_text()
@@ -88,18 +93,24 @@ def test_each_rule_refuses_by_name_at_approval_and_in_a_run(folders, site, rules
 
 
 @pytest.mark.parametrize(
-    ("names", "keys"),
+    "keys",
     [
-        ("AB", {}),
-        ("ABC", {"tolerance": "cv"}),
-        ("ABC", {"publish_weights": True}),
-        ("ABC", {"times": list(range(1, 61))}),
-        ("ABC", {"times": [30, 31]}),
+        {"tolerance": "cv"},
+        {"publish_weights": True},
+        {"times": list(range(1, 61))},
+        {"times": [30, 31]},
     ],
 )
-def test_the_defaults_refuse_what_discloses_more(folders, names, keys):
-    assert folders.invite(names, **keys) == 0
+def test_the_defaults_refuse_what_discloses_more(folders, keys):
+    assert folders.invite(**keys) == 0
     assert folders.approve("B") == 2
+
+
+@pytest.mark.parametrize(
+    ("sources", "rules"), [(1, ["min_sources"]), (2, ["min_sources"]), (3, [])]
+)
+def test_by_default_a_site_wants_three_sources(sources, rules):
+    assert [b.code for b in Policy().study_breaches(study(), sources, is_target=False)] == rules
 
 
 @pytest.mark.parametrize(

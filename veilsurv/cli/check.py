@@ -11,7 +11,7 @@ from site_app.findings import data_findings
 from site_app.influence import SiteModels
 from site_app.reading import read_site, sites_in
 from site_app.target import check_target
-from study_protocol.errors import InputError, suggest
+from study_protocol.errors import InputError, counted, suggest
 from study_protocol.labels import label_key
 from study_protocol.study import Study
 from veilsurv.federation import Federation
@@ -27,7 +27,8 @@ def describe(cohort: Cohort, study: Study) -> str:
         counts = (f"{count:,}" for count in (arm.rows, events.sum(), arm.events))
         rows.append([name, *counts, f"{arm.median_follow_up:g}", f"{arm.longest_follow_up:g}"])
     role = "target" if is_target else "source"
-    title = f"{cohort.name} ({role}): {len(cohort):,} rows, {cohort.event.sum():,} events"
+    size = f"{counted(len(cohort))}, {counted(cohort.event.sum(), 'event')}"
+    title = f"{cohort.name} ({role}): {size}"
     notes = list(data_findings(SiteModels(cohort, study), is_target=is_target))
     return "\n".join([title, columns(rows, indent=2), *bullets(notes)])
 

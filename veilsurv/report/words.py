@@ -197,7 +197,7 @@ def who_learned_what(result: "Result") -> tuple[str, list[list[str]]]:
     if sources == 1:
         sums = "The only source's own terms and weights, since a sum of one hides nothing."
     elif sources <= 3:
-        sums += " With so few sources, the sums can often be solved for per-site values."
+        sums += " With so few sources, the sums may be solvable for per-site values."
     if study.publish_weights:
         sums += " Each source's weights, by name."
     if study.cross_validated:
