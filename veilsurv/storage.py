@@ -17,6 +17,15 @@ from study_protocol.files import check_format
 
 MANIFEST = "manifest.json"
 STUDY_FILE, DATA_FILE = "study.toml", "data.csv"  # a demo's inputs, which later runs may read
+_ALWAYS_WRITTEN = (
+    "estimates.csv",
+    "weights.csv",
+    "bands.csv",
+    "diagnostics.json",
+    "run.json",
+    "report.html",
+    MANIFEST,
+)
 _TEXT_COLUMNS = ("target", "site")
 _FORMULA = r"^([=+\-@'])"  # a spreadsheet would run these; the apostrophe is our escape
 
@@ -56,7 +65,8 @@ def check_destination(folder: Path) -> None:
     )
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(f"Cannot write results to {folder}: {existing} is not a writable folder.")
-    _refuse_foreign(folder, dict.fromkeys(["estimates.csv", "report.html", "run.json", MANIFEST]))
+    earlier = sorted(_listed_files(folder).keys() - {STUDY_FILE, DATA_FILE})
+    _refuse_foreign(folder, dict.fromkeys([*earlier, *_ALWAYS_WRITTEN]))
 
 
 def _refuse_foreign(folder: Path, files: Mapping[str, bytes | None]) -> None:

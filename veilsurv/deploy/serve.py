@@ -36,7 +36,7 @@ _CONNECTED = "SuperNode ID"
 
 
 class Service:
-    """One run at a site. The key share lives in this object and nowhere else."""
+    """One run at a site. The key share lives in its participant's memory and nowhere else."""
 
     def __init__(self, folder: SiteFolder, progress: Progress, timeout: float) -> None:
         self_test()
@@ -100,11 +100,12 @@ class Service:
         return listening(*split_address(self._invitation.address))
 
     def _await_coordinator(self, wait: float | None) -> None:
-        address, started = self._invitation.address, time.monotonic()
-        host, port = split_address(address)
-        self._progress(f"Waiting for the coordinator at {address}")
-        trust = ssl.create_default_context(cadata=self._invitation.ca_certificate)
+        started = time.monotonic()
+        self._progress(f"Waiting for the coordinator at {self._invitation.address}")
         while True:
+            self._invitation = self._folder.latest_approval()  # the steward may approve another
+            host, port = split_address(address := self._invitation.address)
+            trust = ssl.create_default_context(cadata=self._invitation.ca_certificate)
             try:
                 with socket.create_connection((host, port), timeout=5) as connection:
                     trust.wrap_socket(connection, server_hostname=host).close()
@@ -126,7 +127,8 @@ class Service:
     def _answer(self, node: RuntimeApi, supernode: Child) -> None:
         """Answer messages until the run has ended, one way or another."""
         app = make_client_app(lambda context, site: nullcontext(self._participant))
-        connected, seen, probed, answered = False, *[time.monotonic()] * 3
+        connected = False
+        seen = probed = answered = time.monotonic()
         while self._ending is None:
             with suppress(httpx.HTTPError):  # the node may not be up yet
                 if answer_one(node, app):
