@@ -19,12 +19,15 @@ def fit_arm_model(centred: Array, outcome: Outcome, grid: TimeGrid, min_cell: in
     """Cox coefficients on `centred` ψ, and a baseline with `min_cell` events in every piece.
 
     With fewer events than that there is one piece and no coefficient: they would point to
-    the few people who had the event.
+    the few people who had the event. Nor has a column in which fewer than `min_cell` of this
+    arm's rows stand out, since its coefficient would be little more than their outcomes.
     """
     events = np.cumsum(np.bincount(outcome.last, outcome.happened, grid.size))
     coefficients = np.zeros(centred.shape[1])
     if events[-1] >= min_cell:
-        coefficients = fit_cox(centred, outcome).coefficients
+        commonest = [np.unique(column, return_counts=True)[1].max() for column in centred.T]
+        safe = len(centred) - np.array(commonest) >= min_cell
+        coefficients[safe] = fit_cox(centred[:, safe], outcome).coefficients
     ends, used = [], 0.0
     for cut in grid.cuts(PIECES)[:-1]:
         if events[cut] - used >= min_cell and events[-1] - events[cut] >= min_cell:

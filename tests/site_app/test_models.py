@@ -131,6 +131,14 @@ def test_the_briefing_names_no_rare_category_and_no_ones_value():
     assert encoding.codes[0].fill == pytest.approx(frame.age.median(), abs=0.3)
 
 
+def test_a_category_with_few_people_in_an_arm_has_no_coefficient_there():
+    frame = trial((200,))
+    frame.loc[[*frame.index[frame.arm == 0][:4], *frame.index[frame.arm == 1][:5]], "sex"] = "rare"
+    briefing = summarise_target(models(frame)[0])[1]
+    column = briefing.encoding.columns.index("sex = rare")
+    assert [model.coefficients[column] != 0 for model in briefing.model] == [False, True]
+
+
 def test_no_array_of_rows_by_grid_is_ever_held():
     (site,) = models(trial((6000,)), grid_step=0.03)
     tracemalloc.start()
