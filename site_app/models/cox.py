@@ -1,6 +1,6 @@
 """Cox regression on the time grid, with Breslow's ties.
 
-scikit-survival's fit loops over rows in Python and is some fifty times slower, which matters in a
+scikit-survival's fit loops over rows in Python and is some thirty times slower, which matters in a
 simulation study (docs/benchmark.md). The tests hold this one to its coefficients and curves.
 """
 

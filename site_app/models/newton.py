@@ -1,7 +1,7 @@
 """Damped Newton steps for the small, strictly convex fits in this package.
 
-scipy.optimize's Newton-type methods and scikit-learn's estimators spend longer on set-up than
-these fits take in all; `python -m experiments.benchmark` times both.
+The libraries' own Cox and logistic fits take ten to thirty times as long at these sizes, and a
+simulation needs a million of them (docs/benchmark.md).
 """
 
 from collections.abc import Callable
