@@ -70,9 +70,7 @@ def test_a_source_killed_in_each_round_and_then_a_clean_rerun(trial, rounds):
     for number in rounds:
         victim, hub = trial.serve("C"), trial.coordinate("--timeout", 25)
         hub.await_text(f"Round {number} of 4")
-        for process in trial.processes():
-            if victim.process.pid in (process.pid, process.ppid()):
-                process.kill()
+        victim.process.kill()  # and with it its SuperNode, or the last assertion fails
         hub.ends(1, f"No reply from 'C' within 25 s in round {ROUNDS[number - 1]!r}")
         assert not trial.out.exists()
     last, hub = trial.serve("C"), trial.coordinate()
