@@ -10,8 +10,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 demo: $(INSTALLED)
 	$(BIN)/veilsurv demo
 
+# Three workers even on two cores: the deployment tests mostly wait.
 test: $(INSTALLED_DEV)
-	$(BIN)/python -m pytest -n 2 --dist worksteal $(TESTS)
+	$(BIN)/python -m pytest -n 3 --dist worksteal $(TESTS)
 
 lint: $(INSTALLED_DEV)
 	$(BIN)/ruff check .
