@@ -1,5 +1,6 @@
 """`veilsurv coordinator ...`."""
 
+import shlex
 from argparse import Namespace
 
 from study_protocol.invitation import Invitation
@@ -39,7 +40,7 @@ def init(options: Namespace) -> None:
     )
     print(roster_text(invitation))
     print(f"\nSend {options.folder / 'invitation.toml'} to every site. Once they have approved it:")
-    print(f"  veilsurv coordinator run {options.folder} --out DIR")
+    print(f"  veilsurv coordinator run {shlex.quote(str(options.folder))} --out DIR")
 
 
 def run(options: Namespace) -> None:

@@ -1,5 +1,6 @@
 """`veilsurv site ...`."""
 
+import shlex
 import sys
 import time
 from argparse import Namespace
@@ -69,7 +70,7 @@ def approve(options: Namespace) -> None:
         )
     _confirm(agreement, options.fingerprint)
     folder.approve(invitation)
-    print(f"Approved. Take part with: veilsurv site serve {folder.path}")
+    print(f"Approved. Take part with: veilsurv site serve {shlex.quote(str(folder.path))}")
 
 
 def study_lines(invitation: Invitation) -> list[str]:

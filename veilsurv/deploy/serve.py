@@ -149,7 +149,11 @@ class Service:
 
 
 def _site_result(name: str, outcome: SiteOutcome) -> Result:
-    run = RunRecord.of(outcome.agreement.study, "site", outcome.agreement.sites)
+    caption = (
+        f"The copy of {name}. Its notes and diagnostics describe that site's own data and "
+        "were not shared; the coordinator's report is the one to hand on."
+    )
+    run = RunRecord.of(outcome.agreement.study, "site", outcome.agreement.sites, caption=caption)
     weights = {} if outcome.weights is None else {name: outcome.weights}
     return Result.assemble(run, outcome.fusion, weights, [outcome.diagnostics])
 
