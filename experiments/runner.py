@@ -7,7 +7,7 @@ import os
 import shutil
 import sys
 from collections.abc import Callable, Mapping
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
 from functools import cache
 from multiprocessing import get_context
@@ -122,7 +122,10 @@ def run(options: Options, replicate: Replicate, settings: Mapping[Any, Any]) -> 
     total = len(settings) * options.replicates
     done = total - sum(len(seeds) for _, seeds, _ in pending)
     print(f"{options.name}: {done:,} of {total:,} replicates already done", file=sys.stderr)
-    pool = ProcessPoolExecutor(options.jobs, get_context("spawn"))
+    alone = options.jobs == 1  # a second process would only repeat the imports
+    pool = (
+        ThreadPoolExecutor(1) if alone else ProcessPoolExecutor(options.jobs, get_context("spawn"))
+    )
     try:
         for future in as_completed([pool.submit(_run_chunk, replicate, *job) for job in pending]):
             done += future.result()

@@ -64,14 +64,13 @@ def test_a_run_equals_fit_and_ignores_a_bundle_with_altered_site_code(trial):
     assert not trial.processes()
 
 
-@pytest.mark.parametrize("rounds", [(1, 2), (3, 4)], ids=str)
-def test_a_source_killed_in_each_round_and_then_a_clean_rerun(trial, rounds):
+def test_a_source_killed_in_each_round_and_then_a_clean_rerun(trial):
     survivors = [trial.serve(name, "--forever") for name in "AB"]
-    for number in rounds:
+    for number, name in enumerate(ROUNDS, 1):
         victim, hub = trial.serve("C"), trial.coordinate("--timeout", 25)
         hub.await_text(f"Round {number} of 4")
         victim.process.kill()  # and with it its SuperNode, or the last assertion fails
-        hub.ends(1, f"No reply from 'C' within 25 s in round {ROUNDS[number - 1]!r}")
+        hub.ends(1, f"No reply from 'C' within 25 s in round {name!r}")
         assert not trial.out.exists()
     last, hub = trial.serve("C"), trial.coordinate()
     hub.ends(0)

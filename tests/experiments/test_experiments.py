@@ -44,8 +44,8 @@ def test_scores_and_their_errors_on_estimators_of_known_quality():
     assert row.relative_width == pytest.approx(0.5)
 
 
-def test_an_interrupted_simulation_resumes_to_the_same_tables(tmp_path):
-    quick("simulation", tmp_path)
+def test_an_interrupted_simulation_resumes_to_the_same_tables_on_fewer_cores(tmp_path):
+    quick("simulation", tmp_path, "--jobs", "2")
     first = (tmp_path / "simulation.csv").read_text()
     next((tmp_path / "work/simulation").iterdir()).unlink()
     assert "16 of 18 replicates already done" in quick("simulation", tmp_path)
