@@ -12,7 +12,6 @@ from typing import Any
 
 import httpx
 from flwr.app import Context, Message, RecordDict
-from flwr.cli.build import build_fab_from_files
 from flwr.common.serde import fab_to_proto, run_from_proto
 from flwr.proto.control_pb2 import RegisterNodeRequest, StartRunRequest
 from flwr.proto.runtime_pb2 import PullTaskInputRequest
@@ -22,7 +21,6 @@ from flwr.supercore.control.control_http_client import ControlHttpClient
 from flwr.supercore.fab import Fab
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
-from flwr.superlink.grid import HttpGrid
 
 from study_protocol.errors import RunError
 from veilsurv.flower.tasks import RuntimeApi, heartbeat
@@ -114,6 +112,10 @@ class Link:
     @contextmanager
     def new_run(self, files: Mapping[str, bytes]) -> Iterator[Grid]:
         """Start a run with a bundle of these files, and lend its grid."""
+        # Slow to import, and the in-process grid needs neither.
+        from flwr.cli.build import build_fab_from_files
+        from flwr.superlink.grid import HttpGrid
+
         bundle, _ = build_fab_from_files(files)
         fab = fab_to_proto(Fab(hashlib.sha256(bundle).hexdigest(), bundle, {}))
         try:
