@@ -182,7 +182,7 @@ def _survival(site: SiteModels, briefing: Briefing, is_target: bool) -> dict[str
         return parts
     omega, columns = alignment.ratio.weights, briefing.encoding.columns
     histograms["density ratio"] = _histogram(omega, CAP)
-    offset = (alignment.basis - briefing.basis_mean) / briefing.basis_spread
+    offset = briefing.offset(alignment.basis)
     gaps = {"unweighted": offset.mean(axis=0), "weighted": omega @ offset / rows}
     return parts | {
         "target_balance": {k: dict(zip(columns, v.tolist(), strict=True)) for k, v in gaps.items()},

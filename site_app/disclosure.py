@@ -7,6 +7,8 @@ from study_protocol.estimands import Quantities
 from study_protocol.study import Study
 from study_protocol.terms import term_count
 
+FEW_SOURCES = 3  # up to this many, the sums may be solvable for one source (docs/security.md)
+
 
 def leaving_target(study: Study, cohort: Cohort) -> list[str]:
     quantities = len(Quantities.of(study))
@@ -42,7 +44,7 @@ def leaving_source(study: Study, sources: int | None) -> list[str]:
     ]
     if sources == 1:
         sentences[1] = "This is the only source, so the coordinator reads these very numbers."
-    elif sources is not None and sources <= 3:
+    elif sources is not None and sources <= FEW_SOURCES:
         sentences.append(
             f"With only {sources} sources, the sums may be solvable for a single source's "
             "values, and the sites' sizes can tell whose they are."

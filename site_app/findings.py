@@ -58,7 +58,7 @@ def data_findings(site: SiteModels, *, is_target: bool) -> Iterator[str]:
         if events < (FEW_EVENTS if is_target else 1):
             yield (
                 f"The {name} arm has {counted(events, 'event')} by the horizon (column "
-                f"{study.event or study.censor_column!r}). Check the event codes, and read "
+                f"{study.event_column!r}). Check the event codes, and read "
                 "intervals that rest on so few events as approximate."
             )
         if site.outcome.take(rows).reach() < site.grid.size - 1 and not is_target:
@@ -68,7 +68,7 @@ def data_findings(site: SiteModels, *, is_target: bool) -> Iterator[str]:
             )
     if len(cohort) and cohort.time.max() < study.horizon / _OTHER_UNIT:
         yield (
-            f"All {len(cohort):,} times (column {study.time or study.end!r}) are at most "
+            f"All {len(cohort):,} times (column {study.time_column!r}) are at most "
             f"{cohort.time.max():g}, far below the horizon of {study.horizon:g}. Check that this "
             "site uses the study's unit of time, for example days and not months."
         )
@@ -184,7 +184,7 @@ def _source_findings(site: SiteModels, briefing: Briefing, found: SiteDiagnostic
     long = np.median(site.cohort.time) > _OTHER_UNIT * study.horizon
     if long and expected > FEW_EVENTS and events < expected / _OTHER_UNIT:
         yield (
-            f"Times (column {study.time or study.end!r}) run far past the horizon, with {events} "
+            f"Times (column {study.time_column!r}) run far past the horizon, with {events} "
             f"events before it where the target suggests {expected:.0f}. Check that this site "
             "uses the study's unit of time, for example months and not days."
         )

@@ -63,9 +63,7 @@ class SiteModels:
         self.arms = [arm for arm in (0, 1) if (cohort.arm == arm).sum() >= MIN_ARM]
         self.cohort = cohort if len(self.arms) == 2 else cohort.take(np.isin(cohort.arm, self.arms))
         self.grid = TimeGrid.of(study)
-        self.outcome = Outcome(
-            *self.grid.place(self.cohort.time, self.cohort.event), self.grid.size
-        )
+        self.outcome = Outcome.on(self.grid, self.cohort.time, self.cohort.event)
         self.folds = assign_folds(self.cohort.arm, self.outcome.happened, study.seed)
         self.encoding = learn_encoding(self.cohort, impute=True)
 

@@ -33,7 +33,7 @@ class Alignment:
 
 def align(site: SiteModels, briefing: Briefing) -> Alignment:
     basis, usable = encode(site.cohort, briefing.encoding)
-    ratio = fit_density_ratio((basis - briefing.basis_mean) / briefing.basis_spread, usable)
+    ratio = fit_density_ratio(briefing.offset(basis), usable)
     shared = [as_cox(model, briefing.basis_mean, site.grid) for model in briefing.model]
     return Alignment(basis, usable, ratio, shared)
 

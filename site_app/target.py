@@ -20,7 +20,7 @@ from study_protocol.summaries import Briefing, Encoding, TargetSummary
 def check_target(cohort: Cohort, study: Study) -> None:
     """Raise `DataError` unless `cohort` can be the study's target."""
     grid = TimeGrid.of(study)
-    outcome = Outcome(*grid.place(cohort.time, cohort.event), grid.size)
+    outcome = Outcome.on(grid, cohort.time, cohort.event)
     problems, ends = [], []
     for arm, name in enumerate(ARMS):
         rows = cohort.arm == arm
@@ -36,7 +36,7 @@ def check_target(cohort: Cohort, study: Study) -> None:
         end, name = min(ends)
         problems.append(
             f"The horizon {study.horizon:g} is past the follow-up of the target {cohort.name!r}: "
-            f"0 rows of its {name} arm get that far (column {study.time or study.end!r}). The "
+            f"0 rows of its {name} arm get that far (column {study.time_column!r}). The "
             f"last supported time is {end:g}; lower `horizon` and `times` to that or less."
         )
     if problems:

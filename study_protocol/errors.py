@@ -1,6 +1,7 @@
 """The errors that veilsurv raises on purpose."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 from pydantic import ValidationError
@@ -39,6 +40,15 @@ class VersionError(ProtocolError):
 
 class RunError(VeilsurvError):
     """A federated run did not finish."""
+
+
+@contextmanager
+def gathering(problems: list[str]) -> Iterator[None]:
+    """Add a `DataError`'s problems to `problems` and go on, so that all are reported at once."""
+    try:
+        yield
+    except DataError as error:
+        problems += error.problems
 
 
 def counted(count: int, noun: str = "row") -> str:

@@ -238,6 +238,16 @@ class Study(Record):
         return (*filter(None, roles), *self.covariates)
 
     @property
+    def time_column(self) -> str:
+        """The column that ends follow-up: `time` or `end`."""
+        return str(self.time or self.end)
+
+    @property
+    def event_column(self) -> str:
+        """`event` or `censor_column`, whichever is given."""
+        return str(self.event or self.censor_column)
+
+    @property
     def comparators(self) -> tuple[str, ...]:
         """The requested methods that need pooled rows."""
         return tuple(method for method in self.methods if method in COMPARATORS)

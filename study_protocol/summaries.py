@@ -88,6 +88,10 @@ class Briefing(Record):
     anchor: Floats  # (splits, quantities), mean ξ
     anchor_variance: Floats  # (splits, quantities), b
 
+    def offset(self, basis: Array) -> Array:
+        """ψ in the target's standard deviations from the target's mean."""
+        return (basis - self.basis_mean) / self.basis_spread
+
     def check(self, study: Study) -> None:
         """Raise `ProtocolError` unless a source can safely compute with this."""
         columns, quantities = len(self.encoding.columns), len(Quantities.of(study))

@@ -11,7 +11,7 @@ from site_app.encoding import encode, learn_encoding
 from site_app.policy import Policy
 from site_app.reading import Data, SiteMapping, read_federation
 from site_app.target import check_target, shared_encoding
-from study_protocol.errors import DataError, InputError
+from study_protocol.errors import DataError, InputError, gathering
 from study_protocol.files import read_settings
 from study_protocol.labels import label_key
 from study_protocol.study import Study
@@ -44,17 +44,13 @@ class Federation:
     def check(self) -> None:
         """Raise `DataError` for whatever would stop a site in the middle of a run."""
         target, problems = self.cohorts[0], list[str]()
-        try:
+        with gathering(problems):
             check_target(target, self.study)
-        except DataError as error:
-            problems += error.problems
         shared = shared_encoding(target, self.study)
         for cohort in self.cohorts:
-            try:
+            with gathering(problems):
                 encode(cohort, shared)
                 encode(cohort, learn_encoding(cohort))
-            except DataError as error:
-                problems += error.problems
         if problems:
             raise DataError(*problems)
 

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from study_protocol.grid import TimeGrid
 from study_protocol.records import Array
 
 
@@ -15,6 +16,10 @@ class Outcome:
     last: Array
     happened: Array
     size: int
+
+    @classmethod
+    def on(cls, grid: TimeGrid, time: Array, event: Array) -> Self:
+        return cls(*grid.place(time, event), grid.size)
 
     def take(self, rows: Array) -> Self:
         return type(self)(self.last[rows], self.happened[rows], self.size)

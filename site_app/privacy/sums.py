@@ -34,9 +34,8 @@ class Rows:
     @classmethod
     def of(cls, cohort: Cohort, grid: TimeGrid, briefing: Briefing) -> Self:
         basis, known = encode(cohort, briefing.encoding)
-        outcome = Outcome(*grid.place(cohort.time[known], cohort.event[known]), grid.size)
-        offset = (basis[known] - briefing.basis_mean) / briefing.basis_spread
-        return cls(cohort.arm[known], outcome, basis[known], offset)
+        outcome = Outcome.on(grid, cohort.time[known], cohort.event[known])
+        return cls(cohort.arm[known], outcome, basis[known], briefing.offset(basis[known]))
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from site_app.reading.column import Column
 from site_app.reading.dates import days_between
 from site_app.reading.formats import Data, open_table
 from site_app.reading.mapping import SiteMapping
-from study_protocol.errors import DataError, counted, suggest
+from study_protocol.errors import DataError, counted, gathering, suggest
 from study_protocol.labels import has_control_characters, label_key, spelling
 from study_protocol.limits import MAX_NAME, MAX_SOURCES
 from study_protocol.records import Array
@@ -45,7 +45,7 @@ def read_federation(
     cohorts, problems = [], list[str]()
     for name in _site_names([spelling(name) for name in data], study, list(mappings or {})):
         key = label_key(name)
-        with _gathering(problems):
+        with gathering(problems):
             cohorts.append(read_site(tables[key], study, name, by_key.get(key)))
     if problems:
         raise DataError(*problems)
@@ -80,14 +80,6 @@ def _site_names(given: list[str], study: Study, mapped: list[str]) -> list[str]:
     if any(not 0 < len(name) <= MAX_NAME or has_control_characters(name) for name in named):
         raise DataError(f"A site's name must have 1 to {MAX_NAME} printable characters.")
     return named
-
-
-@contextmanager
-def _gathering(problems: list[str]) -> Iterator[None]:
-    try:
-        yield
-    except DataError as error:
-        problems += error.problems
 
 
 @contextmanager
@@ -145,14 +137,14 @@ class _Reader:
         """Narrow the frame to the analysed parameter and sites; return names and rows' sites."""
         study = self.study
         if study.parameter or self.has(selection.PARAMETER_COLUMN):
-            with _gathering(self.problems):
+            with gathering(self.problems):
                 column = self.column(selection.PARAMETER_COLUMN)
                 self.keep(selection.select_parameter(column, study), "of other parameters")
         names = [self.site] if self.site else [study.target, *(study.sources or ())]
         site = np.zeros(len(self.frame), dtype=int)
         found = len(self.problems)
         if self.site is None or self.has(study.site):
-            with _gathering(self.problems):
+            with gathering(self.problems):
                 only = self.site is not None or study.sources is not None
                 column = self.column(study.site, missing_codes=False)
                 names, site = selection.assign_sites(column, names, only)
@@ -161,7 +153,7 @@ class _Reader:
                 site = site[ours]
         subject = study.subject or next(filter(self.has, self.subjects), None)
         if subject and len(self.problems) == found:
-            with _gathering(self.problems):
+            with gathering(self.problems):
                 selection.check_subjects(self.column(subject), site)
         return names, site
 
@@ -180,26 +172,23 @@ class _Reader:
         partial = self.site is not None and label_key(self.site) != label_key(study.target)
         read: dict[str, Array] = {}
         in_third_arm = np.zeros(len(site), dtype=bool)
-        with _gathering(problems):
+        with gathering(problems):
             arm = codes.read_arms(self.column(study.treatment), study, partial)
             in_third_arm = arm == codes.NEITHER
             read[study.treatment] = arm[~in_third_arm]
         file_rows = np.bincount(site[site >= 0], minlength=len(names))
         self.keep(~in_third_arm, f"in neither arm of column {study.treatment!r}")
         site = site[~in_third_arm]
-        time_name, event_name = (
-            str(study.time or study.end),
-            str(study.event or study.censor_column),
-        )
-        with _gathering(problems):
+        time_name, event_name = study.time_column, study.event_column
+        with gathering(problems):
             read[time_name] = self.follow_up()
-        with _gathering(problems):
+        with gathering(problems):
             read[event_name] = codes.read_events(
                 self.column(event_name), study, partial, self.notes
             )
         covariates: list[Covariate] = []
         for name in study.covariates:
-            with _gathering(problems):
+            with gathering(problems):
                 covariates.append(values.read_covariate(name, self.column(name), study, self.notes))
 
         essential = {name: np.isnan(column) for name, column in read.items()}

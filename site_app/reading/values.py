@@ -7,7 +7,7 @@ import numpy as np
 from site_app.cohort import Covariate
 from site_app.reading.column import NOT_AVAILABLE, Column
 from site_app.reading.dates import ORDERS, day_number
-from study_protocol.errors import DataError
+from study_protocol.errors import DataError, gathering
 from study_protocol.labels import has_control_characters, label_key
 from study_protocol.limits import MAX_CATEGORIES, MAX_NAME
 from study_protocol.records import Array
@@ -44,10 +44,8 @@ def read_times(column: Column) -> Array:
     problems = []
     if (negative := column.numbers < 0).any():
         problems.append(f"{column.describe(negative)} with a negative time. Correct them.")
-    try:
+    with gathering(problems):
         times = read_numbers(column)
-    except DataError as error:
-        problems += error.problems
     if problems:
         raise DataError(*problems)
     return times + 0.0  # turns -0.0 into 0.0

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from site_app.diagnostics import e_value
+from site_app.disclosure import FEW_SOURCES
 from study_protocol.estimands import CONTRASTS, RATIOS
 from study_protocol.study import Study
 
@@ -196,7 +197,7 @@ def who_learned_what(result: "Result") -> tuple[str, list[list[str]]]:
     sums = f"The sums of the {sources} sources' terms, and no single source's terms directly."
     if sources == 1:
         sums = "The only source's own terms and weights, since a sum of one hides nothing."
-    elif sources <= 3:
+    elif sources <= FEW_SOURCES:
         sums += " With so few sources, the sums may be solvable for per-site values."
     if study.publish_weights:
         sums += " Each source's weights, by name."
