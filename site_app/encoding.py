@@ -3,7 +3,7 @@
 import numpy as np
 
 from site_app.cohort import Cohort, Covariate
-from study_protocol.errors import DataError
+from study_protocol.errors import DataError, counted
 from study_protocol.labels import label_key
 from study_protocol.limits import MAX_COLUMNS, MAX_DESIGN_CELLS
 from study_protocol.records import Array
@@ -53,7 +53,8 @@ def _learn(
 def encode(cohort: Cohort, encoding: Encoding) -> tuple[Array, Array]:
     """ψ as (rows, columns), and which rows have only categories that the encoding names.
 
-    Each row is encoded on its own. An unnamed category is encoded like the commonest one.
+    Each row is encoded on its own. An unnamed category is encoded like the commonest one, and
+    text where the encoding has numbers is an unnamed category; `check_types` refuses that.
     """
     width = len(encoding.columns)
     check_design(len(cohort), width)
@@ -67,13 +68,10 @@ def encode(cohort: Cohort, encoding: Encoding) -> tuple[Array, Array]:
             position = covariate.positions(code.levels)
             known &= position != -1
             columns += [position == index for index in range(1, len(code.levels))]
-        elif covariate.labels is not None and not missing.all():
-            raise DataError(
-                f"{cohort.name}: column {code.name!r} holds text in {(~missing).sum()} rows here "
-                "but numbers at the target. Recode it, or declare its `levels` in the study."
-            )
         else:
-            filled = np.where(missing, code.fill, covariate.values)
+            text = ~missing & (covariate.labels is not None)
+            known &= ~text
+            filled = np.where(missing | text, code.fill, covariate.values)
             standard = np.clip((filled - code.centre) / code.scale, -_FARTHEST, _FARTHEST)
             columns += [standard, standard**2] if code.squared else [standard]
         columns += [missing] * code.flag_missing
@@ -81,6 +79,18 @@ def encode(cohort: Cohort, encoding: Encoding) -> tuple[Array, Array]:
     for index, column in enumerate(columns):
         basis[:, index] = column
     return basis, known
+
+
+def check_types(cohort: Cohort, encoding: Encoding) -> None:
+    """Raise `DataError` if a covariate is text here but numbers in the target's `encoding`."""
+    numeric = {code.name for code in encoding.codes if code.levels is None}
+    for covariate in cohort.covariates:
+        filled = np.count_nonzero(~np.isnan(covariate.values))
+        if covariate.name in numeric and covariate.labels is not None and filled:
+            raise DataError(
+                f"{cohort.name}: column {covariate.name!r} holds text in {counted(filled)} here "
+                "but numbers at the target. Recode it, or declare its `levels` in the study."
+            )
 
 
 def check_design(rows: int, columns: int) -> None:

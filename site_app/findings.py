@@ -28,7 +28,10 @@ def review(site: SiteModels, briefing: Briefing, *, is_target: bool) -> SiteDiag
         if is_target or not site.study.private:
             raise
         # These checks read raw rows, so under privacy their failure must not show from outside.
-        failure = f"The diagnostics could not be computed ({error}). The release is unaffected."
+        failure = (
+            "The diagnostics could not be computed. The site answered all the same, because under "
+            f"differential privacy a refusal would disclose. The cause: {error}"
+        )
         return describe_site(site, is_target=False).model_copy(update={"findings": (failure,)})
 
 

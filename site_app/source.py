@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from site_app.encoding import encode
+from site_app.encoding import check_types, encode
 from site_app.influence import SiteModels
 from site_app.models.cox import CoxModel
 from site_app.models.density_ratio import DensityRatio, fit_density_ratio
@@ -32,6 +32,7 @@ class Alignment:
 
 
 def align(site: SiteModels, briefing: Briefing) -> Alignment:
+    check_types(site.cohort, briefing.encoding)
     basis, usable = encode(site.cohort, briefing.encoding)
     ratio = fit_density_ratio(briefing.offset(basis), usable)
     shared = [as_cox(model, briefing.basis_mean, site.grid) for model in briefing.model]

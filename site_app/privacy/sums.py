@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from site_app.cohort import Cohort
-from site_app.encoding import encode
+from site_app.encoding import check_design, encode
 from site_app.influence import residual
 from site_app.models.ensemble import row_blocks
 from site_app.models.outcome import Outcome
@@ -33,6 +33,8 @@ class Rows:
 
     @classmethod
     def of(cls, cohort: Cohort, grid: TimeGrid, briefing: Briefing) -> Self:
+        # A refusal is seen from outside, so it may rest on the file's size but not on any row.
+        check_design(cohort.file_rows, len(briefing.encoding.columns))
         basis, known = encode(cohort, briefing.encoding)
         outcome = Outcome.on(grid, cohort.time[known], cohort.event[known])
         return cls(cohort.arm[known], outcome, basis[known], briefing.offset(basis[known]))

@@ -2,8 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.stats import kstest, norm
 
+from secure_agg import ring
 from site_app.cohort import Covariate
 from site_app.findings import review
 from site_app.influence import SiteModels
@@ -12,6 +15,9 @@ from site_app.privacy import release, sums
 from site_app.privacy.noise import SENSITIVITY, Noise
 from site_app.source import compare
 from site_app.target import summarise_target
+from study_protocol.errors import DataError
+from study_protocol.summaries import CovariateCode, Encoding
+from study_protocol.terms import source_terms
 from tests.helpers import models, rows_of, trial
 from veilsurv import fit
 
@@ -131,6 +137,85 @@ def test_failing_diagnostics_do_not_show_from_outside(setting, monkeypatch):
     assert "could not be computed" in review(source, briefing, is_target=False).findings[0]
     with pytest.raises(TypeError):
         review(source, briefing, is_target=True)
+
+
+@st.composite
+def shaped_briefings(draw, honest):
+    """What a dishonest target could send: the extremes of all that `Briefing.check` lets in."""
+
+    def among(*values, shape=()):
+        cells = [draw(st.sampled_from(values)) for _ in range(int(np.prod(shape)))]
+        return np.reshape(cells, shape) if shape else cells[0]
+
+    codes = [
+        CovariateCode(
+            name=name,
+            levels=among(None, ("f", "m"), ("60", "unknown", "20")),
+            centre=among(0, 60, -9e109),
+            scale=among(1e-110, 1, 1e300),
+            fill=among(0, 9e109),
+            squared=among(False, True),
+            flag_missing=among(False, True),
+        )
+        for name in ("age", "sex")
+    ]
+    encoding = Encoding(codes=codes)
+    width = (len(encoding.columns),)
+    arms = [
+        {
+            "coefficients": among(0, 1, -9e109, 9e109, shape=width),
+            "rates": among(0, 1, 9e109, shape=arm.rates.shape),
+        }
+        for arm in honest.model
+    ]
+    changes = {
+        "encoding": encoding,
+        "basis_mean": among(0, -9e19, 9e19, shape=width),
+        "basis_spread": among(2e-9, 1, 9e109, shape=width),
+        "model": [a.model_copy(update=b) for a, b in zip(honest.model, arms, strict=True)],
+        "coefficients": honest.coefficients * among(1, 1e19),
+        "anchor_variance": np.full_like(honest.anchor_variance, among(2e-30, 1e-3, 9e19)),
+    }
+    return honest.model_copy(update=changes)
+
+
+@settings(max_examples=60)
+@given(data=st.data())
+def test_no_briefing_and_no_row_makes_a_private_source_refuse(setting, data):
+    source, honest = setting
+    briefing = data.draw(shaped_briefings(honest))
+    briefing.check(source.study)
+    cohorts = list(extreme_neighbours(source.cohort))
+    site = SiteModels(cohorts[data.draw(st.integers(0, len(cohorts) - 1))], source.study)
+    terms = source_terms(site.study, compare(site, briefing))
+    assert np.abs(terms).max() < ring.MAX_VALUE
+    assert review(site, briefing, is_target=False).model_dump(mode="json")
+
+
+def test_a_briefing_that_calls_text_a_number_cannot_ask_whether_anyone_has_a_value(setting):
+    source, briefing = setting
+    age, _ = briefing.encoding.codes
+    probe = briefing.model_copy(
+        update={"encoding": Encoding(codes=(age, CovariateCode(name="sex")))}
+    )
+    probe.check(source.study)
+    blank = np.full(len(source.cohort), np.nan)
+    for first, counted in ((np.nan, len(blank)), (0, len(blank) - 1)):
+        sex = Covariate("sex", np.append(first, blank[1:]), ("f",))
+        cohort = replace(source.cohort, covariates=(source.cohort.covariates[0], sex))
+        site = SiteModels(cohort, source.study)
+        assert np.isfinite(compare(site, probe).distance).all()
+        assert len(sums.Rows.of(cohort, source.grid, probe).arm) == counted
+    assert "'sex' holds text" in review(site, probe, is_target=False).findings[0]
+
+
+def test_the_size_limit_counts_the_files_rows_and_not_those_kept(setting, monkeypatch):
+    source, briefing = setting
+    cells = source.cohort.file_rows * len(briefing.encoding.columns)
+    monkeypatch.setattr("site_app.encoding.MAX_DESIGN_CELLS", cells - 1)
+    for cohort in (source.cohort, source.cohort.take(np.arange(1, len(source.cohort)))):
+        with pytest.raises(DataError, match="for 120 rows"):
+            compare(SiteModels(cohort, source.study), briefing)
 
 
 def test_policy_refusals_under_privacy_look_only_at_the_number_of_rows(setting):
