@@ -5,6 +5,7 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 from study_protocol.offline import silence_flower
+from tests.helpers import NOT_DISTRIBUTED
 
 silence_flower()
 threadpool_limits(1)
@@ -16,9 +17,10 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item, call):
-    """With VEILSURV_REQUIRE_ALL set, as in CI, a skipped process test is a failure."""
+    """With VEILSURV_REQUIRE_ALL set, as in CI, a process test may skip only for want of data."""
     report = yield
     needed = any(item.get_closest_marker(name) for name in ("deployment", "simulation"))
-    if report.skipped and needed and os.environ.get("VEILSURV_REQUIRE_ALL"):
+    unexcused = report.skipped and NOT_DISTRIBUTED not in str(report.longrepr)
+    if needed and unexcused and os.environ.get("VEILSURV_REQUIRE_ALL"):
         report.outcome = "failed"
     return report

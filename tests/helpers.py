@@ -27,6 +27,7 @@ KEYS = {
 }
 NUMBERS = ["time", "estimate", "se", "lower", "upper", "p_value", "borrowed"]
 VEILSURV = [sys.executable, "-m", "veilsurv"]
+NOT_DISTRIBUTED = "is not distributed with veilsurv"
 
 
 def trial(rows=(150, 200, 250), seed=0, names="ABCDEFGH"):
@@ -87,5 +88,5 @@ def outside_data(name):
     """A file of public data or R output that is kept beside the checkout, not in it."""
     path = ROOT.parent / "shared" / name
     if not path.exists():
-        pytest.skip(f"{name} is not distributed with veilsurv")
+        pytest.skip(f"{name} {NOT_DISTRIBUTED}")
     return path

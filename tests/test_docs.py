@@ -90,6 +90,8 @@ def test_an_install_runs_outside_the_checkout(tmp_path, checkout, source):
         run([*pip, "wheel", ".", "-w", tmp_path], checkout, environment)
         (what,) = tmp_path.glob("*.whl")
     else:
+        if not shutil.which("git"):
+            pytest.skip("git is not installed")
         author = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
         for words in (["init"], ["add", "."], [*author, "commit", "-m", "test"]):
             run(["git", *words], checkout, environment)

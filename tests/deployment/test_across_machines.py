@@ -70,6 +70,9 @@ def test_a_source_killed_in_each_round_and_then_a_clean_rerun(trial):
         victim, hub = trial.serve("C"), trial.coordinate("--timeout", 25)
         hub.await_text(f"Round {number} of 4")
         victim.process.kill()  # and with it its SuperNode, or the last assertion fails
+        if name == "contribute":  # a restart does not get it back into this run
+            victim.process.wait()
+            trial.serve("C").ends(1, "did not accept this node")
         hub.ends(1, f"No reply from 'C' within 25 s in round {name!r}")
         assert not trial.out.exists()
     last, hub = trial.serve("C"), trial.coordinate()

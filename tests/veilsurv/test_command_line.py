@@ -65,6 +65,8 @@ def test_the_switches_are_set_before_flower_is_imported():
 
 @pytest.mark.parametrize("engine", ["local", pytest.param("flower", marks=pytest.mark.simulation)])
 def test_the_stroke_trial_runs_encrypted_and_equals_fit(tmp_path, engine):
+    if engine == "flower":
+        pytest.importorskip("ray")
     inputs = ROOT / "examples/ist.toml", outside_data("data/ist.csv")
     done = command("run", *inputs, "--out", tmp_path / "out", "--engine", engine)
     assert done.returncode == 0, done.stderr
