@@ -57,9 +57,8 @@ def _await_nodes(grid: Grid, plan: Plan) -> Mapping[str, int]:
             return {site: online[index % len(online)] for index, site in enumerate(sites)}
         if plan.nodes is not None:
             before, absent = absent, [site for site in sites if plan.nodes[site] not in online]
-            for site in sites:
-                if site in before and site not in absent:
-                    plan.progress(f"Connected: {site} ({len(sites) - len(absent)} of {len(sites)})")
+            if arrived := ", ".join(site for site in before if site not in absent):
+                plan.progress(f"Connected: {arrived} ({len(sites) - len(absent)} of {len(sites)})")
             if not absent:
                 return plan.nodes
         if time.monotonic() > deadline:
