@@ -85,7 +85,7 @@ def check_types(cohort: Cohort, encoding: Encoding) -> None:
     """Raise `DataError` if a covariate is text here but numbers in the target's `encoding`."""
     numeric = {code.name for code in encoding.codes if code.levels is None}
     for covariate in cohort.covariates:
-        filled = np.count_nonzero(~np.isnan(covariate.values))
+        filled = int((~np.isnan(covariate.values)).sum())
         if covariate.name in numeric and covariate.labels is not None and filled:
             raise DataError(
                 f"{cohort.name}: column {covariate.name!r} holds text in {counted(filled)} here "
