@@ -10,7 +10,7 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
 from fl_strategy.coordinator import Coordinator
-from study_protocol.errors import RunError
+from study_protocol.errors import RunError, counted
 from study_protocol.messages import ROUNDS, Abort, RoundRecord
 from study_protocol.roster import Agreement
 
@@ -35,8 +35,8 @@ class FusionStrategy(Strategy):
 
     def summary(self) -> None:
         agreement = self.coordinator.agreement
-        count = len(agreement.sources)
-        self._progress(f"Target {agreement.target!r}, {count} source{'s' * (count > 1)}, encrypted")
+        sources = counted(len(agreement.sources), "source")
+        self._progress(f"Target {agreement.target!r}, {sources}, encrypted")
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid

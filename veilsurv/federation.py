@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Self
 
 from site_app.cohort import Cohort
-from site_app.encoding import check_types, encode, learn_encoding
+from site_app.encoding import check_design, check_types, learn_encoding
 from site_app.policy import Policy
 from site_app.reading import Data, SiteMapping, read_federation
 from site_app.target import check_target, shared_encoding
@@ -50,8 +50,8 @@ class Federation:
         for cohort in self.cohorts:
             with gathering(problems):
                 check_types(cohort, shared)
-                encode(cohort, shared)
-                encode(cohort, learn_encoding(cohort))
+                check_design(len(cohort), len(shared.columns))
+                check_design(len(cohort), len(learn_encoding(cohort).columns))
         if problems:
             raise DataError(*problems)
 
