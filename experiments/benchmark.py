@@ -18,16 +18,16 @@ from threadpoolctl import threadpool_limits
 
 from experiments import designs
 from experiments.encryption import measure_encrypted_sum
-from fl_strategy.fusion import fuse
 from site_app.cohort import Cohort
-from site_app.findings import review
-from site_app.influence import SiteModels
+from site_app.estimation.site_models import SiteModels
+from site_app.estimation.source import compare
+from site_app.estimation.target import summarise_target
 from site_app.models.cox import fit_cox
 from site_app.reading import read_federation
-from site_app.source import compare
-from site_app.target import summarise_target
-from study_protocol.study import Study
-from study_protocol.terms import source_terms, term_count
+from site_app.review.findings import review
+from study_protocol.inference.fusion import fuse
+from study_protocol.inference.terms import source_terms, term_count
+from study_protocol.plan.study import Study
 from veilsurv import demo
 from veilsurv.comparators import compare_methods
 

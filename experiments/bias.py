@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from experiments import designs
-from site_app.influence import SiteModels
-from site_app.target import summarise_target
+from site_app.estimation.site_models import SiteModels
+from site_app.estimation.target import summarise_target
 
 DAY = 60.0
 

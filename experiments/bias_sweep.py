@@ -9,9 +9,9 @@ from experiments import charts, designs
 from experiments.bias import biased
 from experiments.runner import parse_options, run
 from experiments.scoring import estimate_all, score
-from study_protocol.estimands import CONTRASTS
-from study_protocol.records import Array
-from study_protocol.study import INTERVALS
+from study_protocol.base.records import Array
+from study_protocol.plan.quantities import CONTRASTS
+from study_protocol.plan.study import INTERVALS
 
 MAX_BORROW = (0.3, 0.5, 0.7, 1.0)
 VARIANTS = [{"max_borrow": m, "interval": i} for m, i in product(MAX_BORROW, INTERVALS)]

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import expit
 
 from site_app.cohort import Cohort, Covariate
-from study_protocol.estimands import RATIOS, Quantities
-from study_protocol.records import Array
-from study_protocol.study import Study
+from study_protocol.base.records import Array
+from study_protocol.plan.quantities import RATIOS, Quantities
+from study_protocol.plan.study import Study
 
 SHAPE, SCALE, LAST_DAY = 1.2, 0.6, 200.0
 TARGET_ROWS = 300

@@ -12,7 +12,7 @@ import numpy as np
 import tenseal
 
 from secure_agg import Aggregator, Contributor, Identity, Session, self_test
-from study_protocol.records import Array
+from study_protocol.base.records import Array
 
 
 def _costs(spent: Counter[str], sent: int, total: Array, vectors: Array) -> dict[str, float]:

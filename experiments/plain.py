@@ -15,10 +15,10 @@ from sksurv.nonparametric import kaplan_meier_estimator
 from sksurv.util import Surv
 
 from site_app.cohort import Cohort, stack
-from site_app.influence import SiteModels
+from site_app.estimation.site_models import SiteModels
 from site_app.models.shared import as_cox, fit_arm_model
-from study_protocol.records import Array
-from study_protocol.study import Study
+from study_protocol.base.records import Array
+from study_protocol.plan.study import Study
 
 FLOOR = 0.025
 

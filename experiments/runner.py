@@ -20,13 +20,13 @@ from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 from experiments import designs
-from fl_strategy.fusion import fuse
-from site_app.influence import SiteModels
-from site_app.source import compare
-from site_app.target import summarise_target
-from study_protocol.files import write_atomically
-from study_protocol.records import Array
-from study_protocol.terms import source_terms
+from site_app.estimation.site_models import SiteModels
+from site_app.estimation.source import compare
+from site_app.estimation.target import summarise_target
+from study_protocol.base.files import write_atomically
+from study_protocol.base.records import Array
+from study_protocol.inference.fusion import fuse
+from study_protocol.inference.terms import source_terms
 from veilsurv.report.style import render
 
 HERE = Path(__file__).parent

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from experiments import designs
-from fl_strategy.fusion import fuse
-from site_app.influence import SiteModels
-from site_app.source import compare
-from site_app.target import summarise_target
-from study_protocol.estimands import Quantities
-from study_protocol.records import Array
-from study_protocol.study import Study
-from study_protocol.terms import source_terms
+from site_app.estimation.site_models import SiteModels
+from site_app.estimation.source import compare
+from site_app.estimation.target import summarise_target
+from study_protocol.base.records import Array
+from study_protocol.inference.fusion import fuse
+from study_protocol.inference.terms import source_terms
+from study_protocol.plan.quantities import Quantities
+from study_protocol.plan.study import Study
 from veilsurv.comparators import compare_methods
 
 PAPER: dict[str, Any] = {"tolerance": "cv", "max_borrow": 1, "interval": "oracle"}

@@ -10,8 +10,8 @@ from experiments import charts, designs
 from experiments.bias import biased
 from experiments.runner import parse_options, run
 from experiments.scoring import PAPER, estimate_all, score
-from study_protocol.records import Array
-from study_protocol.study import COMPARATORS, ESTIMANDS, Study
+from study_protocol.base.records import Array
+from study_protocol.plan.study import COMPARATORS, ESTIMANDS, Study
 
 VARIANTS: dict[str, dict[str, Any]] = {
     "fed": {},

@@ -4,16 +4,16 @@ import os
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
-from fl_strategy.fusion import fuse
 from secure_agg import Aggregator, SecureAggError, self_test
-from study_protocol import messages
-from study_protocol.errors import ProtocolError, RunError
-from study_protocol.estimands import Quantities
-from study_protocol.records import Array
-from study_protocol.refusals import reason
-from study_protocol.roster import Agreement
-from study_protocol.summaries import Fusion, require_shapes
-from study_protocol.wire import RUN_BYTES, Binding, Envelope, Expected
+from study_protocol.base.errors import ProtocolError, RunError
+from study_protocol.base.records import Array
+from study_protocol.exchange import messages
+from study_protocol.exchange.refusals import reason
+from study_protocol.exchange.roster import Agreement
+from study_protocol.exchange.wire import RUN_BYTES, Binding, Envelope, Expected
+from study_protocol.inference.fusion import fuse
+from study_protocol.inference.summaries import Fusion, require_shapes
+from study_protocol.plan.quantities import Quantities
 
 Total = TypeVar("Total")
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fl_strategy.weights import Borrowing
-from study_protocol.errors import RunError
-from study_protocol.records import Array
-from study_protocol.summaries import TargetSummary
-from study_protocol.terms import Discrepancy
+from study_protocol.base.errors import RunError
+from study_protocol.base.records import Array
+from study_protocol.inference.summaries import TargetSummary
+from study_protocol.inference.terms import Discrepancy
+from study_protocol.inference.weights import Borrowing
 
 
 def solve_weights(

@@ -8,11 +8,11 @@ from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
 from fl_strategy.strategy import FusionStrategy, Progress
-from study_protocol.errors import RunError
-from study_protocol.messages import RoundRecord
-from study_protocol.records import Array
-from study_protocol.roster import Agreement
-from study_protocol.summaries import Fusion
+from study_protocol.base.errors import RunError
+from study_protocol.base.records import Array
+from study_protocol.exchange.messages import RoundRecord
+from study_protocol.exchange.roster import Agreement
+from study_protocol.inference.summaries import Fusion
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
 from fl_strategy.coordinator import Coordinator
-from study_protocol.errors import RunError, counted
-from study_protocol.messages import ROUNDS, Abort, RoundRecord
-from study_protocol.roster import Agreement
+from study_protocol.base.errors import RunError, counted
+from study_protocol.exchange.messages import ROUNDS, Abort, RoundRecord
+from study_protocol.exchange.roster import Agreement
 
 Progress = Callable[[str], None]
 _POLL_SECONDS = 0.1  # `Grid.send_and_receive` sleeps for 3 and hides timeouts, so we poll

@@ -7,8 +7,8 @@ from typing import Self
 
 import numpy as np
 
-from study_protocol.labels import label_key
-from study_protocol.records import Array
+from study_protocol.base.labels import label_key
+from study_protocol.base.records import Array
 
 ARMS = ("control", "treated")
 

@@ -8,20 +8,20 @@ import numpy as np
 from secure_agg import Contributor, Identity, SecureAggError
 from secure_agg.identity import SIGNATURE_BYTES, bind
 from site_app.cohort import Cohort
-from site_app.diagnostics import SiteDiagnostics
-from site_app.findings import review
-from site_app.influence import SiteModels
-from site_app.source import compare
-from site_app.target import summarise_target
-from study_protocol import messages
-from study_protocol.errors import InputError, ProtocolError, VersionError
-from study_protocol.messages import BRIEFING
-from study_protocol.records import Array, Floats, Record
-from study_protocol.refusals import Code, Refused
-from study_protocol.roster import Agreement
-from study_protocol.summaries import Briefing, Fusion
-from study_protocol.terms import Discrepancy, inverse_tolerances, source_terms
-from study_protocol.wire import RUN_BYTES, Binding, Envelope, pack, unpack
+from site_app.estimation.site_models import SiteModels
+from site_app.estimation.source import compare
+from site_app.estimation.target import summarise_target
+from site_app.review.diagnostics import SiteDiagnostics
+from site_app.review.findings import review
+from study_protocol.base.errors import InputError, ProtocolError, VersionError
+from study_protocol.base.records import Array, Floats, Record
+from study_protocol.exchange import messages
+from study_protocol.exchange.messages import BRIEFING
+from study_protocol.exchange.refusals import Code, Refused
+from study_protocol.exchange.roster import Agreement
+from study_protocol.exchange.wire import RUN_BYTES, Binding, Envelope, pack, unpack
+from study_protocol.inference.summaries import Briefing, Fusion
+from study_protocol.inference.terms import Discrepancy, inverse_tolerances, source_terms
 
 _UNBOUND = Binding(run=bytes(RUN_BYTES), study="0" * 64, roster="0" * 64)
 _CODES: dict[type[Exception], Code] = {

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-from study_protocol.offline import silence_flower
+from study_protocol.base.offline import silence_flower
 from tests.helpers import NOT_DISTRIBUTED
 
 silence_flower()

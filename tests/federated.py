@@ -1,8 +1,8 @@
 """The protocol driven by hand, so that a test can be a dishonest party."""
 
 from fl_strategy.coordinator import Coordinator
-from study_protocol import messages
-from study_protocol.wire import Envelope
+from study_protocol.exchange import messages
+from study_protocol.exchange.wire import Envelope
 
 
 def step(coordinator, participants):

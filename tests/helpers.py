@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 import tomli_w
 
-from site_app.influence import SiteModels
+from site_app.estimation.site_models import SiteModels
 from site_app.reading import read_federation
-from study_protocol.study import Study
+from study_protocol.plan.study import Study
 
 ROOT = Path(__file__).parent.parent
 PACKAGES = ["veilsurv", "site_app", "fl_strategy", "study_protocol", "secure_agg"]

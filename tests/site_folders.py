@@ -4,10 +4,10 @@ import tomllib
 
 import tomli_w
 
-from site_app.folder import SiteFolder
+from site_app.custody.folder import SiteFolder
+from site_app.custody.steward import Steward
 from site_app.participant import Participant
-from site_app.steward import Steward
-from study_protocol.invitation import Invitation
+from study_protocol.exchange.invitation import Invitation
 from tests.helpers import trial, write_study
 from veilsurv.cli import main
 

@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 import veilsurv
-from site_app.policy import Policy
-from study_protocol.study import Study
+from site_app.custody.policy import Policy
+from study_protocol.plan.study import Study
 from tests.helpers import PACKAGES, ROOT
 from veilsurv.processes import search_path
 

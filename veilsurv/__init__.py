@@ -5,8 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from site_app.reading import SiteMapping
-    from study_protocol.errors import DataError, InputError, RunError, StudyError, VeilsurvError
-    from study_protocol.study import Study
+    from study_protocol.base.errors import (
+        DataError,
+        InputError,
+        RunError,
+        StudyError,
+        VeilsurvError,
+    )
+    from study_protocol.plan.study import Study
     from veilsurv.analysis import fit, fit_each_target
     from veilsurv.regions import Regions
     from veilsurv.result import Result
@@ -29,7 +35,7 @@ _MODULES = {
     "Regions": "veilsurv.regions",
     "Result": "veilsurv.result",
     "SiteMapping": "site_app.reading",
-    "Study": "study_protocol.study",
+    "Study": "study_protocol.plan.study",
     "fit": "veilsurv.analysis",
     "fit_each_target": "veilsurv.analysis",
 }
@@ -39,7 +45,7 @@ def __getattr__(name: str) -> Any:
     """Import on first use, so that `veilsurv --help` does not wait for the numerical stack."""
     if name not in __all__:
         raise AttributeError(f"module 'veilsurv' has no attribute {name!r}")
-    return getattr(import_module(_MODULES.get(name, "study_protocol.errors")), name)
+    return getattr(import_module(_MODULES.get(name, "study_protocol.base.errors")), name)
 
 
 def __dir__() -> list[str]:

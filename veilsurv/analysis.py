@@ -8,17 +8,17 @@ import numpy as np
 from pydantic import ValidationError
 from threadpoolctl import threadpool_limits
 
-from fl_strategy.fusion import fuse
 from fl_strategy.program import borrow_at_penalty
-from site_app.findings import review
-from site_app.influence import SiteModels
+from site_app.estimation.site_models import SiteModels
+from site_app.estimation.source import compare
+from site_app.estimation.target import summarise_target
 from site_app.models.learners import Estimators
 from site_app.reading import Data, SiteMapping
-from site_app.source import compare
-from site_app.target import summarise_target
-from study_protocol.errors import InputError, explain
-from study_protocol.study import CUSTOM, Study
-from study_protocol.terms import source_terms, term_count
+from site_app.review.findings import review
+from study_protocol.base.errors import InputError, explain
+from study_protocol.inference.fusion import fuse
+from study_protocol.inference.terms import source_terms, term_count
+from study_protocol.plan.study import CUSTOM, Study
 from veilsurv.comparators import compare_methods
 from veilsurv.federation import Federation
 from veilsurv.regions import Regions

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from study_protocol.study import Study
+from study_protocol.plan.study import Study
 
 LAST_DAY = 601
 # Table 1 of Liu et al.: rows and diagnoses (treated, control), then the treated arm's mean and

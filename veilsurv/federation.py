@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Self
 
 from site_app.cohort import Cohort
-from site_app.encoding import check_design, check_types, learn_encoding
-from site_app.policy import Policy
+from site_app.custody.policy import Policy
+from site_app.estimation.target import check_target, shared_encoding
+from site_app.models.encoding import check_design, check_types, learn_encoding
 from site_app.reading import Data, SiteMapping, read_federation
-from site_app.target import check_target, shared_encoding
-from study_protocol.errors import DataError, InputError, gathering
-from study_protocol.files import read_settings
-from study_protocol.labels import label_key
-from study_protocol.study import Study
+from study_protocol.base.errors import DataError, InputError, gathering
+from study_protocol.base.files import read_settings
+from study_protocol.base.labels import label_key
+from study_protocol.plan.study import Study
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from typing import Self
 
 import psutil
 
-from study_protocol.errors import InputError, RunError
+from study_protocol.base.errors import InputError, RunError
 
 _GRACE_SECONDS = 4
 _SET_PARENT_DEATH_SIGNAL = 1  # prctl's PR_SET_PDEATHSIG

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Self
 
 import pandas as pd
 
-from study_protocol.errors import DataError
+from study_protocol.base.errors import DataError
 from veilsurv import storage
 from veilsurv.federation import Federation
 from veilsurv.result import Result

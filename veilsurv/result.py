@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from site_app.diagnostics import SiteDiagnostics
-from study_protocol.estimands import BANDED, Quantities
-from study_protocol.records import Array
-from study_protocol.study import Study
-from study_protocol.summaries import Estimates, Fusion
+from site_app.review.diagnostics import SiteDiagnostics
+from study_protocol.base.records import Array
+from study_protocol.inference.summaries import Estimates, Fusion
+from study_protocol.plan.quantities import BANDED, Quantities
+from study_protocol.plan.study import Study
 from veilsurv import storage
 from veilsurv.run_record import RunRecord
 

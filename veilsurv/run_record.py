@@ -6,10 +6,10 @@ from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any, Literal, Self
 
-from study_protocol.messages import RoundRecord
-from study_protocol.records import Record
-from study_protocol.study import Study
-from study_protocol.wire import PROTOCOL_VERSION
+from study_protocol.base.records import Record
+from study_protocol.exchange.messages import RoundRecord
+from study_protocol.exchange.wire import PROTOCOL_VERSION
+from study_protocol.plan.study import Study
 from veilsurv import __version__
 
 Mode = Literal["fit", "local", "flower", "coordinator", "site"]

@@ -12,8 +12,8 @@ from typing import Any
 
 import pandas as pd
 
-from study_protocol.errors import InputError
-from study_protocol.files import check_format
+from study_protocol.base.errors import InputError
+from study_protocol.base.files import check_format
 
 MANIFEST = "manifest.json"
 STUDY_FILE, DATA_FILE = "study.toml", "data.csv"  # a demo's inputs, which later runs may read

@@ -9,11 +9,11 @@ from experiments import designs
 from experiments.privacy import views
 from experiments.runner import parse_options, run
 from site_app.cohort import Cohort, Covariate, stack
-from site_app.influence import SiteModels
-from site_app.target import summarise_target
-from study_protocol.records import Array
-from study_protocol.study import Study
-from study_protocol.summaries import Briefing
+from site_app.estimation.site_models import SiteModels
+from site_app.estimation.target import summarise_target
+from study_protocol.base.records import Array
+from study_protocol.inference.summaries import Briefing
+from study_protocol.plan.study import Study
 
 GROUPS = (1, 5, 10)  # people in the target who have a rare category
 TARGET = designs.Site(designs.TARGET_ROWS)

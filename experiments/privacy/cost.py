@@ -8,11 +8,11 @@ from experiments.encryption import measure_encrypted_sum, measure_shared_key_sum
 from experiments.privacy import views
 from experiments.runner import parse_options, run
 from experiments.scoring import estimate_all, score
-from site_app.influence import SiteModels
-from site_app.target import summarise_target
-from study_protocol.records import Array
-from study_protocol.study import Study
-from study_protocol.terms import source_terms
+from site_app.estimation.site_models import SiteModels
+from site_app.estimation.target import summarise_target
+from study_protocol.base.records import Array
+from study_protocol.inference.terms import source_terms
+from study_protocol.plan.study import Study
 
 EPSILONS = (0.5, 1.0, 2.0, 3.0, 5.0, 10.0)
 SCENARIOS = ("homogeneous", "covariate shift", "outcome shift")

@@ -8,10 +8,10 @@ import pandas as pd
 from experiments import designs
 from experiments.privacy import views
 from experiments.runner import parse_options, run
-from site_app.influence import SiteModels
-from site_app.target import summarise_target
-from study_protocol.records import Array
-from study_protocol.study import Study
+from site_app.estimation.site_models import SiteModels
+from site_app.estimation.target import summarise_target
+from study_protocol.base.records import Array
+from study_protocol.plan.study import Study
 
 DAYS = 100
 STEPS = {"daily": 1, "every 2 days": 2, "every 5 days (default)": 5, "every 25 days": 25}

@@ -7,15 +7,15 @@ from experiments import designs
 from experiments.privacy import views
 from experiments.runner import parse_options, run
 from site_app.cohort import Cohort, Covariate, stack
-from site_app.influence import SiteModels
+from site_app.estimation.site_models import SiteModels
+from site_app.estimation.source import discrepancy
+from site_app.estimation.target import summarise_target
 from site_app.privacy.noise import Noise
 from site_app.privacy.release import private_moments
-from site_app.source import discrepancy
-from site_app.target import summarise_target
-from study_protocol.grid import TimeGrid
-from study_protocol.records import Array
-from study_protocol.summaries import Briefing
-from study_protocol.terms import Discrepancy
+from study_protocol.base.records import Array
+from study_protocol.inference.summaries import Briefing
+from study_protocol.inference.terms import Discrepancy
+from study_protocol.plan.grid import TimeGrid
 
 STUDY = designs.study(estimands=["survival_control", "survival_treated", "rmst_treated"])
 FALSE_POSITIVES = 0.01

@@ -9,12 +9,12 @@ from scipy.optimize import least_squares, linear_sum_assignment
 from experiments import charts, designs
 from experiments.privacy import views
 from experiments.runner import parse_options, run
-from site_app.influence import SiteModels
-from site_app.target import summarise_target
-from study_protocol.records import Array
-from study_protocol.study import Study
-from study_protocol.summaries import split_count
-from study_protocol.terms import Discrepancy, source_terms
+from site_app.estimation.site_models import SiteModels
+from site_app.estimation.target import summarise_target
+from study_protocol.base.records import Array
+from study_protocol.inference.summaries import split_count
+from study_protocol.inference.terms import Discrepancy, source_terms
+from study_protocol.plan.study import Study
 
 STUDY = designs.study(times=[60], estimands=["survival_difference"])
 SUMS = {

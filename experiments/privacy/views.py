@@ -11,12 +11,12 @@ from scipy.stats import rankdata
 
 from experiments.encryption import decrypt_shared, encrypt_shared
 from site_app.cohort import Cohort
-from site_app.influence import SiteModels
-from site_app.source import compare
-from study_protocol.records import Array
-from study_protocol.study import Study
-from study_protocol.summaries import Briefing
-from study_protocol.terms import Discrepancy, Sums, source_terms
+from site_app.estimation.site_models import SiteModels
+from site_app.estimation.source import compare
+from study_protocol.base.records import Array
+from study_protocol.inference.summaries import Briefing
+from study_protocol.inference.terms import Discrepancy, Sums, source_terms
+from study_protocol.plan.study import Study
 
 DESIGNS = ("plain summaries", "shared key", "veilsurv", "veilsurv with DP")
 EPSILON, DELTA = 3.0, 1e-5

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from site_app.encoding import standardise
+from site_app.models.encoding import standardise
 from site_app.models.newton import minimise
 from site_app.models.outcome import Outcome
-from study_protocol.records import Array
+from study_protocol.base.records import Array
 
 RIDGE = 1.0  # on standardised covariates: a standard normal prior on each coefficient
 _MAX_SCORE = 50.0

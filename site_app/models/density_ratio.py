@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from site_app.models.newton import minimise
-from study_protocol.records import Array
+from study_protocol.base.records import Array
 
 CAP = 20.0
 RIDGE = 1e-3  # keeps the tilt finite where the target's mean is out of the source's reach

@@ -8,8 +8,8 @@ from scipy.optimize import nnls
 
 from site_app.models.learners import Curves, Learner, kaplan_meier
 from site_app.models.outcome import Outcome
-from study_protocol.limits import FOLDS
-from study_protocol.records import Array
+from study_protocol.base.limits import FOLDS
+from study_protocol.base.records import Array
 
 FLOOR = 0.025  # of the propensity and of censoring survival
 BLOCK_CELLS = 2**17  # rows times grid points held at once

@@ -12,8 +12,8 @@ from sksurv.util import Surv
 from site_app.models.cox import CoxModel, fit_cox
 from site_app.models.learners import Curves, kaplan_meier
 from site_app.models.outcome import Outcome
-from study_protocol.errors import StudyError
-from study_protocol.records import Array
+from study_protocol.base.errors import StudyError
+from study_protocol.base.records import Array
 
 KNOTS = 64  # a forest stores a curve in every node, so it gets at most this many event times
 

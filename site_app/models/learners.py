@@ -7,9 +7,9 @@ from typing import Any, Protocol
 
 from site_app.models.cox import CoxModel, fit_cox
 from site_app.models.outcome import Outcome
-from study_protocol.errors import StudyError
-from study_protocol.records import Array
-from study_protocol.study import Study
+from study_protocol.base.errors import StudyError
+from study_protocol.base.records import Array
+from study_protocol.plan.study import Study
 
 Estimators = Mapping[str, Any]  # the objects behind a study's "custom:" names
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from study_protocol.records import Array
+from study_protocol.base.records import Array
 
 Objective = Callable[[Array], tuple[float, Array, Array]]
 _CONVERGED = 1e-10  # of the Newton decrement; the last step then leaves about its square

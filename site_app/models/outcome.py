@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from study_protocol.grid import TimeGrid
-from study_protocol.records import Array
+from study_protocol.base.records import Array
+from study_protocol.plan.grid import TimeGrid
 
 
 @dataclass(frozen=True, repr=False)

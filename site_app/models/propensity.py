@@ -6,15 +6,15 @@ from itertools import combinations
 import numpy as np
 from scipy.special import expit
 
-from site_app.encoding import check_design, standardise
 from site_app.models.cox import RIDGE
+from site_app.models.encoding import check_design, standardise
 from site_app.models.ensemble import simplex_weights
 from site_app.models.learners import Estimators, custom_estimator
 from site_app.models.newton import minimise
-from study_protocol.errors import StudyError
-from study_protocol.limits import FOLDS
-from study_protocol.records import Array
-from study_protocol.study import CUSTOM
+from study_protocol.base.errors import StudyError
+from study_protocol.base.limits import FOLDS
+from study_protocol.base.records import Array
+from study_protocol.plan.study import CUSTOM
 
 
 @dataclass(frozen=True, repr=False)

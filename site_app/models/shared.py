@@ -8,9 +8,9 @@ import numpy as np
 
 from site_app.models.cox import CoxModel, fit_cox, relative_risk
 from site_app.models.outcome import Outcome
-from study_protocol.grid import TimeGrid
-from study_protocol.records import Array
-from study_protocol.summaries import ArmModel
+from study_protocol.base.records import Array
+from study_protocol.inference.summaries import ArmModel
+from study_protocol.plan.grid import TimeGrid
 
 PIECES = 20  # pieces end only at these even cuts of the horizon, never at someone's event time
 

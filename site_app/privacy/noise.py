@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import opendp.prelude as dp
 
-from study_protocol.records import Array
+from study_protocol.base.records import Array
 
 # How far one replaced row can move each sum (Euclidean), and the sum's share of the budget.
 SENSITIVITY = {

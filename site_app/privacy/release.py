@@ -6,10 +6,10 @@ from site_app.cohort import Cohort
 from site_app.models.outcome import just_before
 from site_app.privacy import sums
 from site_app.privacy.noise import Noise
-from study_protocol.grid import TimeGrid
-from study_protocol.limits import MIN_ARM
-from study_protocol.records import Array
-from study_protocol.summaries import Briefing
+from study_protocol.base.limits import MIN_ARM
+from study_protocol.base.records import Array
+from study_protocol.inference.summaries import Briefing
+from study_protocol.plan.grid import TimeGrid
 
 _CENSORING_FLOOR = 0.1
 _CLEAR = 3.0  # a noisy count is trusted to be positive this many standard deviations above 0
@@ -55,7 +55,7 @@ def tilt(total: Array, rows: float, noise_sd: float) -> Array:
 def private_moments(
     cohort: Cohort, grid: TimeGrid, briefing: Briefing, noise: Noise
 ) -> tuple[Array, Array, Array, Array]:
-    """The arguments of `site_app.source.discrepancy`, from five noisy sums."""
+    """The arguments of `site_app.estimation.source.discrepancy`, from five noisy sums."""
     rows = sums.Rows.of(cohort, grid, briefing)
     counts = noise.release("counts", sums.count_sum(rows, grid))
     offsets = noise.release("covariates", sums.covariate_sum(rows))

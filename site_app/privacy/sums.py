@@ -10,14 +10,14 @@ from typing import Self
 import numpy as np
 
 from site_app.cohort import Cohort
-from site_app.encoding import check_design, encode
-from site_app.influence import residual
+from site_app.estimation.site_models import residual
+from site_app.models.encoding import check_design, encode
 from site_app.models.ensemble import row_blocks
 from site_app.models.outcome import Outcome
 from site_app.models.shared import as_cox
-from study_protocol.grid import TimeGrid
-from study_protocol.records import Array
-from study_protocol.summaries import Briefing
+from study_protocol.base.records import Array
+from study_protocol.inference.summaries import Briefing
+from study_protocol.plan.grid import TimeGrid
 
 STRETCHES = 4  # of the horizon, in which censorings are counted
 

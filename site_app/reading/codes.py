@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from site_app.reading.column import NOT_AVAILABLE, Column
-from study_protocol.errors import DataError, suggest
-from study_protocol.records import Array
-from study_protocol.study import Study
+from study_protocol.base.errors import DataError, suggest
+from study_protocol.base.records import Array
+from study_protocol.plan.study import Study
 
 YES = ("1", "true", "yes", "y", "t")
 NO = ("0", "false", "no", "n", "f")

@@ -13,11 +13,11 @@ from site_app.reading.column import Column
 from site_app.reading.dates import days_between
 from site_app.reading.formats import Data, open_table
 from site_app.reading.mapping import SiteMapping
-from study_protocol.errors import DataError, counted, gathering, suggest
-from study_protocol.labels import has_control_characters, label_key, spelling
-from study_protocol.limits import MAX_NAME, MAX_SOURCES
-from study_protocol.records import Array
-from study_protocol.study import Study
+from study_protocol.base.errors import DataError, counted, gathering, suggest
+from study_protocol.base.labels import has_control_characters, label_key, spelling
+from study_protocol.base.limits import MAX_NAME, MAX_SOURCES
+from study_protocol.base.records import Array
+from study_protocol.plan.study import Study
 
 
 def read_site(data: Data, study: Study, name: str, mapping: SiteMapping | None = None) -> Cohort:

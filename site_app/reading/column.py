@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from study_protocol.errors import DataError, counted
-from study_protocol.labels import label_key, spelling
-from study_protocol.records import Array
+from study_protocol.base.errors import DataError, counted
+from study_protocol.base.labels import label_key, spelling
+from study_protocol.base.records import Array
 
 # Missing in a column of numbers, dates, events or arms. As a site or category they are names.
 NOT_AVAILABLE = frozenset({"na", "n/a", "#n/a", "nan", "nat", "<na>", "null", "."})

@@ -6,8 +6,8 @@ from datetime import UTC, datetime
 import numpy as np
 
 from site_app.reading.column import NOT_AVAILABLE, Column
-from study_protocol.errors import DataError, counted
-from study_protocol.records import Array
+from study_protocol.base.errors import DataError, counted
+from study_protocol.base.records import Array
 
 _CLOCK = r"(?:[ T:](?P<clock>\d{1,2}:\d{2}(?::\d{2}(?:\.\d+)?)?)(?P<zone>Z|[+-]\d{2}:?\d{2})?)?"
 _FORMS = [

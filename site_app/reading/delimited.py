@@ -18,7 +18,7 @@ from site_app.reading.table import (
     header_score,
     is_blank,
 )
-from study_protocol.errors import DataError, counted
+from study_protocol.base.errors import DataError, counted
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -20,9 +20,9 @@ from site_app.reading.table import (
     is_blank,
     locate,
 )
-from study_protocol.errors import DataError, suggest
-from study_protocol.labels import spelling
-from study_protocol.limits import MAX_FILE_BYTES, MAX_ROWS
+from study_protocol.base.errors import DataError, suggest
+from study_protocol.base.labels import spelling
+from study_protocol.base.limits import MAX_FILE_BYTES, MAX_ROWS
 
 Data = pd.DataFrame | str | os.PathLike[str]
 

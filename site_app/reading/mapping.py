@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Literal
 
-from study_protocol.labels import label_key
-from study_protocol.records import Name, Record
+from study_protocol.base.labels import label_key
+from study_protocol.base.records import Name, Record
 
 
 class SiteMapping(Record):

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from site_app.reading.column import Column
-from study_protocol.errors import DataError, counted, suggest
-from study_protocol.labels import has_control_characters, label_key
-from study_protocol.limits import MAX_NAME, MAX_SOURCES
-from study_protocol.records import Array
-from study_protocol.study import Study
+from study_protocol.base.errors import DataError, counted, suggest
+from study_protocol.base.labels import has_control_characters, label_key
+from study_protocol.base.limits import MAX_NAME, MAX_SOURCES
+from study_protocol.base.records import Array
+from study_protocol.plan.study import Study
 
 PARAMETER_COLUMN = "PARAMCD"
 SUBJECT_COLUMNS = (

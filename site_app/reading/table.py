@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from study_protocol.errors import DataError
-from study_protocol.labels import label_key, spelling
-from study_protocol.limits import MAX_ROWS
+from study_protocol.base.errors import DataError
+from study_protocol.base.labels import label_key, spelling
+from study_protocol.base.limits import MAX_ROWS
 
 HEADER_SEARCH = 50  # rows in which to look for the header, below any titles
 _CHUNK = 50_000

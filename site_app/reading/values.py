@@ -7,11 +7,11 @@ import numpy as np
 from site_app.cohort import Covariate
 from site_app.reading.column import NOT_AVAILABLE, Column
 from site_app.reading.dates import ORDERS, day_number
-from study_protocol.errors import DataError, gathering
-from study_protocol.labels import has_control_characters, label_key
-from study_protocol.limits import MAX_CATEGORIES, MAX_NAME
-from study_protocol.records import Array
-from study_protocol.study import Study
+from study_protocol.base.errors import DataError, gathering
+from study_protocol.base.labels import has_control_characters, label_key
+from study_protocol.base.limits import MAX_CATEGORIES, MAX_NAME
+from study_protocol.base.records import Array
+from study_protocol.plan.study import Study
 
 _LARGEST = 1e100
 _IDENTIFIER = re.compile(r"(u?subj(ect)?|pat(ient)?|participant|record|pt|p)?[ _.-]?id", re.I)

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 
-from study_protocol.messages import ROUNDS
+from study_protocol.exchange.messages import ROUNDS
 from tests.helpers import KEYS, assert_same
 from tests.site_folders import FRAME
 from veilsurv import Result, fit

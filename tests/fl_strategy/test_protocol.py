@@ -12,19 +12,19 @@ from hypothesis import strategies as st
 from scipy.stats import kstest
 
 from fl_strategy.coordinator import Coordinator
-from fl_strategy.fusion import fuse
 from fl_strategy.strategy import FusionStrategy
 from secure_agg import ring
 from secure_agg.identity import bind
+from site_app.estimation.source import compare
+from site_app.estimation.target import summarise_target
 from site_app.participant import Participant
-from site_app.source import compare
-from site_app.target import summarise_target
-from study_protocol import messages, wire
-from study_protocol.errors import ProtocolError, RunError
-from study_protocol.limits import MAX_MESSAGE_BYTES
-from study_protocol.summaries import Briefing, TargetSummary
-from study_protocol.terms import source_terms
-from study_protocol.wire import Envelope, pack, unpack
+from study_protocol.base.errors import ProtocolError, RunError
+from study_protocol.base.limits import MAX_MESSAGE_BYTES
+from study_protocol.exchange import messages, wire
+from study_protocol.exchange.wire import Envelope, pack, unpack
+from study_protocol.inference.fusion import fuse
+from study_protocol.inference.summaries import Briefing, TargetSummary
+from study_protocol.inference.terms import source_terms
 from tests.federated import advance, refusal, rewritten, step
 from tests.helpers import KEYS, assert_same, models, study, trial
 from veilsurv import fit

@@ -4,11 +4,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import norm
 
-from fl_strategy.fusion import fuse
-from fl_strategy.intervals import guaranteed
 from fl_strategy.program import solve_weights
-from study_protocol.summaries import TargetSummary
-from study_protocol.terms import CANDIDATE_TOLERANCES, Discrepancy, source_terms
+from study_protocol.inference.fusion import fuse
+from study_protocol.inference.intervals import guaranteed
+from study_protocol.inference.summaries import TargetSummary
+from study_protocol.inference.terms import CANDIDATE_TOLERANCES, Discrepancy, source_terms
 from tests.helpers import study
 
 ONE = {"estimands": ["survival_difference"], "times": [60]}

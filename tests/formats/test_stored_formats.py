@@ -8,10 +8,10 @@ from pathlib import Path
 
 import pytest
 
-from site_app.folder import SiteFolder
+from site_app.custody.folder import SiteFolder
 from site_app.reading import SiteMapping
-from study_protocol.files import read_settings
-from study_protocol.invitation import Invitation
+from study_protocol.base.files import read_settings
+from study_protocol.exchange.invitation import Invitation
 from tests.helpers import study
 from veilsurv import InputError, Regions, Result, Study
 from veilsurv.deploy.coordinator_folder import Settings

@@ -8,16 +8,16 @@ from scipy.stats import kstest, norm
 
 from secure_agg import ring
 from site_app.cohort import Covariate
-from site_app.findings import review
-from site_app.influence import SiteModels
-from site_app.policy import Policy
+from site_app.custody.policy import Policy
+from site_app.estimation.site_models import SiteModels
+from site_app.estimation.source import compare
+from site_app.estimation.target import summarise_target
 from site_app.privacy import release, sums
 from site_app.privacy.noise import SENSITIVITY, Noise
-from site_app.source import compare
-from site_app.target import summarise_target
-from study_protocol.errors import DataError
-from study_protocol.summaries import CovariateCode, Encoding
-from study_protocol.terms import source_terms
+from site_app.review.findings import review
+from study_protocol.base.errors import DataError
+from study_protocol.inference.summaries import CovariateCode, Encoding
+from study_protocol.inference.terms import source_terms
 from tests.helpers import models, rows_of, trial
 from veilsurv import fit
 
@@ -133,7 +133,7 @@ def test_the_stated_variance_covers_sampling_and_noise_together():
 
 def test_failing_diagnostics_do_not_show_from_outside(setting, monkeypatch):
     source, briefing = setting
-    monkeypatch.setattr("site_app.diagnostics.align", None)
+    monkeypatch.setattr("site_app.review.diagnostics.align", None)
     assert "could not be computed" in review(source, briefing, is_target=False).findings[0]
     with pytest.raises(TypeError):
         review(source, briefing, is_target=True)
@@ -212,7 +212,7 @@ def test_a_briefing_that_calls_text_a_number_cannot_ask_whether_anyone_has_a_val
 def test_the_size_limit_counts_the_files_rows_and_not_those_kept(setting, monkeypatch):
     source, briefing = setting
     cells = source.cohort.file_rows * len(briefing.encoding.columns)
-    monkeypatch.setattr("site_app.encoding.MAX_DESIGN_CELLS", cells - 1)
+    monkeypatch.setattr("site_app.models.encoding.MAX_DESIGN_CELLS", cells - 1)
     for cohort in (source.cohort, source.cohort.take(np.arange(1, len(source.cohort)))):
         with pytest.raises(DataError, match="for 120 rows"):
             compare(SiteModels(cohort, source.study), briefing)

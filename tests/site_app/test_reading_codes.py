@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from site_app.reading import SiteMapping, read_federation, read_site
-from study_protocol.errors import DataError
+from study_protocol.base.errors import DataError
 from tests.helpers import study, trial
 
 FRAME = trial((40, 40))

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from site_app.reading import SiteMapping, read_federation, read_site, table
-from study_protocol.errors import DataError
+from study_protocol.base.errors import DataError
 from tests.helpers import outside_data, study, trial
 
 FRAME = trial((30, 30)).replace({"sex": {"F": "féminin"}})

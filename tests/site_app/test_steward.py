@@ -6,9 +6,9 @@ import io
 import pytest
 
 from fl_strategy.coordinator import Coordinator
-from site_app.folder import SiteFolder
-from site_app.policy import Policy
-from study_protocol.errors import InputError, RunError
+from site_app.custody.folder import SiteFolder
+from site_app.custody.policy import Policy
+from study_protocol.base.errors import InputError, RunError
 from tests.federated import advance, refusal, step
 from tests.helpers import study
 from tests.site_folders import FRAME, Folders, cli

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
-from study_protocol.errors import StudyError
-from study_protocol.grid import TimeGrid
-from study_protocol.study import Study
+from study_protocol.base.errors import StudyError
+from study_protocol.plan.grid import TimeGrid
+from study_protocol.plan.study import Study
 from tests import slow_reference
 from tests.helpers import study, write_study
 

@@ -11,7 +11,7 @@ import pandas as pd
 import psutil
 import pytest
 
-from study_protocol.offline import SWITCHES, private_home
+from study_protocol.base.offline import SWITCHES, private_home
 from tests.helpers import (
     KEYS,
     PACKAGES,

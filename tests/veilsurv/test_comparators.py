@@ -7,10 +7,10 @@ from scipy.stats import multivariate_normal
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.util import Surv
 
+from site_app.estimation.source import align
+from site_app.estimation.target import summarise_target
 from site_app.models.cox import fit_cox
-from site_app.source import align
-from site_app.target import summarise_target
-from study_protocol.study import COMPARATORS, ESTIMANDS
+from study_protocol.plan.study import COMPARATORS, ESTIMANDS
 from tests import slow_reference
 from tests.helpers import KEYS, NUMBERS, models, rows_of, trial
 from veilsurv import fit

@@ -13,10 +13,10 @@ from sklearn.preprocessing import StandardScaler
 from sksurv.ensemble import GradientBoostingSurvivalAnalysis
 from sksurv.linear_model import CoxnetSurvivalAnalysis, CoxPHSurvivalAnalysis
 
-from site_app.diagnostics import e_value
-from site_app.encoding import encode
-from site_app.target import shared_encoding
-from study_protocol.study import COMPARATORS, ESTIMANDS
+from site_app.estimation.target import shared_encoding
+from site_app.models.encoding import encode
+from site_app.review.diagnostics import e_value
+from study_protocol.plan.study import COMPARATORS, ESTIMANDS
 from tests.helpers import KEYS, ROOT, assert_same, models, rows_of, trial
 from veilsurv import DataError, StudyError, fit, fit_each_target
 

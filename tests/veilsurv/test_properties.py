@@ -3,7 +3,7 @@ import pandas as pd
 from hypothesis import event, given, settings
 from hypothesis import strategies as st
 
-from study_protocol.study import COMPARATORS, ESTIMANDS
+from study_protocol.plan.study import COMPARATORS, ESTIMANDS
 from tests.helpers import KEYS, assert_same, rows_of, trial
 from veilsurv import VeilsurvError, fit
 

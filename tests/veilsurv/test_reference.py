@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 from scipy.stats import norm
 
-from site_app.influence import SiteModels
-from site_app.source import align
-from site_app.target import summarise_target
-from study_protocol.estimands import CURVES
-from study_protocol.study import ESTIMANDS
+from site_app.estimation.site_models import SiteModels
+from site_app.estimation.source import align
+from site_app.estimation.target import summarise_target
+from study_protocol.plan.quantities import CURVES
+from study_protocol.plan.study import ESTIMANDS
 from tests import slow_reference
 from tests.helpers import KEYS, ROOT, models, outside_data, rows_of, trial
 from veilsurv import Study, demo, fit, fit_each_target

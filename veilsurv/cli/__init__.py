@@ -18,7 +18,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
 
     from secure_agg import SecureAggError
-    from study_protocol.errors import InputError, VeilsurvError
+    from study_protocol.base.errors import InputError, VeilsurvError
 
     for stop in (signal.SIGINT, signal.SIGTERM):  # both unwind, so that children are ended
         signal.signal(stop, signal.default_int_handler)

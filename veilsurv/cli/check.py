@@ -5,15 +5,15 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from site_app.cohort import ARMS, Cohort
-from site_app.diagnostics import describe_arm
-from site_app.disclosure import leaving_source, leaving_target
-from site_app.findings import data_findings
-from site_app.influence import SiteModels
+from site_app.custody.disclosure import leaving_source, leaving_target
+from site_app.estimation.site_models import SiteModels
+from site_app.estimation.target import check_target
 from site_app.reading import read_site, sites_in
-from site_app.target import check_target
-from study_protocol.errors import InputError, counted, suggest
-from study_protocol.labels import label_key
-from study_protocol.study import Study
+from site_app.review.diagnostics import describe_arm
+from site_app.review.findings import data_findings
+from study_protocol.base.errors import InputError, counted, suggest
+from study_protocol.base.labels import label_key
+from study_protocol.plan.study import Study
 from veilsurv.federation import Federation
 from veilsurv.report.text import bullets, columns
 

@@ -3,9 +3,9 @@
 import shlex
 from argparse import Namespace
 
-from study_protocol.invitation import Invitation
-from study_protocol.roster import fingerprint
-from study_protocol.study import Study
+from study_protocol.exchange.invitation import Invitation
+from study_protocol.exchange.roster import fingerprint
+from study_protocol.plan.study import Study
 from veilsurv import storage
 from veilsurv.cli import say
 from veilsurv.deploy.certificates import authority_fingerprint

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import tomli_w
 
-from study_protocol.study import Study
+from study_protocol.plan.study import Study
 from veilsurv import demo as demos
 from veilsurv import storage
 from veilsurv.cli import say

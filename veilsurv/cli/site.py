@@ -8,12 +8,12 @@ from argparse import Namespace
 import tomli_w
 
 from site_app.cohort import Cohort
-from site_app.disclosure import leaving_source, leaving_target
-from site_app.folder import SiteFolder
-from study_protocol.errors import InputError, RunError
-from study_protocol.files import exclusively
-from study_protocol.invitation import Invitation
-from study_protocol.roster import Agreement, fingerprint
+from site_app.custody.disclosure import leaving_source, leaving_target
+from site_app.custody.folder import SiteFolder
+from study_protocol.base.errors import InputError, RunError
+from study_protocol.base.files import exclusively
+from study_protocol.exchange.invitation import Invitation
+from study_protocol.exchange.roster import Agreement, fingerprint
 from veilsurv.cli import say
 from veilsurv.cli.check import describe
 from veilsurv.cli.coordinator import roster_text

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fl_strategy.intervals import report
-from site_app.influence import SiteModels
-from study_protocol.records import Array
-from study_protocol.summaries import Estimates
+from site_app.estimation.site_models import SiteModels
+from study_protocol.base.records import Array
+from study_protocol.inference.intervals import report
+from study_protocol.inference.summaries import Estimates
 from veilsurv.comparators.doubly_robust import Pool, inverse_variance, pooled_estimates
 from veilsurv.comparators.stratified_cox import stratified_cox
 

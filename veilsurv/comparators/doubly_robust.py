@@ -7,11 +7,11 @@ from typing import Self
 import numpy as np
 
 from site_app.cohort import stack
-from site_app.estimate import Estimate, band_critical_values
-from site_app.influence import SiteModels
-from site_app.moments import Moments
-from study_protocol.estimands import Quantities
-from study_protocol.records import Array
+from site_app.estimation.estimate import Estimate, band_critical_values
+from site_app.estimation.moments import Moments
+from site_app.estimation.site_models import SiteModels
+from study_protocol.base.records import Array
+from study_protocol.plan.quantities import Quantities
 
 
 @dataclass(frozen=True, repr=False)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from site_app.encoding import standardise
-from site_app.estimate import Estimate
+from site_app.estimation.estimate import Estimate
+from site_app.estimation.moments import Moments
 from site_app.models.cox import PartialLikelihood, fit_cox, relative_risk
+from site_app.models.encoding import standardise
 from site_app.models.ensemble import row_blocks
-from site_app.moments import Moments
 from veilsurv.comparators.doubly_robust import Pool
 
 RIDGE = 1e-2  # only so that collinear or separating covariates leave the fit finite

@@ -9,8 +9,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509 import verification
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from study_protocol.errors import InputError
-from study_protocol.roster import fingerprint
+from study_protocol.base.errors import InputError
+from study_protocol.exchange.roster import fingerprint
 
 AUTHORITY_DAYS, SERVER_DAYS = 3650, 365
 _PEM = serialization.Encoding.PEM

@@ -8,10 +8,10 @@ from pathlib import Path
 
 from fl_strategy.server_app import Outcome, Plan, make_server_app
 from fl_strategy.strategy import Progress
-from study_protocol.errors import InputError
-from study_protocol.files import exclusively, read_settings, require_private, write_atomically
-from study_protocol.invitation import Invitation, split_address
-from study_protocol.offline import bypass_proxies, private_home
+from study_protocol.base.errors import InputError
+from study_protocol.base.files import exclusively, read_settings, require_private, write_atomically
+from study_protocol.base.offline import bypass_proxies, private_home
+from study_protocol.exchange.invitation import Invitation, split_address
 from veilsurv.deploy import certificates
 from veilsurv.deploy.coordinator_folder import Settings, read_bytes
 from veilsurv.flower import link as flower_link

@@ -7,12 +7,12 @@ from typing import Literal
 import tomli_w
 from pydantic import Field
 
-from study_protocol.errors import InputError
-from study_protocol.files import is_vacant, read_settings, write_atomically
-from study_protocol.invitation import Invitation, split_address
-from study_protocol.records import Record
-from study_protocol.roster import Card
-from study_protocol.study import Study
+from study_protocol.base.errors import InputError
+from study_protocol.base.files import is_vacant, read_settings, write_atomically
+from study_protocol.base.records import Record
+from study_protocol.exchange.invitation import Invitation, split_address
+from study_protocol.exchange.roster import Card
+from study_protocol.plan.study import Study
 from veilsurv.deploy import certificates, proxy
 
 

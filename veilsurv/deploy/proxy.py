@@ -2,8 +2,8 @@
 
 import ipaddress
 
-from study_protocol.errors import InputError
-from study_protocol.limits import MAX_MESSAGE_BYTES
+from study_protocol.base.errors import InputError
+from study_protocol.base.limits import MAX_MESSAGE_BYTES
 
 # Paths are relative to the coordinator's folder, so no text of the user's enters the file.
 _CONFIGURATION = """\

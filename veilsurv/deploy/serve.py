@@ -16,14 +16,14 @@ from threadpoolctl import threadpool_limits
 from fl_strategy.strategy import Progress
 from secure_agg import self_test
 from site_app.client_app import failure, make_client_app
-from site_app.folder import SiteFolder
+from site_app.custody.folder import SiteFolder
+from site_app.custody.steward import Steward
 from site_app.participant import Participant, SiteOutcome
-from site_app.steward import Steward
-from study_protocol.errors import RunError, VeilsurvError
-from study_protocol.files import write_atomically
-from study_protocol.invitation import Invitation, split_address
-from study_protocol.offline import bypass_proxies, private_home
-from study_protocol.wire import Envelope
+from study_protocol.base.errors import RunError, VeilsurvError
+from study_protocol.base.files import write_atomically
+from study_protocol.base.offline import bypass_proxies, private_home
+from study_protocol.exchange.invitation import Invitation, split_address
+from study_protocol.exchange.wire import Envelope
 from veilsurv import storage
 from veilsurv.flower.tasks import RuntimeApi, answer_one
 from veilsurv.processes import Child, find_program, free_port, listening

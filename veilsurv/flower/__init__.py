@@ -1,5 +1,5 @@
 """Starting Flower: the in-process grid, the simulation runtime, and a real SuperLink or node."""
 
-from study_protocol.offline import silence_flower
+from study_protocol.base.offline import silence_flower
 
 silence_flower()  # before any module here can import it

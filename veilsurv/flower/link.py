@@ -22,7 +22,7 @@ from flwr.supercore.fab import Fab
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
 
-from study_protocol.errors import RunError
+from study_protocol.base.errors import RunError
 from veilsurv.flower.tasks import RuntimeApi, heartbeat
 
 COORDINATOR_NODE = 1

@@ -13,13 +13,13 @@ import tomli_w
 from fl_strategy.strategy import Progress
 from secure_agg import Identity
 from site_app.reading import Data
-from study_protocol.errors import InputError, RunError
-from study_protocol.offline import bypass_proxies, private_home
+from study_protocol.base.errors import InputError, RunError
+from study_protocol.base.offline import bypass_proxies, private_home
 from veilsurv.federation import Federation
-from veilsurv.flower.simulated_site import agree
 from veilsurv.flower.simulation_apps import PROGRESS_PREFIX
 from veilsurv.processes import Child, find_program, free_port
 from veilsurv.result import Result
+from veilsurv.simulated_site import agree
 
 _APPS = "veilsurv.flower.simulation_apps"
 

@@ -20,15 +20,15 @@ from threadpoolctl import threadpool_limits
 from fl_strategy.server_app import Outcome, Plan, make_server_app
 from secure_agg import Identity
 from site_app.client_app import make_client_app
-from site_app.diagnostics import SiteDiagnostics
 from site_app.participant import Participant, RunState, SiteOutcome
-from study_protocol.files import write_atomically
-from study_protocol.refusals import Refused
-from study_protocol.study import Study
-from study_protocol.wire import pack, unpack
+from site_app.review.diagnostics import SiteDiagnostics
+from study_protocol.base.files import write_atomically
+from study_protocol.exchange.refusals import Refused
+from study_protocol.exchange.wire import pack, unpack
+from study_protocol.plan.study import Study
 from veilsurv import demo, storage
 from veilsurv.federation import Federation
-from veilsurv.flower.simulated_site import SimulatedCustodian, agree, simulated_result
+from veilsurv.simulated_site import SimulatedCustodian, agree, simulated_result
 
 PROGRESS_PREFIX = "veilsurv: "
 server_app = ServerApp()

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from site_app.findings import IMBALANCE
 from site_app.models.density_ratio import CAP
+from site_app.review.findings import IMBALANCE
 from veilsurv.report import style
 
 if TYPE_CHECKING:

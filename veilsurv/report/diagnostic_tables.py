@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from site_app.cohort import ARMS
-from site_app.diagnostics import SiteDiagnostics
+from site_app.review.diagnostics import SiteDiagnostics
 
 Rows = list[list[str]]
 _COVARIATES_ACROSS = 5

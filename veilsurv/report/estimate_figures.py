@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from study_protocol.estimands import CONTRASTS, RATIOS
-from study_protocol.records import Array
+from study_protocol.base.records import Array
+from study_protocol.plan.quantities import CONTRASTS, RATIOS
 from veilsurv.report import style
 from veilsurv.report.words import ESTIMAND_NAMES, METHOD_NAMES, percent, time_text
 

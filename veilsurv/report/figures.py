@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, TypeVar
 
 from matplotlib.figure import Figure
 
-from study_protocol.errors import InputError, suggest
-from study_protocol.estimands import CONTRASTS, CURVES
+from study_protocol.base.errors import InputError, suggest
+from study_protocol.plan.quantities import CONTRASTS, CURVES
 from veilsurv.report import diagnostic_figures, estimate_figures
 from veilsurv.report.estimate_figures import over_time
 

@@ -11,7 +11,7 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from study_protocol.study import Study
+from study_protocol.plan.study import Study
 
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#555555"
 _COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
-from study_protocol.estimands import CONTRASTS
+from study_protocol.plan.quantities import CONTRASTS
 from veilsurv.report import words
 
 if TYPE_CHECKING:

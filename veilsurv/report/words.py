@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from site_app.diagnostics import e_value
-from site_app.disclosure import FEW_SOURCES
-from study_protocol.estimands import CONTRASTS, RATIOS
-from study_protocol.study import Study
+from site_app.custody.disclosure import FEW_SOURCES
+from site_app.review.diagnostics import e_value
+from study_protocol.plan.quantities import CONTRASTS, RATIOS
+from study_protocol.plan.study import Study
 
 if TYPE_CHECKING:
     from veilsurv.result import Result

@@ -1,0 +1,1 @@
+"""A site's folder, policy and ledger, and what they let leave."""

@@ -1,0 +1,165 @@
+"""A site's own rules for what it answers."""
+
+import textwrap
+from collections.abc import Iterator
+from typing import Literal
+
+import numpy as np
+import tomli_w
+from pydantic import Field
+
+from site_app.cohort import Cohort
+from site_app.models.encoding import learn_encoding
+from site_app.reading import SiteMapping
+from study_protocol.base.labels import label_key
+from study_protocol.base.records import Name, Record
+from study_protocol.exchange.refusals import Refused
+from study_protocol.plan.study import Study
+
+
+class Policy(Record):
+    """Each description becomes the key's comment in a new policy file."""
+
+    format_version: Literal[1] = 1
+    data: str = Field("", description="This site's data file, absolute or relative to this folder.")
+    min_sources: int = Field(
+        3,
+        ge=1,
+        description="Fewest sources in a study. With 1 the sum is that source's own values. With 2 "
+        "it can usually be solved for how far each is from the target, and with 3 sometimes.",
+    )
+    min_rows: int = Field(50, ge=0, description="Fewest rows with which this site takes part.")
+    min_events: int = Field(
+        5,
+        ge=0,
+        description="Fewest events by the horizon. A source under differential privacy skips this "
+        "rule, because a refusal would itself disclose.",
+    )
+    min_cell: int = Field(
+        5,
+        ge=1,
+        description="As the target: fewest people behind each category, column and piece of the "
+        "shared model. The study's min_cell must be at least this.",
+    )
+    max_parameters_per_row: float = Field(
+        0.1, gt=0, description="Most encoded covariate columns for each row."
+    )
+    max_times: int = Field(
+        24, ge=1, description="Most reporting times. Many times reveal when events happened."
+    )
+    min_time_gap: float = Field(
+        0.04,
+        ge=0,
+        description="Closest that two reporting times may be, as a share of the horizon. Two close "
+        "times reveal whether an event fell between them.",
+    )
+    allowed_columns: tuple[Name, ...] | None = Field(
+        None, description="The only columns that a study may analyse. Unset: any that you approve."
+    )
+    allow_publish_weights: bool = Field(
+        False, strict=True, description="Whether the coordinator may learn this source's weights."
+    )
+    allow_cv: bool = Field(
+        False,
+        strict=True,
+        description='Whether a study may use tolerance = "cv", which discloses far more sums.',
+    )
+    require_privacy: bool = Field(
+        False, strict=True, description="Answer only as a source under differential privacy."
+    )
+    epsilon_budget: float | None = Field(
+        None,
+        gt=0,
+        description="Total epsilon over all runs in the ledger. A budget implies require_privacy.",
+    )
+    delta_budget: float | None = Field(None, gt=0, description="Total delta, likewise.")
+    mapping: SiteMapping = SiteMapping()
+
+    def study_breaches(self, study: Study, sources: int, *, is_target: bool) -> Iterator[Refused]:
+        """The rules that a study breaks, whatever the data."""
+        if sources < self.min_sources:
+            yield Refused(
+                "min_sources", f"min_sources is {self.min_sources}; the study has {sources}"
+            )
+        if is_target and study.min_cell < self.min_cell:
+            yield Refused(
+                "min_cell", f"min_cell is {self.min_cell}; the study's is {study.min_cell}"
+            )
+        if is_target or not study.private:
+            yield from self._time_breaches(study)
+        if self.allowed_columns is not None:
+            allowed = set(map(label_key, self.allowed_columns))
+            if others := [name for name in study.columns if label_key(name) not in allowed]:
+                yield Refused("allowed_columns", f"allowed_columns does not list {others}")
+        if study.publish_weights and not self.allow_publish_weights:
+            yield Refused("allow_publish_weights", "allow_publish_weights is false")
+        if study.cross_validated and not self.allow_cv:
+            yield Refused("allow_cv", "allow_cv is false")
+        required = self.require_privacy or self.epsilon_budget or self.delta_budget
+        if required and (is_target or not study.private):
+            why = "it does not cover a target" if is_target else "the study has no epsilon"
+            yield Refused("require_privacy", f"require_privacy or a budget is set, and {why}")
+
+    def _time_breaches(self, study: Study) -> Iterator[Refused]:
+        if (count := len(study.times)) > self.max_times:
+            yield Refused("max_times", f"max_times is {self.max_times}; the study has {count}")
+        if (gap := np.diff([0, *study.times]).min() / study.horizon) < self.min_time_gap - 1e-9:
+            yield Refused(
+                "min_time_gap", f"min_time_gap is {self.min_time_gap:g}; the study's is {gap:.2g}"
+            )
+
+    def data_breaches(self, study: Study, cohort: Cohort, *, is_target: bool) -> Iterator[Refused]:
+        """The rules that this site's rows break. Under differential privacy a source may look
+        only at its number of rows, which is public."""
+        blind = study.private and not is_target
+        rows = cohort.file_rows if blind else len(cohort)
+        if rows < self.min_rows:
+            yield Refused("min_rows", f"min_rows is {self.min_rows}; there are {rows}")
+        if blind:
+            return
+        if (events := (cohort.event & (cohort.time <= study.horizon)).sum()) < self.min_events:
+            yield Refused("min_events", f"min_events is {self.min_events}; there are {events}")
+        columns = len(learn_encoding(cohort, quadratic=study.basis == "quadratic").columns)
+        if columns > self.max_parameters_per_row * rows:
+            yield Refused(
+                "max_parameters_per_row",
+                f"max_parameters_per_row is {self.max_parameters_per_row:g}; there are {columns} "
+                f"for {rows} rows",
+            )
+
+    def budget_breaches(self, study: Study, spent: tuple[float, float]) -> Iterator[Refused]:
+        """Whether one more release fits the budget. Runs add up: basic composition."""
+        asked = {"epsilon": study.epsilon or 0, "delta": study.delta or 0}
+        for (name, cost), used in zip(asked.items(), spent, strict=True):
+            budget = getattr(self, f"{name}_budget")
+            if budget is not None and used + cost > budget * (1 + 1e-12):
+                yield Refused(
+                    "privacy_budget",
+                    f"{name}_budget is {budget:g}; {used:g} is spent and the study needs {cost:g}",
+                )
+
+
+_EXAMPLES = {"allowed_columns": ["TIME", "EVENT", "ARM"], "epsilon_budget": 6, "delta_budget": 2e-5}
+_MAPPING_EXAMPLE = """
+# If this site's file has its own column names or codes:
+# [mapping.columns]
+# AGE = "Alter"     # the study's name = this site's name
+# [mapping.codes.SEX]
+# W = "F"           # this site's code = the study's code
+"""
+
+
+def policy_text(data: str) -> str:
+    """A commented policy file with the default rules."""
+    lines = [
+        "# This site's rules. Besides these, it only ever answers studies that you approved with",
+        "# `veilsurv site approve`. A refusal tells the coordinator the rule's name and no more.",
+        "format_version = 1",
+    ]
+    for key, field in Policy.model_fields.items():
+        if field.description:
+            value = data if key == "data" else _EXAMPLES.get(key, field.default)
+            setting = tomli_w.dumps({key: value}).strip()
+            lines += ["", *(f"# {line}" for line in textwrap.wrap(field.description, 96))]
+            lines.append("# " + " ".join(setting.split()) if key in _EXAMPLES else setting)
+    return "\n".join(lines) + "\n" + _MAPPING_EXAMPLE

@@ -1,0 +1,1 @@
+"""Checks of a site's data and models. They stay at the site."""

@@ -1,0 +1,197 @@
+"""Problems in a site's data or models, as plain sentences that say what to do."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtri
+
+from site_app.cohort import ARMS
+from site_app.estimation.site_models import SiteModels
+from site_app.models.density_ratio import CAP
+from site_app.models.encoding import standardise
+from site_app.models.ensemble import FLOOR
+from site_app.review.diagnostics import SiteDiagnostics, describe_site, diagnose
+from study_protocol.base.errors import counted
+from study_protocol.base.limits import FOLDS, MIN_ARM
+from study_protocol.inference.summaries import Briefing
+
+IMBALANCE = 0.1
+FEW_EVENTS = 10
+_OTHER_UNIT = 5  # follow-up off by this factor suggests weeks, months or years against days
+
+
+def review(site: SiteModels, briefing: Briefing, *, is_target: bool) -> SiteDiagnostics:
+    """The site's diagnostics with their findings."""
+    try:
+        return _review(site, briefing, is_target)
+    except Exception as error:
+        if is_target or not site.study.private:
+            raise
+        # These checks read raw rows, so under privacy their failure must not show from outside.
+        failure = (
+            "The diagnostics could not be computed. The site answered all the same, because under "
+            f"differential privacy a refusal would disclose. The cause: {error}"
+        )
+        return describe_site(site, is_target=False).model_copy(update={"findings": (failure,)})
+
+
+def _review(site: SiteModels, briefing: Briefing, is_target: bool) -> SiteDiagnostics:
+    found = diagnose(site, briefing, is_target=is_target)
+    sentences = [*data_findings(site, is_target=is_target), *_model_findings(found)]
+    if site.arms and not is_target:
+        sentences += _source_findings(site, briefing, found)
+    return found.model_copy(update={"findings": tuple(sentences)})
+
+
+def data_findings(site: SiteModels, *, is_target: bool) -> Iterator[str]:
+    """What can be said before any model is fitted."""
+    cohort, study = site.all_rows, site.study
+    yield from cohort.notes
+    for arm, name in enumerate(ARMS):
+        if arm not in site.arms:
+            yield (
+                f"The {name} arm has {counted((cohort.arm == arm).sum())} (column "
+                f"{study.treatment!r}), fewer than {MIN_ARM}, so this site has zero weight "
+                "wherever that arm is needed. "
+                "If that is unexpected, check the arm codes; or merge the site with another."
+            )
+            continue
+        rows = site.cohort.arm == arm
+        events = int(site.outcome.happened[rows].sum())
+        if events < (FEW_EVENTS if is_target else 1):
+            yield (
+                f"The {name} arm has {counted(events, 'event')} by the horizon (column "
+                f"{study.event_column!r}). Check the event codes, and read "
+                "intervals that rest on so few events as approximate."
+            )
+        if site.outcome.take(rows).reach() < site.grid.size - 1 and not is_target:
+            yield (
+                f"Follow-up in the {name} arm ends at {site.cohort.time[rows].max():g}, so this "
+                "site has zero weight at later times and for RMST. Lower `horizon` to use it there."
+            )
+    if len(cohort) and cohort.time.max() < study.horizon / _OTHER_UNIT:
+        yield (
+            f"All {len(cohort):,} times (column {study.time_column!r}) are at most "
+            f"{cohort.time.max():g}, far below the horizon of {study.horizon:g}. Check that this "
+            "site uses the study's unit of time, for example days and not months."
+        )
+    if site.arms:
+        yield from _covariate_findings(site)
+    if site.arms and is_target:
+        yield from _rounding_finding(site)
+
+
+def _covariate_findings(site: SiteModels) -> Iterator[str]:
+    x, names = site.x, np.array(site.encoding.columns, dtype=object)
+    varying = {code.name for code in site.encoding.codes if code.columns}
+    if constant := [name for name in site.study.covariates if name not in varying]:
+        yield (
+            f"{_quoted(constant)}: constant or empty in all {len(x):,} rows here, so it adjusts "
+            "nothing at this site. Check the export if that is unexpected."
+        )
+    if not names.size:
+        return
+    centre, spread = standardise(x)
+    correlation = (x.T @ x / len(x) - np.outer(centre, centre)) / np.outer(spread, spread)
+    values, vectors = np.linalg.eigh(correlation)
+    if (involved := (np.abs(vectors[:, values < 1e-8]) > 1e-3).any(axis=1)).any():
+        yield (
+            f"{_quoted(list(names[involved]))}: collinear in these {len(x):,} rows. The ridge "
+            "keeps the fit stable, but consider removing one from `covariates`."
+        )
+    flat = np.zeros(len(names), dtype=bool)
+    for fold in range(FOLDS):
+        for arm in site.arms:
+            flat |= np.ptp(x[(site.folds != fold) & (site.cohort.arm == arm)], axis=0) == 0
+    if flat.any():
+        yield (
+            f"{_quoted(list(names[flat]))}: constant within an arm or a training fold. Merge rare "
+            "categories if their effect matters."
+        )
+    labels = {"arms": site.cohort.arm == 1, "events from the rest": site.outcome.happened}
+    for what, label in labels.items():
+        if min(label.sum(), (~label).sum()) >= MIN_ARM:
+            one, other = x[label], x[~label]
+            apart = (one.min(axis=0) > other.max(axis=0)) | (one.max(axis=0) < other.min(axis=0))
+            if apart.any():
+                yield (
+                    f"{_quoted(list(names[apart]))}: separates the {what} in all {len(x):,} rows. "
+                    "Check that it was measured before treatment, and remove it if not."
+                )
+
+
+def _rounding_finding(site: SiteModels) -> Iterator[str]:
+    """Events move up to the next grid point, which lengthens RMST."""
+    grid, outcome = site.grid, site.outcome
+    added = np.mean(outcome.happened * (grid.points[outcome.last] - site.cohort.time))
+    rough_se = np.minimum(site.cohort.time, grid.horizon).std() / np.sqrt(len(site.cohort) / 2)
+    if added > max(rough_se / 3, 1e-4 * grid.horizon):
+        yield (
+            f"Rounding event times up to the grid adds about {added:.2g} to each arm's RMST, "
+            "which is not small beside its standard error. Set a smaller `grid_step`."
+        )
+
+
+def _model_findings(found: SiteDiagnostics) -> Iterator[str]:
+    if found.floored_propensity:
+        yield (
+            f"Positivity: {found.floored_propensity:,} propensities were floored at {FLOOR}. In a "
+            "randomised trial set `propensity` to the known probability; otherwise restrict the "
+            "study to people who could get either treatment."
+        )
+    if found.floored_censoring:
+        yield (
+            f"Positivity: censoring survival is near 0, and {found.floored_censoring:,} weights "
+            f"were floored at {FLOOR}. Late estimates rest on few people; lower `horizon`."
+        )
+    if len(found.arm_balance) > 1 and (weighted := list(found.arm_balance.values())[1]):
+        # Randomisation alone leaves differences of this size, and the event model adjusts for them.
+        chance = -ndtri(0.005 / len(weighted)) * np.sqrt(sum(1 / arm.rows for arm in found.arms))
+        if off := [name for name, gap in weighted.items() if abs(gap) > max(IMBALANCE, chance)]:
+            yield (
+                f"{_quoted(off)}: the arms still differ by over {IMBALANCE} standard deviations "
+                'after weighting. Try propensity = "logistic" or "interactions".'
+            )
+
+
+def _source_findings(site: SiteModels, briefing: Briefing, found: SiteDiagnostics) -> Iterator[str]:
+    rows, study = len(site.cohort), site.study
+    covariates = {covariate.name: covariate for covariate in site.cohort.covariates}
+    unmatched = []
+    for code in (code for code in briefing.encoding.codes if code.levels):
+        position = covariates[code.name].positions(code.levels or ())
+        unmatched += [code.name] * bool((position == -1).any())
+        if absent := [x for at, x in enumerate(code.levels or ()) if not (position == at).any()]:
+            yield (
+                f"Imbalance: column {code.name!r} has 0 rows of {_quoted(absent)}, which the "
+                "target has. Weighting cannot mend that; check the spelling, or merge categories."
+            )
+    if found.unmatched_rows:
+        yield (
+            f"Weight 0 goes to {counted(found.unmatched_rows)}: the target has their value of "
+            f"{_quoted(unmatched)} in fewer than {study.min_cell} rows. Check the spelling, or "
+            "merge categories."
+        )
+    if off := [n for n, gap in found.target_balance["weighted"].items() if abs(gap) > IMBALANCE]:
+        yield (
+            f"Imbalance: {_quoted(off)} still differs from the target by over {IMBALANCE} standard "
+            "deviations after weighting. Check its unit, or leave this site out of `sources`."
+        )
+    if found.capped_ratio > rows / 100 or found.effective_size < rows / 4:
+        yield (
+            f"Overlap with the target is poor: {rows:,} rows count as {found.effective_size:,.0f}, "
+            f"with {counted(found.capped_ratio, 'density ratio')} capped at {CAP:g}. Expect less "
+            "gain from this site; removing covariates that do not predict the event helps."
+        )
+    events, expected = int(site.outcome.happened.sum()), found.expected_events
+    long = np.median(site.cohort.time) > _OTHER_UNIT * study.horizon
+    if long and expected > FEW_EVENTS and events < expected / _OTHER_UNIT:
+        yield (
+            f"Times (column {study.time_column!r}) run far past the horizon, with {events} "
+            f"events before it where the target suggests {expected:.0f}. Check that this site "
+            "uses the study's unit of time, for example months and not days."
+        )
+
+
+def _quoted(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:6])) + (" and others" if len(names) > 6 else "")

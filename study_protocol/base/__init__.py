@@ -1,0 +1,1 @@
+"""Errors, limits, records and files: what everything else is built from."""

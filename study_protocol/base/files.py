@@ -1,0 +1,99 @@
+"""Reading settings files strictly, and writing files whole or not at all."""
+
+import os
+import secrets
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+from filelock import FileLock, Timeout
+from pydantic import BaseModel, ValidationError
+
+from study_protocol.base.errors import InputError, explain
+from study_protocol.base.limits import MAX_SETTINGS_BYTES
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def write_atomically(path: Path, content: bytes | str, *, private: bool = False) -> None:
+    """Replace `path` in one step. A `private` file is never readable by anyone but its owner."""
+    data = content.encode() if isinstance(content, str) else content
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
+    mode = 0o600 if private else 0o666
+    try:
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def is_vacant(path: Path) -> bool:
+    """Whether `path` is free, or an empty folder."""
+    return not path.exists() or (path.is_dir() and not any(path.iterdir()))
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """Read a TOML file saved as UTF-8, with or without a byte-order mark, or as UTF-16."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_SETTINGS_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    if len(data) > MAX_SETTINGS_BYTES:
+        raise InputError(f"{path} is over 1 MiB, too large for settings. Is it a data file?")
+    encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    try:
+        return tomllib.loads(data.decode(encoding))
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}. Correct that line.") from None
+
+
+def read_settings(path: Path, model: type[Model]) -> Model:
+    """Read a versioned TOML file into `model`, naming every problem."""
+    content = read_toml(path)
+    check_format(content, path)
+    try:
+        return model.model_validate(content)
+    except ValidationError as error:
+        problems = explain(error, model.model_fields)
+        raise InputError(*(f"{path}: {problem}" for problem in problems)) from None
+
+
+def check_format(content: dict[str, Any], origin: object) -> None:
+    """Refuse a file written by a later release. Every stored format is at version 1."""
+    version = content.get("format_version", 1)
+    if version != 1:
+        raise InputError(
+            f"{origin} has format version {version!r:.20} and this veilsurv reads version 1. "
+            "Upgrade veilsurv."
+        )
+
+
+def require_private(path: Path) -> Path:
+    """Return the path of a key, unless it is missing or others can read it."""
+    if not path.is_file():
+        raise InputError(f"The key {path} is missing. Restore it, or renew the keys.")
+    if os.name == "posix" and path.stat().st_mode & 0o077:
+        raise InputError(f"Others can read the key {path}. Restrict it with `chmod 600`.")
+    return path
+
+
+@contextmanager
+def exclusively(folder: Path) -> Iterator[None]:
+    """Hold `folder` for this process. The lock goes when the process does, however it ends."""
+    lock = FileLock(folder / "running.lock", blocking=False)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"Another veilsurv is running in {folder}. Stop it first.") from None
+    try:
+        yield
+    finally:
+        lock.release()

@@ -1,0 +1,1 @@
+"""Who says what to whom: the roster, the schedule of steps and their messages."""

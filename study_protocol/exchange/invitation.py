@@ -1,0 +1,64 @@
+"""The file that a coordinator sends to every site."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import tomli_w
+from pydantic import AfterValidator, Field
+
+from study_protocol.base.errors import InputError, StudyError
+from study_protocol.base.files import read_settings
+from study_protocol.base.limits import MAX_SOURCES
+from study_protocol.base.records import Record
+from study_protocol.exchange.roster import Agreement, Card
+from study_protocol.exchange.wire import PROTOCOL_VERSION
+from study_protocol.plan.study import Study
+
+_ADDRESS = re.compile(r"(\[[0-9a-fA-F:]+\]|[A-Za-z0-9][A-Za-z0-9.-]{0,252}):([0-9]{1,5})")
+
+
+def split_address(address: str) -> tuple[str, int]:
+    """The host and port of "host:port"."""
+    match = _ADDRESS.fullmatch(address)
+    if not match or not 0 < int(match[2]) < 2**16:
+        raise InputError(f"{address!r:.80} is not an address such as trial.example.org:9443.")
+    return match[1].strip("[]"), int(match[2])
+
+
+def _address(address: str) -> str:
+    split_address(address)
+    return address
+
+
+class Invitation(Record):
+    """The study, the roster, and how to reach and recognise the coordinator."""
+
+    format_version: Literal[1] = 1
+    protocol_version: int = PROTOCOL_VERSION
+    address: Annotated[str, AfterValidator(_address)]
+    ca_certificate: str
+    study: dict[str, Any]
+    sites: tuple[Card, ...] = Field(max_length=MAX_SOURCES + 1)
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        return read_settings(path, cls)
+
+    def agreement(self) -> Agreement:
+        """The validated study and roster, if they can run across machines."""
+        if self.protocol_version != PROTOCOL_VERSION:
+            raise InputError(
+                f"The invitation is for protocol version {self.protocol_version} and this veilsurv "
+                f"speaks version {PROTOCOL_VERSION}. Install the same veilsurv everywhere."
+            )
+        study = Study(**self.study)
+        if study.comparators:
+            raise StudyError(
+                f"The methods {', '.join(study.comparators)} need pooled rows, so they cannot run "
+                "across machines. Remove them from `methods`."
+            )
+        return Agreement(study, self.sites)
+
+    def text(self) -> str:
+        return tomli_w.dumps(self.model_dump(mode="json"), multiline_strings=True)

@@ -1,0 +1,55 @@
+"""Why a site declines. A site sends the code alone, so no text of its own ever leaves it."""
+
+from typing import Literal
+
+from study_protocol.base.errors import VeilsurvError
+
+Code = Literal[
+    "version",
+    "malformed",
+    "not_approved",
+    "order",
+    "replay",
+    "verification",
+    "data",
+    "changed_data",
+    "changed_briefing",
+    "min_sources",
+    "min_rows",
+    "min_events",
+    "min_cell",
+    "max_parameters_per_row",
+    "max_times",
+    "min_time_gap",
+    "allowed_columns",
+    "allow_publish_weights",
+    "allow_cv",
+    "require_privacy",
+    "privacy_budget",
+    "internal",
+]
+
+_REASONS: dict[Code, str] = {
+    "version": "it speaks another protocol version; install the same veilsurv everywhere",
+    "malformed": "the request was malformed or too large",
+    "not_approved": "its steward has not approved this study with this roster (not_approved)",
+    "order": "the request was out of order, or the site was restarted during the run",
+    "replay": "it has seen this run before",
+    "verification": "a key, signature or briefing did not verify",
+    "data": "its data cannot be analysed; its steward can see why with `veilsurv check`",
+    "changed_data": "its data changed since it answered this study; it must approve it anew",
+    "changed_briefing": "the target's briefing changed since it answered; it must approve anew",
+    "internal": "it hit an error of its own, which is in its local log",
+}
+
+
+def reason(code: Code) -> str:
+    return _REASONS.get(code, f"the study does not meet the rule `{code}` of its policy")
+
+
+class Refused(VeilsurvError):
+    """Raised at a site. `detail` is for its steward only."""
+
+    def __init__(self, code: Code, detail: str = "") -> None:
+        self.code: Code = code
+        super().__init__(detail or reason(code))

@@ -1,0 +1,113 @@
+"""Messages as bytes: a version, then MessagePack, bound to the run, the study and the roster."""
+
+from typing import Annotated, Self, TypeVar
+
+import msgpack
+from pydantic import Field, StrictBytes, StrictStr
+
+from secure_agg import Identity, PublicIdentity, SecureAggError
+from secure_agg.identity import bind
+from study_protocol.base.errors import ProtocolError, VersionError
+from study_protocol.base.limits import MAX_MESSAGE_BYTES
+from study_protocol.base.records import Name, Record
+from study_protocol.exchange.messages import Body
+
+PROTOCOL_VERSION = 1
+RUN_BYTES = 16
+_MAGIC = b"veilsurv"
+_LONGEST_LIST = 2**15
+_SIGNED = b"message"
+
+Model = TypeVar("Model", bound=Record)
+Expected = TypeVar("Expected", bound=Body)
+Digest = Annotated[StrictStr, Field(pattern=r"^[0-9a-f]{64}$")]
+
+
+def pack(record: Record) -> bytes:
+    return msgpack.packb(record.model_dump())
+
+
+def unpack(unverified: bytes, model: type[Model]) -> Model:
+    """Parse and validate. The error never quotes the input."""
+    try:
+        content = msgpack.unpackb(
+            unverified,
+            max_array_len=_LONGEST_LIST,
+            max_map_len=256,
+            max_str_len=4096,
+            max_ext_len=0,
+        )
+        return model.model_validate(content)
+    except (ValueError, TypeError, RecursionError, msgpack.UnpackException):
+        raise ProtocolError(f"a message is not a valid {model.__name__}") from None
+
+
+class Binding(Record):
+    """What every message of one run is tied to."""
+
+    run: Annotated[StrictBytes, Field(min_length=RUN_BYTES, max_length=RUN_BYTES)]
+    study: Digest
+    roster: Digest
+
+    @property
+    def digest(self) -> bytes:
+        return bind(_header(), self.run, self.study.encode(), self.roster.encode())
+
+
+class Envelope(Record):
+    """A request to `site`, or its signed reply. Requests are unsigned: no site trusts them."""
+
+    binding: Binding
+    site: Name
+    kind: Annotated[StrictStr, Field(pattern=r"^[a-z]{1,20}$")]
+    body: StrictBytes
+    signature: StrictBytes = b""
+
+    @classmethod
+    def around(
+        cls, body: Body, binding: Binding, site: str, signer: Identity | None = None
+    ) -> Self:
+        envelope = cls(binding=binding, site=site, kind=body.kind, body=pack(body))
+        if signer is None:
+            return envelope
+        return envelope.model_copy(update={"signature": signer.sign(_SIGNED, *envelope._parts())})
+
+    def _parts(self) -> tuple[bytes, ...]:
+        return self.binding.digest, self.site.encode(), self.kind.encode(), self.body
+
+    def verify(self, signer: PublicIdentity) -> None:
+        try:
+            signer.verify(self.signature, _SIGNED, *self._parts())
+        except SecureAggError:
+            raise ProtocolError("a message is not signed by the site in the roster") from None
+
+    def open(self, expected: type[Expected]) -> Expected:
+        if self.kind != expected.kind:
+            raise ProtocolError(f"expected a {expected.kind} message")
+        return unpack(self.body, expected)
+
+    def to_bytes(self) -> bytes:
+        return _within_limit(_header() + pack(self))
+
+    @classmethod
+    def from_bytes(cls, unverified: bytes) -> Self:
+        ours = _header()
+        theirs = _within_limit(unverified)[: len(ours)]
+        if len(theirs) < len(ours) or not theirs.startswith(_MAGIC):
+            raise ProtocolError("a message is not a veilsurv message")
+        if theirs != ours:
+            raise VersionError(
+                f"the other side speaks protocol version {int.from_bytes(theirs[-2:])} and this "
+                f"side version {PROTOCOL_VERSION}; install the same veilsurv everywhere"
+            )
+        return unpack(unverified[len(ours) :], cls)
+
+
+def _header() -> bytes:
+    return _MAGIC + PROTOCOL_VERSION.to_bytes(2)
+
+
+def _within_limit(message: bytes) -> bytes:
+    if len(message) > MAX_MESSAGE_BYTES:
+        raise ProtocolError(f"a message is over the limit of {MAX_MESSAGE_BYTES >> 20} MiB")
+    return message
