@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
 from secure_agg import Contributor, Identity, SecureAggError
 from secure_agg.identity import SIGNATURE_BYTES, bind
 from site_app.cohort import Cohort
@@ -14,14 +12,14 @@ from site_app.estimation.target import summarise_target
 from site_app.review.diagnostics import SiteDiagnostics
 from site_app.review.findings import review
 from study_protocol.base.errors import InputError, ProtocolError, VersionError
-from study_protocol.base.records import Array, Floats, Record
+from study_protocol.base.records import Array, Record
 from study_protocol.exchange import messages
 from study_protocol.exchange.messages import BRIEFING
 from study_protocol.exchange.refusals import Code, Refused
 from study_protocol.exchange.roster import Agreement
 from study_protocol.exchange.wire import RUN_BYTES, Binding, Envelope, pack, unpack
 from study_protocol.inference.summaries import Briefing, Fusion
-from study_protocol.inference.terms import Discrepancy, inverse_tolerances, source_terms
+from study_protocol.inference.terms import Discrepancy, source_terms
 
 _UNBOUND = Binding(run=bytes(RUN_BYTES), study="0" * 64, roster="0" * 64)
 _CODES: dict[type[Exception], Code] = {
@@ -70,7 +68,7 @@ class RunState(Record):
     binding: Binding
     expects: str
     secrets: bytes = b""
-    discrepancy: tuple[Floats, Floats] | None = None
+    discrepancy: Discrepancy | None = None
     diagnostics: SiteDiagnostics | None = None
 
     def __repr_args__(self) -> list[tuple[str, str]]:
@@ -162,7 +160,7 @@ class Participant:
             binding=state.binding,
             expects=messages.Decrypt.kind,
             secrets=contributor.suspend(),
-            discrepancy=(discrepancy.distance, discrepancy.precision),
+            discrepancy=discrepancy,
             diagnostics=review(site, briefing, is_target=False),
         )
         return messages.Ciphertext(data=ciphertext), state, digest.hex()
@@ -170,10 +168,8 @@ class Participant:
     def _keep(self, agreement: Agreement, state: RunState, fusion: Fusion) -> messages.Body:
         study, weights = agreement.study, None
         fusion.check(study)
-        if not np.isin(fusion.inverse_tolerance, inverse_tolerances(study)).all():
-            raise ProtocolError("the result names a tolerance that the study does not have")
         if state.discrepancy is not None:
-            weights = Discrepancy(*state.discrepancy).weights(fusion)
+            weights = state.discrepancy.weights(study, fusion)
         assert state.diagnostics is not None
         self._custodian.keep(SiteOutcome(agreement, fusion, weights, state.diagnostics))
         return messages.Receipt(weights=weights if study.publish_weights else None)

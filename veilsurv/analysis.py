@@ -74,7 +74,7 @@ def analyse(federation: Federation, estimators: Estimators | None = None) -> Res
         total = sum((source_terms(study, d) for d in discrepancies), np.zeros(term_count(study)))
         if study.penalty is None:
             fusion = fuse(study, summary, total)
-            weights = np.array([discrepancy.weights(fusion) for discrepancy in discrepancies])
+            weights = np.array([d.weights(study, fusion) for d in discrepancies])
         else:
             borrowing, weights = borrow_at_penalty(
                 summary, discrepancies, study.penalty, study.max_borrow

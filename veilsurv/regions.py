@@ -1,17 +1,15 @@
 """Every site as the target in turn."""
 
 import os
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
-import pandas as pd
-
 from study_protocol.base.errors import DataError
 from veilsurv import storage
 from veilsurv.federation import Federation
+from veilsurv.report.view import RegionsView
 from veilsurv.result import Result
 
 if TYPE_CHECKING:
@@ -19,7 +17,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Regions:
+class Regions(RegionsView):
     """`results` by target, and in `skipped` why any other site could not be one."""
 
     results: Mapping[str, Result]
@@ -39,20 +37,6 @@ class Regions:
         if not results:
             raise DataError(*skipped.values())
         return cls(results, skipped)
-
-    @property
-    def estimates(self) -> pd.DataFrame:
-        """Every result's estimates, with a first column `target`."""
-        tables = {name: result.estimates for name, result in self.results.items()}
-        return pd.concat(tables, names=["target"]).reset_index(level=0).reset_index(drop=True)
-
-    @property
-    def folders(self) -> dict[str, str]:
-        """Each result's subfolder. The number keeps them apart whatever the names are."""
-        return {
-            name: f"{number:02}-{re.sub(r'[^a-z0-9]+', '-', name.lower()).strip('-')[:40]}"
-            for number, name in enumerate(self.results, 1)
-        }
 
     def summary(self) -> str:
         from veilsurv.report.text import regions_summary

@@ -13,8 +13,8 @@ from site_app.review.diagnostics import SiteDiagnostics
 from study_protocol.base.records import Array
 from study_protocol.inference.summaries import Estimates, Fusion
 from study_protocol.plan.quantities import BANDED, Quantities
-from study_protocol.plan.study import Study
 from veilsurv import storage
+from veilsurv.report.view import ResultView
 from veilsurv.run_record import RunRecord
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ _TABLES = ("estimates", "weights", "bands")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(ResultView):
     """Estimates with what is needed to read them.
 
     - `estimates`: method, estimand, time, estimate, se, lower, upper, p_value, borrowed.
@@ -34,12 +34,6 @@ class Result:
     - `bands`: method, estimand, time, lower, upper; simultaneous over the reporting times.
     - `diagnostics`: by site, for the sites whose rows were on this machine.
     """
-
-    run: RunRecord
-    estimates: pd.DataFrame
-    weights: pd.DataFrame
-    bands: pd.DataFrame
-    diagnostics: Mapping[str, SiteDiagnostics]
 
     @classmethod
     def assemble(
@@ -59,16 +53,6 @@ class Result:
         by_site = _stack("site", quantities, {s: {"weight": w} for s, w in weights.items()})
         by_site["weight"] = by_site.get("weight", np.nan)
         return cls(run, estimates, by_site, bands, {found.site: found for found in diagnostics})
-
-    @property
-    def study(self) -> Study:
-        return self.run.study
-
-    @property
-    def findings(self) -> list[str]:
-        """The run's warnings, and each problem that a site found, with what to do about it."""
-        found = [f"{site}: {text}" for site, d in self.diagnostics.items() for text in d.findings]
-        return [*self.run.warnings, *found]
 
     def annotated(self, **changes: Any) -> Self:
         """A copy with fields of `run` changed."""

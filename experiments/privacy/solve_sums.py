@@ -30,8 +30,9 @@ _STARTS = 3
 
 def _terms(study: Study, distance: Array, precision: Array) -> Array:
     """The all-rows terms, (terms, sources). The sources pass as quantities, all in one call."""
-    by_split = (np.tile(values, (split_count(study), 1)) for values in (distance, precision))
-    return source_terms(study, Discrepancy(*by_split)).reshape(-1, len(distance))[:32]
+    far, precise = (np.tile(values, (split_count(study), 1)) for values in (distance, precision))
+    source = Discrepancy(distance=far, precision=precise)
+    return source_terms(study, source).reshape(-1, len(distance))[:32]
 
 
 def solve(study: Study, released: Sequence[Discrepancy], rng: np.random.Generator) -> Array:

@@ -78,4 +78,4 @@ def discrepancy(
     v = np.maximum([quantities.covary(contrast, covariance) for covariance in covariances], 0)
     v = np.maximum(v + quantities.one_more_event(contrast, sizes), b / _MAX_PRECISION)
     distance = np.clip(chi / np.sqrt(b), -_MAX_DISTANCE, _MAX_DISTANCE)
-    return Discrepancy(informed * distance, informed * b / v)
+    return Discrepancy(distance=informed * distance, precision=informed * b / v)

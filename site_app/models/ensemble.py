@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import nnls
 
-from site_app.models.learners import Curves, Learner, kaplan_meier
+from site_app.models.curves import Curves, Learner, kaplan_meier
 from site_app.models.outcome import Outcome
 from study_protocol.base.limits import FOLDS
 from study_protocol.base.records import Array

@@ -10,7 +10,7 @@ from sksurv.ensemble import RandomSurvivalForest
 from sksurv.util import Surv
 
 from site_app.models.cox import CoxModel, fit_cox
-from site_app.models.learners import Curves, kaplan_meier
+from site_app.models.curves import Curves, kaplan_meier
 from site_app.models.outcome import Outcome
 from study_protocol.base.errors import StudyError
 from study_protocol.base.records import Array

@@ -1,37 +1,17 @@
 """The survival learners, behind one small interface."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 from site_app.models.cox import CoxModel, fit_cox
+from site_app.models.curves import Learner, kaplan_meier
 from site_app.models.outcome import Outcome
 from study_protocol.base.errors import StudyError
 from study_protocol.base.records import Array
 from study_protocol.plan.study import Study
 
 Estimators = Mapping[str, Any]  # the objects behind a study's "custom:" names
-
-
-class Curves(Protocol):
-    def survival(self, x: Array, columns: Array | slice) -> Array:
-        """Survival at the grid `columns`: (rows, columns), or (1, columns) if the same for all."""
-
-
-Learner = Callable[[Array, Outcome], Curves]
-
-
-@dataclass(frozen=True, repr=False)
-class MarginalCurve:
-    curve: Array
-
-    def survival(self, x: Array, columns: Array | slice) -> Array:
-        return self.curve[None, columns]
-
-
-def kaplan_meier(x: Array, outcome: Outcome) -> Curves:
-    return MarginalCurve(outcome.kaplan_meier())
 
 
 class CoxLearner:

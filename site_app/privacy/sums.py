@@ -10,10 +10,10 @@ from typing import Self
 import numpy as np
 
 from site_app.cohort import Cohort
-from site_app.estimation.site_models import residual
 from site_app.models.encoding import check_design, encode
 from site_app.models.ensemble import row_blocks
 from site_app.models.outcome import Outcome
+from site_app.models.scores import residual
 from site_app.models.shared import as_cox
 from study_protocol.base.records import Array
 from study_protocol.inference.summaries import Briefing

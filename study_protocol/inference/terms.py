@@ -8,7 +8,8 @@ from typing import Self
 
 import numpy as np
 
-from study_protocol.base.records import Array
+from study_protocol.base.errors import ProtocolError
+from study_protocol.base.records import Array, Floats, Record
 from study_protocol.inference.summaries import Fusion, split_count
 from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
@@ -21,23 +22,24 @@ def inverse_tolerances(study: Study) -> Array:
     return 1 / np.array(CANDIDATE_TOLERANCES if study.cross_validated else [study.tolerance])
 
 
-@dataclass(frozen=True)
-class Discrepancy:
+class Discrepancy(Record):
     """How one source compares with the target; arrays are (splits, quantities).
 
     `distance` is χ_k / √b and `precision` is b / v_k, or 0 where the source has no information.
     """
 
-    distance: Array
-    precision: Array
+    distance: Floats
+    precision: Floats
 
     def raw_weight(self, inverse_tolerance: Array, split: int = 0) -> Array:
         """b w_k = max(0, 1 - χ_k² / (c b)) b / v_k."""
         agreement = np.maximum(0, 1 - self.distance[split] ** 2 * inverse_tolerance)
         return agreement * self.precision[split]
 
-    def weights(self, fusion: Fusion) -> Array:
-        """This source's η_k = m w_k in a published result."""
+    def weights(self, study: Study, fusion: Fusion) -> Array:
+        """This source's η_k = m w_k for each quantity of a published result."""
+        if not np.isin(fusion.inverse_tolerance, inverse_tolerances(study)).all():
+            raise ProtocolError("the result names a tolerance that the study does not have")
         return fusion.multiplier * self.raw_weight(fusion.inverse_tolerance)
 
 

@@ -34,9 +34,9 @@ def summary(b, g, estimate=0.0, held_out=0.0):
 @given(sources, st.floats(1e-8, 1e-2), st.floats(-0.5, 3), st.floats(0.25, 40))
 def test_the_closed_form_solves_the_weight_program(pairs, b, slope, tolerance):
     settings_ = study(**ONE, tolerance=tolerance, max_borrow=1)
-    each = [Discrepancy(np.array([[d]]), np.array([[1 / v]])) for d, v in pairs]
+    each = [Discrepancy(distance=[[d]], precision=[[1 / v]]) for d, v in pairs]
     fusion = fuse(settings_, summary(b, slope * b), sum(source_terms(settings_, d) for d in each))
-    closed = np.concatenate([d.weights(fusion) for d in each])
+    closed = np.concatenate([d.weights(settings_, fusion) for d in each])
     chi, v = np.array(pairs).T * [[np.sqrt(b)], [b]]
     penalty = 2 * fusion.multiplier[0] / tolerance
     np.testing.assert_allclose(closed, solve_weights(slope * b, b, chi, v, penalty), atol=2e-5)
@@ -59,7 +59,8 @@ def test_cross_validation_picks_the_tolerance_that_a_loop_picks():
                 loss += (estimate[f] + m * w @ chi - held_out[f]) ** 2
             losses.append(loss)
         terms = (
-            source_terms(settings_, Discrepancy(*p)) for p in zip(distance, precision, strict=True)
+            source_terms(settings_, Discrepancy(distance=d, precision=p))
+            for d, p in zip(distance, precision, strict=True)
         )
         fusion = fuse(settings_, summary(b, g, estimate, held_out), sum(terms))
         assert fusion.inverse_tolerance[0] == 1 / CANDIDATE_TOLERANCES[np.argmin(losses)]
@@ -81,7 +82,7 @@ def test_the_guaranteed_interval_keeps_its_level_at_any_bias(bias):
 
 def test_the_guaranteed_interval_is_the_targets_where_g_is_not_positive():
     settings_ = study(**ONE, interval="guaranteed")
-    terms = source_terms(settings_, Discrepancy(np.array([[1.0]]), np.array([[2.0]])))
+    terms = source_terms(settings_, Discrepancy(distance=[[1]], precision=[[2]]))
     fusion = fuse(settings_, summary(1e-3, -1e-4, 0.05), terms)
     for field in ("estimate", "lower", "upper", "p_value"):
         assert getattr(fusion.fed, field) == pytest.approx(getattr(fusion.target, field))

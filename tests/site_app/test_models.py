@@ -8,13 +8,13 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.nonparametric import kaplan_meier_estimator
 from sksurv.util import Surv
 
-from site_app.estimation.site_models import residual
 from site_app.estimation.target import summarise_target
 from site_app.models.cox import fit_cox
 from site_app.models.density_ratio import CAP, fit_density_ratio
 from site_app.models.ensemble import assign_folds, simplex_weights
 from site_app.models.outcome import Outcome
 from site_app.models.propensity import fit_propensity
+from site_app.models.scores import residual
 from tests.helpers import models, trial
 
 

@@ -2,7 +2,6 @@
 
 import shlex
 import sys
-import time
 from argparse import Namespace
 
 import tomli_w
@@ -10,16 +9,13 @@ import tomli_w
 from site_app.cohort import Cohort
 from site_app.custody.disclosure import leaving_source, leaving_target
 from site_app.custody.folder import SiteFolder
-from study_protocol.base.errors import InputError, RunError
+from study_protocol.base.errors import InputError
 from study_protocol.base.files import exclusively
 from study_protocol.exchange.invitation import Invitation
 from study_protocol.exchange.roster import Agreement, fingerprint
-from veilsurv.cli import say
 from veilsurv.cli.check import describe
 from veilsurv.cli.coordinator import roster_text
 from veilsurv.report.text import bullets, columns
-
-_RETRY_SECONDS = 5
 
 
 def _card_text(folder: SiteFolder) -> str:
@@ -105,24 +101,6 @@ def _confirm(agreement: Agreement, given: str | None) -> None:
     )
     if sys.stdin.readline().strip().lower() != "yes":
         raise InputError("Not approved. Answer yes, or give the confirmed --fingerprint.")
-
-
-def serve(options: Namespace) -> None:
-    from veilsurv.deploy.serve import Service
-
-    folder = SiteFolder(options.folder)
-    with exclusively(folder.path):
-        while True:
-            try:
-                saved = Service(folder, say, options.timeout).run(options.wait)
-                print(f"\nThis site's result and diagnostics: {saved / 'report.html'}", flush=True)
-            except RunError as error:
-                if not options.forever:
-                    raise
-                say(f"veilsurv: {error}")
-            if not options.forever:
-                return
-            time.sleep(_RETRY_SECONDS)
 
 
 def ledger(options: Namespace) -> None:

@@ -1,7 +1,7 @@
 """Figures of the diagnostics that are on this machine."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,15 +11,13 @@ from matplotlib.lines import Line2D
 from site_app.models.density_ratio import CAP
 from site_app.review.findings import IMBALANCE
 from veilsurv.report import style
-
-if TYPE_CHECKING:
-    from veilsurv.result import Result
+from veilsurv.report.view import ResultView
 
 _MOST_COLUMNS = 25
 Balances = Mapping[str, Mapping[str, Mapping[str, float]]]  # by site, panel and column
 
 
-def _balance(result: "Result", balances: Balances) -> Figure:
+def _balance(result: ResultView, balances: Balances) -> Figure:
     """A Love plot with one panel for each weighting, of the least balanced columns."""
     titles = list(dict.fromkeys(name for by_panel in balances.values() for name in by_panel))
     worst: dict[str, float] = {}
@@ -45,21 +43,21 @@ def _balance(result: "Result", balances: Balances) -> Figure:
     return figure
 
 
-def arm_balances(result: "Result") -> Balances:
+def arm_balances(result: ResultView) -> Balances:
     found = result.diagnostics.items()
     return {site: d.arm_balance for site, d in found if any(d.arm_balance.values())}
 
 
-def target_balances(result: "Result") -> Balances:
+def target_balances(result: ResultView) -> Balances:
     found = result.diagnostics.items()
     return {site: d.target_balance for site, d in found if any(d.target_balance.values())}
 
 
-def arm_balance(result: "Result") -> Figure:
+def arm_balance(result: ResultView) -> Figure:
     return _balance(result, arm_balances(result))
 
 
-def target_balance(result: "Result") -> Figure:
+def target_balance(result: ResultView) -> Figure:
     return _balance(result, target_balances(result))
 
 
@@ -78,7 +76,7 @@ def _ridge(axes: Axes, row: int, counts: Sequence[int], top: float, **look: Any)
     axes.stairs(heights, np.linspace(0, top, len(counts) + 1), baseline=-row, **look)
 
 
-def propensity(result: "Result") -> Figure:
+def propensity(result: ResultView) -> Figure:
     found = {site: d.propensity for site, d in result.diagnostics.items() if d.propensity}
     models = list(dict.fromkeys(model for by_model in found.values() for model in by_model))
     figure, grid = _ridges([style.plain(model).capitalize() for model in models], list(found))
@@ -94,7 +92,7 @@ def propensity(result: "Result") -> Figure:
     return figure
 
 
-def positivity(result: "Result") -> Figure:
+def positivity(result: ResultView) -> Figure:
     found = {site: d.histograms for site, d in result.diagnostics.items() if d.histograms}
     titles = {
         "survival": "Predicted survival",

@@ -1,6 +1,6 @@
 """Figures of the estimates and the weights."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,8 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullF
 from study_protocol.base.records import Array
 from study_protocol.plan.quantities import CONTRASTS, RATIOS
 from veilsurv.report import style
+from veilsurv.report.view import RegionsView, ResultView
 from veilsurv.report.words import ESTIMAND_NAMES, METHOD_NAMES, percent, time_text
-
-if TYPE_CHECKING:
-    from veilsurv.regions import Regions
-    from veilsurv.result import Result
 
 _MOST_MARKERS = 30
 
@@ -25,7 +22,7 @@ def select(table: pd.DataFrame, **values: str) -> pd.DataFrame:
     return table[np.all([table[name] == value for name, value in values.items()], axis=0)]
 
 
-def over_time(result: "Result", among: tuple[str, ...] = tuple(ESTIMAND_NAMES)) -> list[str]:
+def over_time(result: ResultView, among: tuple[str, ...] = tuple(ESTIMAND_NAMES)) -> list[str]:
     """The study's estimands that have a value at each reporting time."""
     return [e for e in result.study.estimands if e in among and not e.startswith("rmst")]
 
@@ -42,7 +39,7 @@ def _with_interval(axes: Axes, rows: pd.DataFrame, **look: Any) -> Line2D:
     return _line(axes, rows, rows.estimate, **look)
 
 
-def _arm_curves(axes: Axes, result: "Result", method: str) -> dict[str, Any]:
+def _arm_curves(axes: Axes, result: ResultView, method: str) -> dict[str, Any]:
     entries = {}
     for arm, look in style.ARM_STYLES.items():
         rows = select(result.estimates, method=method, estimand=f"survival_{arm}")
@@ -52,7 +49,7 @@ def _arm_curves(axes: Axes, result: "Result", method: str) -> dict[str, Any]:
     return entries
 
 
-def curves(result: "Result") -> Figure:
+def curves(result: ResultView) -> Figure:
     study = result.study
     figure, grid = style.panels(len(study.methods), sharex=True, sharey=True, height=3.4)
     for axes, method in zip(grid, study.methods, strict=True):
@@ -79,7 +76,7 @@ def _log_scale(axis: Any) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def contrasts(result: "Result") -> Figure:
+def contrasts(result: ResultView) -> Figure:
     names = over_time(result, CONTRASTS)
     figure, grid = style.panels(len(names))
     for axes, name in zip(grid, names, strict=True):
@@ -115,7 +112,7 @@ def smooth(time: Array, values: Array) -> Array:
     return np.clip(fitted, 0, 1)
 
 
-def weights(result: "Result") -> Figure:
+def weights(result: ResultView) -> Figure:
     names, sites = over_time(result)[:3], list(dict.fromkeys(result.weights.site))
     figure, grid = style.panels(len(names), sharey=True, height=3.2 + 0.07 * len(sites))
     for axes, name in zip(grid, names, strict=True):
@@ -141,7 +138,7 @@ def weights(result: "Result") -> Figure:
     return figure
 
 
-def precision(result: "Result") -> Figure:
+def precision(result: ResultView) -> Figure:
     names = over_time(result)[:3]
     figure, grid = style.panels(len(names), sharey=True)
     # The guaranteed interval is not built from the standard error.
@@ -162,7 +159,7 @@ def precision(result: "Result") -> Figure:
     return figure
 
 
-def forest(regions: "Regions") -> Figure:
+def forest(regions: RegionsView) -> Figure:
     study, table = next(iter(regions.results.values())).study, regions.estimates
     names = [name for name in study.estimands if name in CONTRASTS] or list(study.estimands)
     targets = list(regions.results)
@@ -189,7 +186,7 @@ def forest(regions: "Regions") -> Figure:
     return figure
 
 
-def regional_curves(regions: "Regions") -> Figure:
+def regional_curves(regions: RegionsView) -> Figure:
     figure, grid = style.panels(len(regions.results), sharey=True, height=2.6)
     for axes, (name, result) in zip(grid, regions.results.items(), strict=True):
         entries = _arm_curves(axes, result, "target")

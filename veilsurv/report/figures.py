@@ -1,7 +1,7 @@
 """Which figures a result has, by name."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from matplotlib.figure import Figure
 
@@ -9,15 +9,12 @@ from study_protocol.base.errors import InputError, suggest
 from study_protocol.plan.quantities import CONTRASTS, CURVES
 from veilsurv.report import diagnostic_figures, estimate_figures
 from veilsurv.report.estimate_figures import over_time
-
-if TYPE_CHECKING:
-    from veilsurv.regions import Regions
-    from veilsurv.result import Result
+from veilsurv.report.view import RegionsView, ResultView
 
 Subject = TypeVar("Subject")
 
 
-def available(result: "Result") -> dict[str, Callable[["Result"], Figure]]:
+def available(result: ResultView) -> dict[str, Callable[[ResultView], Figure]]:
     sites = result.diagnostics.values()
     needs = {
         estimate_figures.curves: over_time(result, CURVES),
@@ -32,7 +29,7 @@ def available(result: "Result") -> dict[str, Callable[["Result"], Figure]]:
     return {figure.__name__: figure for figure, content in needs.items() if content}
 
 
-def available_for_regions(regions: "Regions") -> dict[str, Callable[["Regions"], Figure]]:
+def available_for_regions(regions: RegionsView) -> dict[str, Callable[[RegionsView], Figure]]:
     has_curves = over_time(next(iter(regions.results.values())), CURVES)
     curves = {"curves": estimate_figures.regional_curves} if has_curves else {}
     return {"forest": estimate_figures.forest, **curves}
@@ -48,9 +45,9 @@ def _draw(
     return figures[name](subject)
 
 
-def draw(result: "Result", name: str) -> Figure:
+def draw(result: ResultView, name: str) -> Figure:
     return _draw(available(result), result, name)
 
 
-def draw_regions(regions: "Regions", name: str) -> Figure:
+def draw_regions(regions: RegionsView, name: str) -> Figure:
     return _draw(available_for_regions(regions), regions, name)

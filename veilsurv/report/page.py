@@ -3,16 +3,13 @@
 import base64
 import json
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jinja2 import DictLoader, Environment, StrictUndefined
 
 from veilsurv.report import diagnostic_tables, figures, style, text, words
 from veilsurv.report.templates import TEMPLATES
-
-if TYPE_CHECKING:
-    from veilsurv.regions import Regions
-    from veilsurv.result import Result
+from veilsurv.report.view import RegionsView, ResultView
 
 _TIMES = 5
 _PAGES = Environment(loader=DictLoader(TEMPLATES), autoescape=True, undefined=StrictUndefined)
@@ -36,7 +33,7 @@ def _setting(value: Any) -> str:
     return shown if len(shown) < 400 else f"{shown[:300]} … (in full in run.json)"
 
 
-def report_files(result: "Result") -> dict[str, bytes]:
+def report_files(result: ResultView) -> dict[str, bytes]:
     study, run, sites = result.study, result.run, result.diagnostics.values()
     rounds = [
         [r.name, f"{r.seconds:.2f}", f"{r.bytes_sent:,}", f"{r.bytes_received:,}"]
@@ -68,7 +65,7 @@ def report_files(result: "Result") -> dict[str, bytes]:
     )
 
 
-def regions_files(regions: "Regions") -> dict[str, bytes]:
+def regions_files(regions: RegionsView) -> dict[str, bytes]:
     return _files(
         "regions",
         regions,

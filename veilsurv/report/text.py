@@ -3,14 +3,10 @@
 import textwrap
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 from study_protocol.plan.quantities import CONTRASTS
 from veilsurv.report import words
-
-if TYPE_CHECKING:
-    from veilsurv.regions import Regions
-    from veilsurv.result import Result
+from veilsurv.report.view import RegionsView, ResultView
 
 WIDTH = 100
 _TIMES = 4
@@ -30,7 +26,7 @@ def bullets(sentences: Iterable[str]) -> list[str]:
     ]
 
 
-def summary(result: "Result") -> str:
+def summary(result: ResultView) -> str:
     header, *contrasts = words.comparison_rows(result, _TIMES, contrasts=True)
     _, *arms = words.comparison_rows(result, _TIMES, contrasts=False)
     rows = [header, *arms, *contrasts]
@@ -49,7 +45,7 @@ def summary(result: "Result") -> str:
     return "\n\n".join(filter(None, parts))
 
 
-def comparator_rows(result: "Result", most_times: int) -> list[list[str]]:
+def comparator_rows(result: ResultView, most_times: int) -> list[list[str]]:
     """A header, then each comparator's contrasts and RMST."""
     times, rows = words.shown_times(result.study, most_times), []
     for method in result.study.comparators:
@@ -63,7 +59,7 @@ def comparator_rows(result: "Result", most_times: int) -> list[list[str]]:
     return [header, *rows] if rows else []
 
 
-def region_rows(regions: "Regions") -> list[list[str]]:
+def region_rows(regions: RegionsView) -> list[list[str]]:
     """A header, then each target's contrasts at the last time."""
     rows: list[list[str]] = []
     for name, result in regions.results.items():
@@ -73,7 +69,7 @@ def region_rows(regions: "Regions") -> list[list[str]]:
     return rows
 
 
-def regions_summary(regions: "Regions") -> str:
+def regions_summary(regions: RegionsView) -> str:
     caption = textwrap.fill(next(iter(regions.results.values())).run.caption, WIDTH)
     skipped = bullets(f"{name} was not a target: {why}" for name, why in regions.skipped.items())
     return "\n\n".join(filter(None, [caption, columns(region_rows(regions)), "\n".join(skipped)]))

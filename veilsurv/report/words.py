@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,7 @@ from site_app.custody.disclosure import FEW_SOURCES
 from site_app.review.diagnostics import e_value
 from study_protocol.plan.quantities import CONTRASTS, RATIOS
 from study_protocol.plan.study import Study
-
-if TYPE_CHECKING:
-    from veilsurv.result import Result
+from veilsurv.report.view import ResultView
 
 ESTIMAND_NAMES = {
     "survival_control": "Survival, control",
@@ -89,14 +87,14 @@ def shown_times(study: Study, most: int) -> list[float]:
     return sorted(study.times[::-step])
 
 
-def pairs(result: "Result", method: str = "fed") -> Iterator[tuple[Any, Any]]:
+def pairs(result: ResultView, method: str = "fed") -> Iterator[tuple[Any, Any]]:
     """Each quantity's row for `method` beside its target-only row."""
     table = with_efficacy(result.estimates)
     ours, own = (table[table.method == name].itertuples() for name in (method, "target"))
     return zip(ours, own, strict=True)
 
 
-def comparison_rows(result: "Result", most_times: int, *, contrasts: bool) -> list[list[str]]:
+def comparison_rows(result: ResultView, most_times: int, *, contrasts: bool) -> list[list[str]]:
     """A header, then fused beside target-only: the contrasts, or else each arm's values."""
     level, times = percent(result.study.level), shown_times(result.study, most_times)
     rows = [["", "Time", f"Fused ({level} CI)", "p", f"Target only ({level} CI)", "p", "Borrowed"]]
@@ -115,7 +113,7 @@ def comparison_rows(result: "Result", most_times: int, *, contrasts: bool) -> li
     return rows
 
 
-def answer(result: "Result") -> list[str]:
+def answer(result: ResultView) -> list[str]:
     """The main finding in words."""
     study = result.study
     latest = {fed.estimand: (fed, own) for fed, own in pairs(result) if np.isfinite(fed.estimate)}
@@ -171,7 +169,7 @@ def _verdict(row: Any) -> str:
     return f"shows {'fewer or later' if fewer_events else 'more or earlier'} events under treatment"
 
 
-def e_values(result: "Result") -> list[list[str]]:
+def e_values(result: ResultView) -> list[list[str]]:
     """A header, then the E-value of each method's risk ratio at the last reporting time."""
     last, rows = result.study.times[-1], []
     for method in ("fed", "target"):
@@ -189,7 +187,7 @@ def e_values(result: "Result") -> list[list[str]]:
     return [["", "Risk ratio", "E-value", "E-value of the interval's limit"], *rows] if rows else []
 
 
-def who_learned_what(result: "Result") -> tuple[str, list[list[str]]]:
+def who_learned_what(result: ResultView) -> tuple[str, list[list[str]]]:
     """A sentence on how the run was made, and a table of what each party saw."""
     study, mode, sources = result.study, result.run.mode, len(result.run.sites) - 1
     if mode == "fit":

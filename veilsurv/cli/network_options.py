@@ -1,0 +1,54 @@
+"""The commands that set up and run a study over the network."""
+
+from pathlib import Path
+from typing import Any
+
+from veilsurv.cli.arguments import add_command, duration
+
+
+def add_commands(sites: Any, coordinators: Any) -> None:
+    serve = add_command(sites, "serve", "serve.serve", "take part in a run of an approved study")
+    serve.add_argument("folder", type=Path, help="the site's folder")
+    serve.add_argument("--forever", action="store_true", help="after a run, wait for the next")
+    serve.add_argument(
+        "--wait",
+        type=duration,
+        help="seconds to wait for the coordinator (default: no limit)",
+    )
+    serve.add_argument(
+        "--timeout",
+        type=duration,
+        default=900,
+        help="seconds between rounds (default: 900)",
+    )
+
+    init = add_command(coordinators, "init", "coordinator.init", "make the invitation and keys")
+    run = add_command(coordinators, "run", "coordinator.run", "run the study with the sites")
+    for parser in (init, run):
+        parser.add_argument("folder", type=Path, help="the coordinator's folder")
+    init.add_argument("study", type=Path, metavar="STUDY.toml")
+    init.add_argument("cards", type=Path, nargs="+", metavar="CARD", help="each site's card.toml")
+    init.add_argument("--address", required=True, metavar="HOST:PORT", help="where sites connect")
+    init.add_argument("--listen", metavar="IP", help="the interface to listen on (default: all)")
+    init.add_argument("--link-port", type=int, help="Flower's port on loopback (default: PORT + 1)")
+    init.add_argument(
+        "--tls",
+        type=Path,
+        nargs=3,
+        default=(),
+        metavar=("CERT", "KEY", "CA"),
+        help="use an existing certificate, its key and its CA's certificate (PEM)",
+    )
+    run.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
+    run.add_argument(
+        "--wait",
+        type=duration,
+        default=600,
+        help="seconds for sites to connect (default: 600)",
+    )
+    run.add_argument(
+        "--timeout",
+        type=duration,
+        default=300,
+        help="seconds for each round (default: 300)",
+    )
