@@ -1,6 +1,5 @@
 """The ServerApp: wait for the sites, run the strategy, hand over the outcome."""
 
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -10,6 +9,7 @@ from flwr.serverapp import Grid, ServerApp
 from fl_strategy.strategy import FusionStrategy, Progress
 from study_protocol.base.errors import RunError
 from study_protocol.base.records import Array
+from study_protocol.base.waiting import polling
 from study_protocol.exchange.messages import RoundRecord
 from study_protocol.exchange.roster import Agreement
 from study_protocol.inference.summaries import Fusion
@@ -49,9 +49,8 @@ def make_server_app(plan: Plan, deliver: Callable[[Outcome], None]) -> ServerApp
 
 
 def _await_nodes(grid: Grid, plan: Plan) -> Mapping[str, int]:
-    sites, deadline = plan.agreement.sites, time.monotonic() + plan.wait
-    absent: list[str] = sites
-    while True:
+    sites = absent = plan.agreement.sites
+    for _ in polling(plan.wait, every=0.2):
         online = sorted(grid.get_node_ids())
         if plan.nodes is None and online:
             return {site: online[index % len(online)] for index, site in enumerate(sites)}
@@ -61,9 +60,7 @@ def _await_nodes(grid: Grid, plan: Plan) -> Mapping[str, int]:
                 plan.progress(f"Connected: {arrived} ({len(sites) - len(absent)} of {len(sites)})")
             if not absent:
                 return plan.nodes
-        if time.monotonic() > deadline:
-            raise RunError(
-                f"{', '.join(map(repr, absent))} did not connect within {plan.wait:g} s. Start "
-                "`veilsurv site serve` there, or allow a longer --wait."
-            )
-        time.sleep(0.2)
+    raise RunError(
+        f"{', '.join(map(repr, absent))} did not connect within {plan.wait:g} s. Start "
+        "`veilsurv site serve` there, or allow a longer --wait."
+    )

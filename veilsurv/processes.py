@@ -8,7 +8,6 @@ import socket
 import subprocess
 import sys
 import sysconfig
-import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -17,6 +16,7 @@ from typing import Self
 import psutil
 
 from study_protocol.base.errors import InputError, RunError
+from study_protocol.base.waiting import polling
 
 _GRACE_SECONDS = 4
 _SET_PARENT_DEATH_SIGNAL = 1  # prctl's PR_SET_PDEATHSIG
@@ -91,19 +91,19 @@ class Child:
         return self.log.read_text(errors="replace")
 
     def await_port(self, host: str, port: int, seconds: float = 120) -> None:
-        deadline = time.monotonic() + seconds
-        while not listening(host, port):
-            if not self.running() or time.monotonic() > deadline:
-                raise RunError(f"{self.name} did not start. Its log ends:\n{self.output()[-600:]}")
-            time.sleep(0.1)
+        for _ in polling(seconds):
+            if listening(host, port):
+                return
+            if not self.running():
+                break
+        raise RunError(f"{self.name} did not start. Its log ends:\n{self.output()[-600:]}")
 
     def _alive(self) -> list[psutil.Process]:
         alive = []
         for member in self._family:
             with suppress(psutil.Error):
-                alive += [member] * (
-                    member.is_running() and member.status() != psutil.STATUS_ZOMBIE
-                )
+                if member.is_running() and member.status() != psutil.STATUS_ZOMBIE:
+                    alive.append(member)
         return alive
 
     def __enter__(self) -> Self:
@@ -121,7 +121,7 @@ class Child:
         for member in self._alive():
             with suppress(psutil.Error):
                 send(member)
-        deadline = time.monotonic() + _GRACE_SECONDS
-        while self._alive() and time.monotonic() < deadline:
+        for _ in polling(_GRACE_SECONDS, every=0.05):
             self.running()
-            time.sleep(0.05)
+            if not self._alive():
+                return

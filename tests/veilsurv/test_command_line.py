@@ -44,7 +44,9 @@ def marked(marker):
 def test_help_imports_no_numerical_library():
     traced = command("--help", env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
     assert "coordinator" in traced.stdout
-    assert not any(name in traced.stderr for name in ("numpy", "pandas", "pydantic", "flwr"))
+    imported = {line.split("|")[-1].strip() for line in traced.stderr.splitlines()}
+    assert "argparse" in imported
+    assert not imported & {"numpy", "pandas", "pydantic", "flwr", "rich"}
 
 
 def test_flowers_internal_modules_are_imported_in_two_files():

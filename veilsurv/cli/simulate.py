@@ -10,6 +10,7 @@ from veilsurv import demo as demos
 from veilsurv import storage
 from veilsurv.cli import say
 from veilsurv.federation import Federation
+from veilsurv.progress import counting
 from veilsurv.regions import Regions
 from veilsurv.result import Result
 
@@ -39,10 +40,20 @@ def _simulate(
     else:
         from veilsurv.flower.local import run_locally as engine
 
-    def analyse(turn: Federation) -> Result:
-        return engine(turn, say).annotated(caption=caption)
+    result: Result | Regions
+    if options.each_target:
+        with counting("Targets", len(federation.cohorts)) as work:
 
-    result = Regions.analyse(federation, analyse) if options.each_target else analyse(federation)
+            def analyse(turn: Federation) -> Result:
+                found = engine(turn, lambda text: work.status(f"{turn.study.target}: {text}"))
+                work.advance()
+                return found.annotated(caption=caption)
+
+            result = Regions.analyse(federation, analyse)
+            work.advance(len(result.skipped))
+    else:
+        with counting("Running", None) as work:
+            result = engine(federation, work.say).annotated(caption=caption)
     say("Drawing the report")
     storage.write_folder(options.out, {**result.files(), **inputs})
     print(f"\n{result.summary()}\n\nOpen {options.out / 'report.html'}")

@@ -22,6 +22,7 @@ from site_app.participant import Participant, SiteOutcome
 from study_protocol.base.errors import RunError, VeilsurvError
 from study_protocol.base.files import write_atomically
 from study_protocol.base.offline import bypass_proxies, private_home
+from study_protocol.base.waiting import polling
 from study_protocol.exchange.invitation import Invitation, split_address
 from study_protocol.exchange.wire import Envelope
 from veilsurv import storage
@@ -82,11 +83,11 @@ class Service:
         with Child(command, environment, log, when_orphaned=signal.SIGKILL) as supernode:
             with threadpool_limits(1):
                 self._answer(node, supernode)
-            deadline = time.monotonic() + _LINGER_SECONDS
-            while time.monotonic() < deadline and self._reachable():
+            for _ in polling(_LINGER_SECONDS, every=0.3):
+                if not self._reachable():
+                    break
                 with suppress(httpx.HTTPError):
                     answer_one(node, lambda message, context: failure(message))
-                time.sleep(0.3)
         if isinstance(self._ending, tuple):
             result, saved = self._ending
             self._progress(f"\n{result.summary()}")
@@ -100,9 +101,8 @@ class Service:
         return listening(*split_address(self._invitation.address))
 
     def _await_coordinator(self, wait: float | None) -> None:
-        started = time.monotonic()
         self._progress(f"Waiting for the coordinator at {self._invitation.address}")
-        while True:
+        for _ in polling(wait, every=1):
             self._invitation = self._folder.latest_approval()  # the steward may approve another
             host, port = split_address(address := self._invitation.address)
             trust = ssl.create_default_context(cadata=self._invitation.ca_certificate)
@@ -116,24 +116,21 @@ class Service:
                     "coordinator for a new invitation."
                 ) from None
             except OSError:
-                if wait is not None and time.monotonic() > started + wait:
-                    raise RunError(
-                        f"No coordinator answered at {address} within {wait:g} s."
-                    ) from None
-                time.sleep(1)
-            else:
-                return
+                continue
+            return
+        raise RunError(f"No coordinator answered at {address} within {wait:g} s.")
 
     def _answer(self, node: RuntimeApi, supernode: Child) -> None:
         """Answer messages until the run has ended, one way or another."""
         app = make_client_app(lambda context, site: nullcontext(self._participant))
         connected = False
         seen = probed = answered = time.monotonic()
-        while self._ending is None:
+        for _ in polling(None, every=0.2):
             with suppress(httpx.HTTPError):  # the node may not be up yet
                 if answer_one(node, app):
                     seen = answered = time.monotonic()
-                    continue
+            if self._ending is not None:
+                return
             now = time.monotonic()
             if now > probed + 1:
                 probed, seen = now, now if self._reachable() else seen
@@ -145,7 +142,6 @@ class Service:
                 raise RunError("The coordinator went away before the run was finished.")
             if self._participant.state and now > answered + self._timeout:
                 raise RunError(f"The coordinator sent nothing for {self._timeout:g} s.")
-            time.sleep(0.2)
 
 
 def _site_result(name: str, outcome: SiteOutcome) -> Result:

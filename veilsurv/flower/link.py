@@ -5,7 +5,6 @@ against a real one.
 """
 
 import hashlib
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from typing import Any
@@ -23,6 +22,7 @@ from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
 
 from study_protocol.base.errors import RunError
+from study_protocol.base.waiting import polling
 from veilsurv.flower.tasks import RuntimeApi, heartbeat
 
 COORDINATOR_NODE = 1
@@ -121,11 +121,11 @@ class Link:
         try:
             with self._control() as control:
                 control.StartRun(StartRunRequest(fab=fab))
-            deadline = time.monotonic() + 30
-            while not (token := self._runtime.acquire(TaskType.SERVER_APP)):
-                if time.monotonic() > deadline:
-                    raise RunError("The SuperLink did not start the run; see its log.")
-                time.sleep(0.1)
+            for _ in polling(30):
+                if token := self._runtime.acquire(TaskType.SERVER_APP):
+                    break
+            else:
+                raise RunError("The SuperLink did not start the run; see its log.")
             grid = HttpGrid(self._runtime.address, False, self._runtime.certificate, token=token)
             grid._retry_invoker.max_tries = 3  # by default it would wait for a dead link forever
             with self._runtime.client(token) as client, heartbeat(client), closing(grid):

@@ -2,7 +2,6 @@
 
 import os
 import tempfile
-import time
 from collections.abc import Mapping
 from importlib.util import find_spec
 from pathlib import Path
@@ -15,6 +14,7 @@ from secure_agg import Identity
 from site_app.reading import Data
 from study_protocol.base.errors import InputError, RunError
 from study_protocol.base.offline import bypass_proxies, private_home
+from study_protocol.base.waiting import polling
 from veilsurv.federation import Federation
 from veilsurv.flower.simulation_apps import PROGRESS_PREFIX
 from veilsurv.processes import Child, find_program, free_port
@@ -60,14 +60,15 @@ def run_on_flower(federation: Federation, progress: Progress) -> Result:
 
 
 def _follow(run: Child, link: Child, progress: Progress) -> None:
-    shown, running = 0, True
-    while running:
-        time.sleep(0.3)
+    shown = 0
+    for _ in polling(None, every=0.3):
         running = link.running() and run.running()
         lines = [line for line in run.output().split("\n")[:-1] if line.startswith(PROGRESS_PREFIX)]
         for line in lines[shown:]:
             progress(line.removeprefix(PROGRESS_PREFIX))
         shown = len(lines)
+        if not running:
+            return
 
 
 def _write_app(federation: Federation, work: Path) -> None:
