@@ -10,7 +10,7 @@ from experiments.bias import biased
 from experiments.runner import parse_options, run
 from experiments.scoring import estimate_all, score
 from study_protocol.base.records import Array
-from study_protocol.plan.quantities import CONTRASTS
+from study_protocol.plan.catalogue import CATALOGUE
 from study_protocol.plan.study import INTERVALS
 
 MAX_BORROW = (0.3, 0.5, 0.7, 1.0)
@@ -26,7 +26,7 @@ def _figures(effect: pd.DataFrame, null: pd.DataFrame) -> dict[str, float]:
     """One method at one bias, from its scores with and without a true treatment effect."""
     average, single = effect.iloc[-1], effect.iloc[:-1]
     least_covered = single.iloc[int(np.argmin(single.coverage))]
-    contrasts = null[null.estimand.isin(CONTRASTS)]
+    contrasts = null[null.estimand.isin([n for n, e in CATALOGUE.items() if e.is_contrast])]
     most_rejected = contrasts.iloc[int(np.argmin(contrasts.coverage))]
     return {
         **average[["relative_rmse", "coverage", "coverage_mcse", "relative_width"]],

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from site_app.cohort import Cohort, Covariate
 from study_protocol.base.records import Array
-from study_protocol.plan.quantities import RATIOS, Quantities
+from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
 
 SHAPE, SCALE, LAST_DAY = 1.2, 0.6, 200.0
@@ -112,5 +112,4 @@ def truth(site: Site, study: Study) -> Array:
     """The true value of each of the study's quantities, on the reported scale."""
     quantities = Quantities.of(study)
     value, _ = quantities.linearise(true_curves(site, study.times, study.horizon))
-    value = np.where(quantities.among(RATIOS), np.exp(value), value)
-    return np.where(quantities.is_rmst, study.horizon * value, value)
+    return quantities.reported(value)

@@ -11,8 +11,8 @@ import pandas as pd
 
 from site_app.review.diagnostics import SiteDiagnostics
 from study_protocol.base.records import Array
-from study_protocol.inference.summaries import Estimates, Fusion
-from study_protocol.plan.quantities import BANDED, Quantities
+from study_protocol.inference.summaries import BANDED, Estimates, Fusion
+from study_protocol.plan.quantities import Quantities
 from veilsurv import storage
 from veilsurv.report.view import ResultView
 from veilsurv.run_record import RunRecord
@@ -127,8 +127,10 @@ def _stack(
 
 
 def _band(quantities: Quantities, estimates: Estimates, critical: Array) -> dict[str, Array]:
-    half = np.select([quantities.estimand == name for name in BANDED], list(critical), np.nan)
-    lowest = np.where(quantities.estimand == "survival_difference", -1, 0)
+    half = np.select(
+        [quantities.estimand == entry.name for entry in BANDED], list(critical), np.nan
+    )
+    lowest = quantities.each(lambda entry: entry.scale.lowest)
     return {
         "lower": np.maximum(estimates.estimate - half * estimates.se, lowest),
         "upper": np.minimum(estimates.estimate + half * estimates.se, 1),

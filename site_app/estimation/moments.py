@@ -15,13 +15,13 @@ class Moments:
     """Sums over rows of values shaped (channels, rows, columns); a channel is one arm's value.
 
     Rows may fall into groups of fixed size, within which the variance is taken. `across` holds
-    the first two channels' products between columns, which a simultaneous band needs.
+    the products between columns, which a simultaneous band needs.
     """
 
     rows: Array  # (groups,)
     total: Array  # (groups, channels, columns)
     cross: Array  # (channels, channels, columns)
-    across: Array  # (2 columns, 2 columns), or empty
+    across: Array  # (cells, cells), or empty
 
     @classmethod
     def empty(cls, channels: int, columns: int, *, groups: int = 1, band: bool = False) -> Self:
@@ -29,7 +29,7 @@ class Moments:
             np.zeros(groups),
             np.zeros((groups, channels, columns)),
             np.zeros((channels, channels, columns)),
-            np.zeros((2 * columns * band,) * 2),
+            np.zeros((channels * columns if band else 0,) * 2),
         )
 
     @classmethod
@@ -44,7 +44,7 @@ class Moments:
         self.total += (member @ values).swapaxes(0, 1)
         self.cross += np.einsum("inm,jnm->ijm", values, values)
         if self.across.size:
-            wide = np.hstack([values[0], values[1]])
+            wide = np.hstack(list(values))
             self.across += wide.T @ wide
 
     @property
@@ -64,8 +64,8 @@ class Moments:
 
     @property
     def covariance_across(self) -> Array:
-        """Of the first two channels' means, between all their columns."""
-        totals = self.total[:, :2].reshape(len(self.rows), -1)
+        """Of the means, between all their columns."""
+        totals = self.total.reshape(len(self.rows), -1)
         return (self.across - totals.T / np.maximum(self.rows, 1) @ totals) / self._divisor
 
 

@@ -10,13 +10,13 @@ from site_app.cohort import Cohort
 from site_app.models.density_ratio import effective_size
 from site_app.models.encoding import encode, learn_encoding
 from site_app.models.ensemble import FLOOR, Ensemble, assign_folds, fit_ensemble, row_blocks
+from site_app.models.follow_up import FollowUp, just_before
 from site_app.models.learners import Estimators, make_learner
-from site_app.models.outcome import Outcome, just_before
 from site_app.models.propensity import Propensity, fit_propensity
 from site_app.models.scores import residual
 from study_protocol.base.limits import FOLDS, MIN_ARM
 from study_protocol.base.records import Array
-from study_protocol.plan.grid import TimeGrid
+from study_protocol.plan.layout import Layout
 from study_protocol.plan.study import Study
 
 SCORED_TIMES = 20
@@ -40,12 +40,18 @@ class SiteModels:
     def __init__(self, cohort: Cohort, study: Study, estimators: Estimators | None = None) -> None:
         self.study, self.estimators = study, estimators or {}
         self.all_rows = cohort
-        self.arms = [arm for arm in (0, 1) if (cohort.arm == arm).sum() >= MIN_ARM]
-        self.cohort = cohort if len(self.arms) == 2 else cohort.take(np.isin(cohort.arm, self.arms))
-        self.grid = TimeGrid.of(study)
-        self.outcome = Outcome.on(self.grid, self.cohort.time, self.cohort.event)
+        self.layout = Layout.of(study)
+        self.every_arm = range(len(self.layout.arms))
+        self.arms = [arm for arm in self.every_arm if (cohort.arm == arm).sum() >= MIN_ARM]
+        self.cohort = cohort if self.has_every_arm else cohort.take(np.isin(cohort.arm, self.arms))
+        self.grid = self.layout.grid
+        self.outcome = FollowUp.on(self.grid, self.cohort.time, self.cohort.event)
         self.folds = assign_folds(self.cohort.arm, self.outcome.happened, study.seed)
         self.encoding = learn_encoding(self.cohort, impute=True)
+
+    @property
+    def has_every_arm(self) -> bool:
+        return len(self.arms) == len(self.every_arm)
 
     @property
     def validation_folds(self) -> Array | None:
@@ -100,11 +106,12 @@ class SiteModels:
     def effective_sizes(self, ratio: Array | float = 1.0) -> Array:
         """Kish's size of each arm under the weights ω / π, and at least 1."""
         weights = ratio * self.arm_weight
-        return np.array([max(effective_size(weights[self.cohort.arm == a]), 1) for a in (0, 1)])
+        sizes = [effective_size(weights[self.cohort.arm == arm]) for arm in self.every_arm]
+        return np.maximum(sizes, 1)
 
     def supported(self, usable: Array | bool = True) -> Array:
-        """(2, times + 1): where each arm has enough `usable` rows, followed for long enough."""
-        support = np.zeros((2, len(self.grid.needed)), dtype=bool)
+        """(arms, columns): where each arm has enough `usable` rows, followed for long enough."""
+        support = np.zeros(self.layout.shape, dtype=bool)
         for arm in self.arms:
             rows = (self.cohort.arm == arm) & usable
             if rows.sum() >= MIN_ARM:
@@ -122,15 +129,15 @@ class SiteModels:
         return self.censoring_models[block.arm].survival(block.fold, self.x[block.rows])
 
     def augmentation(self, block: Block, survival: Array) -> Array:
-        """U under the event model `survival`, as (2, rows, times + 1); zero in the other arm."""
+        """U under the event model `survival`, as (arms, rows, columns); zero in the other arm."""
         censoring = np.maximum(self.censoring_survival(block), FLOOR)
         own = self.grid.reduce(residual(survival, censoring, self.outcome.take(block.rows)))
-        values = np.zeros((2, *own.shape))
+        values = np.zeros((len(self.every_arm), *own.shape))
         values[block.arm] = own * self.arm_weight[block.rows, None]
         return values
 
     def predictions_and_augmentation(self, block: Block) -> tuple[Array, Array]:
-        """S and U from the site's own event models, each (2, rows, times + 1). φ is S - U."""
+        """S and U from the site's own event models, each (arms, rows, columns). φ is S - U."""
         x = self.x[block.rows]
         curves = {arm: model.survival(block.fold, x) for arm, model in self.event_models.items()}
         augmentation = self.augmentation(block, curves[block.arm])
@@ -140,6 +147,8 @@ class SiteModels:
         return predictions, augmentation
 
     def extinct(self) -> Array:
-        """(2, times + 1): where an arm's Kaplan-Meier curve has reached 0."""
-        curves = [self.outcome.take(self.cohort.arm == arm).kaplan_meier() for arm in (0, 1)]
+        """(arms, columns): where an arm's Kaplan-Meier curve has reached 0."""
+        curves = [
+            self.outcome.take(self.cohort.arm == arm).kaplan_meier() for arm in self.every_arm
+        ]
         return self.grid.reduce(np.array(curves)) == 0

@@ -53,7 +53,7 @@ def compare(site: SiteModels, briefing: Briefing) -> Discrepancy:
         return discrepancy(study, briefing, *noisy)
     alignment = align(site, briefing)
     omega = alignment.ratio.weights
-    moments = SplitMoments(2, len(site.grid.needed), site.validation_folds)
+    moments = SplitMoments(*site.layout.shape, site.validation_folds)
     for block in site.blocks():
         survival = alignment.shared[block.arm].survival(alignment.basis[block.rows])
         moments.add(site.augmentation(block, survival) * omega[block.rows, None], block.rows)
@@ -63,7 +63,7 @@ def compare(site: SiteModels, briefing: Briefing) -> Discrepancy:
         briefing,
         np.array([part.mean for part in parts]),
         np.array([part.covariance for part in parts]),
-        site.effective_sizes(omega) if site.arms else np.ones(2),
+        site.effective_sizes(omega) if site.arms else np.ones(len(site.every_arm)),
         site.supported(alignment.usable),
     )
 
@@ -76,6 +76,7 @@ def discrepancy(
     informed = quantities.informed(contrast, support)
     chi = briefing.anchor - [quantities.combine(contrast, mean) for mean in means]
     v = np.maximum([quantities.covary(contrast, covariance) for covariance in covariances], 0)
-    v = np.maximum(v + quantities.one_more_event(contrast, sizes), b / _MAX_PRECISION)
+    v += quantities.covary(contrast, quantities.layout.one_more_event(sizes))
+    v = np.maximum(v, b / _MAX_PRECISION)
     distance = np.clip(chi / np.sqrt(b), -_MAX_DISTANCE, _MAX_DISTANCE)
     return Discrepancy(distance=informed * distance, precision=informed * b / v)

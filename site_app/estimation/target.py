@@ -2,27 +2,28 @@
 
 import numpy as np
 
-from site_app.cohort import ARMS, Cohort
+from site_app.cohort import Cohort
 from site_app.estimation.estimate import Estimate, band_critical_values
 from site_app.estimation.moments import Moments, SplitMoments
 from site_app.estimation.site_models import SiteModels
 from site_app.models.encoding import encode, learn_encoding, standardise
-from site_app.models.outcome import Outcome
+from site_app.models.follow_up import FollowUp
 from site_app.models.shared import as_cox, fit_arm_model
 from study_protocol.base.errors import DataError
 from study_protocol.base.limits import MIN_ARM
 from study_protocol.inference.summaries import Briefing, Encoding, TargetSummary
 from study_protocol.plan.grid import TimeGrid
-from study_protocol.plan.quantities import RATIOS, Quantities
+from study_protocol.plan.layout import Layout
+from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
 
 
 def check_target(cohort: Cohort, study: Study) -> None:
     """Raise `DataError` unless `cohort` can be the study's target."""
     grid = TimeGrid.of(study)
-    outcome = Outcome.on(grid, cohort.time, cohort.event)
+    outcome = FollowUp.on(grid, cohort.time, cohort.event)
     problems, ends = [], []
-    for arm, name in enumerate(ARMS):
+    for arm, name in enumerate(Layout.of(study).arms):
         rows = cohort.arm == arm
         if rows.sum() < MIN_ARM:
             problems.append(
@@ -60,15 +61,15 @@ def summarise_target(site: SiteModels) -> tuple[TargetSummary, Briefing]:
     encoding = shared_encoding(cohort, study)
     basis, _ = encode(cohort, encoding)
     mean, spread = standardise(basis)
-    control, treated = (
+    models = tuple(
         fit_arm_model(basis[rows] - mean, site.outcome.take(rows), grid, study.min_cell)
-        for rows in (cohort.arm == 0, cohort.arm == 1)
+        for rows in (cohort.arm == arm for arm in site.arms)
     )
-    shared = [as_cox(model, mean, grid) for model in (control, treated)]
+    shared = [as_cox(model, mean, grid) for model in models]
 
-    columns = len(grid.needed)
-    moments = SplitMoments(4, columns, site.validation_folds)
-    own = Moments.empty(2, columns, band=True)
+    arms, columns = site.layout.shape
+    moments = SplitMoments(2 * arms, columns, site.validation_folds)
+    own = Moments.empty(arms, columns, band=True)
     for block in site.blocks():
         phi = np.subtract(*site.predictions_and_augmentation(block))
         xi = np.array([grid.reduce(model.survival(basis[block.rows])) for model in shared]) - phi
@@ -80,10 +81,12 @@ def summarise_target(site: SiteModels) -> tuple[TargetSummary, Briefing]:
     parts, contrast = moments.kept, estimate.coefficients
 
     def value_in(some: list[Moments]) -> list[np.ndarray]:
-        return [estimate.value + quantities.combine(contrast, m.mean[:2] - own.mean) for m in some]
+        return [
+            estimate.value + quantities.combine(contrast, m.mean[:arms] - own.mean) for m in some
+        ]
 
-    b = [quantities.covary(contrast, part.covariance[2:, 2:]) for part in parts]
-    g = [-quantities.covary(contrast, part.covariance[:2, 2:]) for part in parts]
+    b = [quantities.covary(contrast, part.covariance[arms:, arms:]) for part in parts]
+    g = [-quantities.covary(contrast, part.covariance[:arms, arms:]) for part in parts]
     summary = TargetSummary(
         estimable=estimate.estimable,
         estimate=np.array(value_in(parts)),
@@ -95,14 +98,14 @@ def summarise_target(site: SiteModels) -> tuple[TargetSummary, Briefing]:
     )
     # A ratio borrows by a first-order step from the target's own estimate. Once the logarithm's
     # standard error passes 1 that step can land anywhere, so the sources are not asked.
-    too_vague = quantities.among(RATIOS) & (estimate.variance > 1)
+    too_vague = quantities.is_ratio & (estimate.variance > 1)
     briefing = Briefing(
         encoding=encoding,
         basis_mean=mean,
         basis_spread=spread,
-        model=(control, treated),
+        model=models,
         coefficients=contrast * ~too_vague,
-        anchor=np.array([quantities.combine(contrast, part.mean[2:]) for part in parts]),
+        anchor=np.array([quantities.combine(contrast, part.mean[arms:]) for part in parts]),
         anchor_variance=summary.anchor_variance,
     )
     return summary, briefing

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from site_app.models.encoding import standardise
+from site_app.models.follow_up import FollowUp
 from site_app.models.newton import minimise
-from site_app.models.outcome import Outcome
 from study_protocol.base.records import Array
 
 RIDGE = 1.0  # on standardised covariates: a standard normal prior on each coefficient
@@ -41,7 +41,7 @@ class CoxModel:
 class PartialLikelihood:
     """The negative log partial likelihood of centred covariates `x`, in O(rows) per evaluation."""
 
-    def __init__(self, x: Array, outcome: Outcome, strata: Array | None = None) -> None:
+    def __init__(self, x: Array, outcome: FollowUp, strata: Array | None = None) -> None:
         cell = outcome.last if strata is None else strata * outcome.size + outcome.last
         order = np.argsort(cell, kind="stable")
         self.shape = (1 if strata is None else int(strata.max()) + 1, outcome.size)
@@ -78,7 +78,7 @@ class PartialLikelihood:
 
 def fit_cox(
     x: Array,
-    outcome: Outcome,
+    outcome: FollowUp,
     *,
     ridge: float = RIDGE,
     strata: Array | None = None,

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from site_app.models.outcome import Outcome
+from site_app.models.follow_up import FollowUp
 from study_protocol.base.records import Array
 
 
@@ -13,7 +13,7 @@ class Curves(Protocol):
         """Survival at the grid `columns`: (rows, columns), or (1, columns) if the same for all."""
 
 
-Learner = Callable[[Array, Outcome], Curves]
+Learner = Callable[[Array, FollowUp], Curves]
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,5 +24,5 @@ class MarginalCurve:
         return self.curve[None, columns]
 
 
-def kaplan_meier(x: Array, outcome: Outcome) -> Curves:
+def kaplan_meier(x: Array, outcome: FollowUp) -> Curves:
     return MarginalCurve(outcome.kaplan_meier())

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from site_app.models.curves import Curves, Learner, kaplan_meier
-from site_app.models.outcome import Outcome
+from site_app.models.follow_up import FollowUp
 from study_protocol.base.limits import FOLDS
 from study_protocol.base.records import Array
 
@@ -57,7 +57,7 @@ class Ensemble:
 def fit_ensemble(
     learners: dict[str, Learner],
     x: Array,
-    outcome: Outcome,
+    outcome: FollowUp,
     folds: Array,
     observable: Array,
     scored: Array,
@@ -82,7 +82,7 @@ def fit_ensemble(
 
 
 def _brier_gram(
-    models: list[Curves], x: Array, outcome: Outcome, observable: Array, scored: Array
+    models: list[Curves], x: Array, outcome: FollowUp, observable: Array, scored: Array
 ) -> Array:
     last = outcome.last[:, None]
     failed = outcome.happened[:, None] & (last <= scored)

@@ -11,7 +11,7 @@ from sksurv.util import Surv
 
 from site_app.models.cox import CoxModel, fit_cox
 from site_app.models.curves import Curves, kaplan_meier
-from site_app.models.outcome import Outcome
+from site_app.models.follow_up import FollowUp
 from study_protocol.base.errors import StudyError
 from study_protocol.base.records import Array
 
@@ -64,7 +64,7 @@ def fit_seeded(estimator: Any, x: Array, y: Array, seed: int) -> Any:
         ) from error
 
 
-def fit_estimator(estimator: Any, x: Array, outcome: Outcome, seed: int) -> Curves:
+def fit_estimator(estimator: Any, x: Array, outcome: FollowUp, seed: int) -> Curves:
     """Fit any estimator. One from scikit-learn learns who has the event before the horizon."""
     final = _last_step(estimator)
     if not any(cls.__module__.startswith("sksurv") for cls in type(final).__mro__):
@@ -88,7 +88,7 @@ def fit_estimator(estimator: Any, x: Array, outcome: Outcome, seed: int) -> Curv
     return _CalibratedScore(fitted, fit_cox(_score(fitted, x), outcome))
 
 
-def fit_forest(x: Array, outcome: Outcome, seed: int) -> Curves:
+def fit_forest(x: Array, outcome: FollowUp, seed: int) -> Curves:
     forest = RandomSurvivalForest(
         n_estimators=50, min_samples_leaf=max(15, len(x) // 50), max_samples=min(len(x), 5000)
     )

@@ -6,7 +6,7 @@ from typing import Any
 
 from site_app.models.cox import CoxModel, fit_cox
 from site_app.models.curves import Learner, kaplan_meier
-from site_app.models.outcome import Outcome
+from site_app.models.follow_up import FollowUp
 from study_protocol.base.errors import StudyError
 from study_protocol.base.records import Array
 from study_protocol.plan.study import Study
@@ -20,7 +20,7 @@ class CoxLearner:
     def __init__(self) -> None:
         self._start: Array | None = None
 
-    def __call__(self, x: Array, outcome: Outcome) -> CoxModel:
+    def __call__(self, x: Array, outcome: FollowUp) -> CoxModel:
         model = fit_cox(x, outcome, start=self._start)
         self._start = model.coefficients
         return model

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from site_app.models.outcome import Outcome
+from site_app.models.follow_up import FollowUp
 from study_protocol.base.records import Array
 
 _TINY = 1e-12  # S is floored here; only ratios S(t)/S(u) <= 1 enter U, so U stays bounded
 
 
-def residual(survival: Array, censoring: Array, outcome: Outcome) -> Array:
+def residual(survival: Array, censoring: Array, outcome: FollowUp) -> Array:
     """S(t_J) Σ_{j<=J} [1{event at t_j} - 1{at risk at t_j} h_j] / [S(t_j) G(t_{j-1})].
 
     `survival` is S and `censoring` is G, already floored; all arrays are (rows, grid).

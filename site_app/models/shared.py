@@ -7,7 +7,7 @@ robustness needs only that the target and the sources use the same model.
 import numpy as np
 
 from site_app.models.cox import CoxModel, fit_cox, relative_risk
-from site_app.models.outcome import Outcome
+from site_app.models.follow_up import FollowUp
 from study_protocol.base.records import Array
 from study_protocol.inference.summaries import ArmModel
 from study_protocol.plan.grid import TimeGrid
@@ -15,7 +15,7 @@ from study_protocol.plan.grid import TimeGrid
 PIECES = 20  # pieces end only at these even cuts of the horizon, never at someone's event time
 
 
-def fit_arm_model(centred: Array, outcome: Outcome, grid: TimeGrid, min_cell: int) -> ArmModel:
+def fit_arm_model(centred: Array, outcome: FollowUp, grid: TimeGrid, min_cell: int) -> ArmModel:
     """Cox coefficients on `centred` ψ, and a baseline with `min_cell` events in every piece.
 
     With fewer events than that there is one piece and no coefficient: they would point to

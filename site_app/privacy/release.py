@@ -3,7 +3,7 @@
 import numpy as np
 
 from site_app.cohort import Cohort
-from site_app.models.outcome import just_before
+from site_app.models.follow_up import just_before
 from site_app.privacy import sums
 from site_app.privacy.noise import Noise
 from study_protocol.base.limits import MIN_ARM

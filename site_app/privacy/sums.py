@@ -12,7 +12,7 @@ import numpy as np
 from site_app.cohort import Cohort
 from site_app.models.encoding import check_design, encode
 from site_app.models.ensemble import row_blocks
-from site_app.models.outcome import Outcome
+from site_app.models.follow_up import FollowUp
 from site_app.models.scores import residual
 from site_app.models.shared import as_cox
 from study_protocol.base.records import Array
@@ -27,7 +27,7 @@ class Rows:
     """The rows whose categories the briefing names. Any other row adds zero to every sum."""
 
     arm: Array
-    outcome: Outcome
+    outcome: FollowUp
     basis: Array  # ψ
     offset: Array  # ψ in the target's standard deviations from the target's mean
 
@@ -36,7 +36,7 @@ class Rows:
         # A refusal is seen from outside, so it may rest on the file's size but not on any row.
         check_design(cohort.file_rows, len(briefing.encoding.columns))
         basis, known = encode(cohort, briefing.encoding)
-        outcome = Outcome.on(grid, cohort.time[known], cohort.event[known])
+        outcome = FollowUp.on(grid, cohort.time[known], cohort.event[known])
         return cls(cohort.arm[known], outcome, basis[known], briefing.offset(basis[known]))
 
 

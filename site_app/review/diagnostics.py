@@ -12,7 +12,7 @@ from site_app.models.cox import fit_cox
 from site_app.models.density_ratio import CAP, effective_size
 from site_app.models.encoding import standardise
 from site_app.models.ensemble import FLOOR
-from site_app.models.outcome import Outcome
+from site_app.models.follow_up import FollowUp
 from study_protocol.base.records import Array, Record
 from study_protocol.inference.summaries import Briefing
 from study_protocol.plan.study import PROPENSITIES
@@ -196,7 +196,7 @@ def _associations(site: SiteModels) -> dict[str, object]:
     """How strongly the measured covariates predict each process: a yardstick for the E-value."""
     spread = standardise(site.x)[1]
 
-    def per_sd(outcome: Outcome) -> dict[str, float]:
+    def per_sd(outcome: FollowUp) -> dict[str, float]:
         rows = outcome.last >= 0
         if not outcome.happened.any():
             return {}

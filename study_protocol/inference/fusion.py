@@ -3,10 +3,11 @@
 import numpy as np
 
 from study_protocol.base.records import Array
-from study_protocol.inference.intervals import guaranteed, report, within_range
+from study_protocol.inference.intervals import guaranteed, report
 from study_protocol.inference.summaries import Fusion, TargetSummary
 from study_protocol.inference.terms import Sums
 from study_protocol.inference.weights import Borrowing, borrow
+from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
 
 
@@ -28,10 +29,12 @@ def fuse(
     variance = np.maximum(variance, 1e-12 * v0)  # positive by Cauchy-Schwarz, but for rounding
     estimable, inference = summary.estimable > 0, None
     if study.interval == "guaranteed":
-        precision, shift = sums.pooled
+        precision, shift = sums.pooled_weight, sums.pooled_shift
         pull = np.full_like(theta, np.nan)
         np.divide(shift * np.sqrt(b) * v0, precision * g, out=pull, where=(precision > 0) & (g > 0))
-        inference = guaranteed(within_range(study, theta), np.sqrt(v0), pull, study.level)
+        inference = guaranteed(
+            Quantities.of(study).within_range(theta), np.sqrt(v0), pull, study.level
+        )
     return Fusion(
         fed=report(study, theta + borrowing.shift, variance, estimable, share, inference),
         target=report(study, theta, v0, estimable, np.zeros_like(theta)),

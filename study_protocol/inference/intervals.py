@@ -8,11 +8,10 @@ from scipy.special import ndtr, ndtri
 
 from study_protocol.base.records import Array
 from study_protocol.inference.summaries import Estimates
-from study_protocol.plan.quantities import CONTRASTS, CURVES, RATIOS, Quantities
+from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
 
 NEAR_TAIL = 0.9  # the share of α spent on the side that the sources point away from
-_MAX_LOG = 300.0
 
 
 @dataclass(frozen=True)
@@ -48,13 +47,6 @@ def guaranteed(estimate: Array, se: Array, pull: Array, level: float) -> Inferen
     )
 
 
-def within_range(study: Study, values: Array) -> Array:
-    """Clip working-scale values to what each quantity can be."""
-    quantities = Quantities.of(study)
-    highest = np.where(quantities.among(RATIOS), _MAX_LOG, 1.0)
-    return np.clip(values, np.where(quantities.among(CONTRASTS), -highest, 0.0), highest)
-
-
 def report(
     study: Study,
     estimate: Array,
@@ -68,24 +60,22 @@ def report(
     The interval is Wald's around the reported estimate unless `inference` is given.
     """
     quantities = Quantities.of(study)
-    ratio, contrast = quantities.among(RATIOS), quantities.among(CONTRASTS)
     estimate, se = estimate.copy(), np.sqrt(variance)
-    for name in CURVES:
+    for name in {entry.name for entry in quantities.entries if entry.is_curve}:
         if (curve := (quantities.estimand == name) & estimable).any():
             estimate[curve] = isotonic_regression(estimate[curve], increasing=False).x
-    estimate = within_range(study, estimate)
+    estimate = quantities.within_range(estimate)
     inference = inference or wald(estimate, se, study.level)
-    unit = np.where(estimable, np.where(quantities.is_rmst, study.horizon, 1.0), np.nan)
 
     def reported(values: Array) -> Array:
-        values = within_range(study, values)
-        return np.where(ratio, np.exp(values), values) * unit
+        return np.where(estimable, quantities.reported(values), np.nan)
 
+    unit = np.where(estimable, quantities.unit, np.nan)
     return Estimates(
         estimate=reported(estimate),
-        se=se * np.where(ratio, reported(estimate), unit),
+        se=se * np.where(quantities.is_ratio, reported(estimate), unit),
         lower=reported(inference.lower),
         upper=reported(inference.upper),
-        p_value=np.where(contrast & estimable, inference.p_value, np.nan),
+        p_value=np.where(quantities.is_contrast & estimable, inference.p_value, np.nan),
         borrowed=np.where(estimable, borrowed, 0.0),
     )

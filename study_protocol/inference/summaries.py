@@ -12,16 +12,19 @@ from pydantic import Field
 from study_protocol.base import limits
 from study_protocol.base.errors import ProtocolError
 from study_protocol.base.records import Array, Floats, FloatsWithGaps, Name, Record
+from study_protocol.plan.catalogue import CATALOGUE
 from study_protocol.plan.grid import TimeGrid
-from study_protocol.plan.quantities import BANDED, RATIOS, Quantities
+from study_protocol.plan.layout import Layout
+from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
 
 Label = Annotated[str, Field(max_length=4 * limits.MAX_NAME)]
 _SMALLEST_VARIANCE = 1e-30
+BANDED = tuple(entry for entry in CATALOGUE.values() if entry.banded)
 
 
 def split_count(study: Study) -> int:
-    return 1 + limits.FOLDS * study.cross_validated
+    return 1 + limits.FOLDS if study.cross_validated else 1
 
 
 def require_shapes(*pairs: tuple[Array, tuple[int, ...]]) -> None:
@@ -83,8 +86,8 @@ class Briefing(Record):
     encoding: Encoding
     basis_mean: Floats  # mean ψ
     basis_spread: Floats  # standard deviation of ψ
-    model: tuple[ArmModel, ArmModel]  # S~, control then treated
-    coefficients: Floats  # (2, quantities), the contrasts
+    model: tuple[ArmModel, ...]  # S~ for each arm
+    coefficients: Floats  # the quantities' gradient
     anchor: Floats  # (splits, quantities), mean ξ
     anchor_variance: Floats  # (splits, quantities), b
 
@@ -99,7 +102,7 @@ class Briefing(Record):
         require_shapes(
             (self.basis_mean, (columns,)),
             (self.basis_spread, (columns,)),
-            (self.coefficients, (2, quantities)),
+            (self.coefficients, Quantities.of(study).sign.shape),
             (self.anchor, by_split),
             (self.anchor_variance, by_split),
             *((arm.coefficients, (columns,)) for arm in self.model),
@@ -108,7 +111,8 @@ class Briefing(Record):
         names = [code.name for code in self.encoding.codes]
         last = TimeGrid.of(study).size - 1
         sound = (
-            columns <= limits.MAX_COLUMNS
+            len(self.model) == len(Layout.of(study).arms)
+            and columns <= limits.MAX_COLUMNS
             and len(set(names)) == len(names)
             and set(names) <= set(study.covariates)
             and _moderate(self.basis_mean, self.coefficients, self.anchor, self.anchor_variance)
@@ -170,7 +174,7 @@ class Fusion(Record):
     def check(self, study: Study) -> None:
         arrays = [*dict(self.fed).values(), *dict(self.target).values()]
         quantities = Quantities.of(study)
-        shape, ratio = (len(quantities),), quantities.among(RATIOS)
+        shape, ratio = (len(quantities),), quantities.is_ratio
         require_shapes(
             (self.band_critical, (len(BANDED),)),
             *((array, shape) for array in [*arrays, self.multiplier, self.inverse_tolerance]),

@@ -3,6 +3,7 @@
 Everything is scaled by the briefing's b, so it is free of units before fixed-point encoding.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -43,41 +44,54 @@ class Discrepancy(Record):
         return fusion.multiplier * self.raw_weight(fusion.inverse_tolerance)
 
 
-def source_terms(study: Study, discrepancy: Discrepancy) -> Array:
-    """One source's vector, in the order that `Sums.read` expects."""
-    inverse = inverse_tolerances(study)[:, None]
-    distance, precision = discrepancy.distance[0], discrepancy.precision[0]
-    weight = discrepancy.raw_weight(inverse)
-    variance = np.divide(weight**2, precision, out=np.zeros_like(weight), where=precision > 0)
-    parts = [weight, weight * distance, variance, weight * distance**2]
-    for split in range(1, split_count(study)):
-        weight = discrepancy.raw_weight(inverse, split)
-        parts += [weight, weight * discrepancy.distance[split]]
-    if study.interval == "guaranteed":
-        parts += [precision[None], (precision * distance)[None]]
-    return np.concatenate(parts).ravel()
-
-
-def term_count(study: Study) -> int:
-    per_tolerance = 4 + 2 * (split_count(study) - 1)
-    rows = per_tolerance * len(inverse_tolerances(study)) + 2 * (study.interval == "guaranteed")
-    return rows * len(Quantities.of(study))
-
-
 @dataclass(frozen=True)
 class Sums:
-    """The sources' terms added up."""
+    """One source's terms, or all sources' added up. `shapes` declares them."""
 
-    weight: Array  # W, (splits, tolerances, quantities)
-    shift: Array  # C, the same shape
-    variance: Array  # Q, (tolerances, quantities)
-    spread: Array  # D, the same shape
-    pooled: Array  # Σ 1/v_k and Σ χ_k/v_k for the guaranteed interval, (2 or 0, quantities)
+    weight: Array  # W
+    shift: Array  # C
+    variance: Array  # Q
+    spread: Array  # D
+    pooled_weight: Array  # Σ 1/v_k
+    pooled_shift: Array  # Σ χ_k/v_k
 
     @classmethod
     def read(cls, study: Study, total: Array) -> Self:
-        rows = total.reshape(-1, len(Quantities.of(study)))
-        end = len(rows) - 2 * (study.interval == "guaranteed")
-        blocks = rows[:end].reshape(-1, len(inverse_tolerances(study)), rows.shape[1])
-        paired = np.delete(blocks, [2, 3], axis=0)
-        return cls(paired[0::2], paired[1::2], blocks[2], blocks[3], rows[end:])
+        declared = shapes(study)
+        parts = np.split(total, np.cumsum([math.prod(shape) for shape in declared.values()])[:-1])
+        return cls(
+            **{n: part.reshape(declared[n]) for n, part in zip(declared, parts, strict=True)}
+        )
+
+
+def shapes(study: Study) -> dict[str, tuple[int, ...]]:
+    """The summed vector, block by block. A block that the study does not need is empty."""
+    quantities = len(Quantities.of(study))
+    chosen = len(inverse_tolerances(study)), quantities
+    pooled = (quantities if study.interval == "guaranteed" else 0,)
+    return {
+        **dict.fromkeys(("weight", "shift"), (split_count(study), *chosen)),
+        **dict.fromkeys(("variance", "spread"), chosen),
+        **dict.fromkeys(("pooled_weight", "pooled_shift"), pooled),
+    }
+
+
+def term_count(study: Study) -> int:
+    return sum(map(math.prod, shapes(study).values()))
+
+
+def source_terms(study: Study, discrepancy: Discrepancy) -> Array:
+    """One source's vector."""
+    splits, inverse = range(split_count(study)), inverse_tolerances(study)[:, None]
+    distance, precision = discrepancy.distance[0], discrepancy.precision[0]
+    weight = np.array([discrepancy.raw_weight(inverse, split) for split in splits])
+    own = Sums(
+        weight=weight,
+        shift=weight * discrepancy.distance[splits, None],
+        variance=weight[0] ** 2 / np.where(precision > 0, precision, 1),
+        spread=weight[0] * distance**2,
+        pooled_weight=precision,
+        pooled_shift=precision * distance,
+    )
+    sent = (name for name, shape in shapes(study).items() if math.prod(shape))
+    return np.concatenate([getattr(own, name).ravel() for name in sent])

@@ -1,86 +1,130 @@
-"""Estimands as linear combinations of the two arms' curves.
+"""A study's quantities: each estimand at each of its times, as a function of the layout's cells.
 
-A *quantity* is one estimand at one time. Quantities are handled on a working scale that is free
-of units: RMST as a share of the horizon, ratios as logarithms.
+Values are on the working scale of `catalogue.Scale`. A *gradient* is (terms, quantities): the slope
+of each quantity in the cell behind each of its terms.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from study_protocol.base.records import Array
+from study_protocol.plan.catalogue import CATALOGUE, Estimand, Term
+from study_protocol.plan.layout import Layout
 from study_protocol.plan.study import Study
 
-RATIOS = ("survival_ratio", "risk_ratio")
-CURVES = ("survival_control", "survival_treated")
-CONTRASTS = ("survival_difference", "rmst_difference", *RATIOS)
-BANDED = (*CURVES, "survival_difference")
-ARM_COEFFICIENTS = {"control": (1.0, 0.0), "treated": (0.0, 1.0), "difference": (-1.0, 1.0)}
 _ZERO = 1e-8  # a probability this small has no usable logarithm
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Quantities:
-    """The study's quantities in order: name, time, and column in `TimeGrid.reduce`'s output."""
+    """The last four arrays are (terms, quantities), padded with terms whose `sign` is 0."""
 
-    estimand: Array
+    layout: Layout
+    entries: tuple[Estimand, ...]
+    arm: Array  # the treated arm that each describes or compares; 0 for the control's own
     time: Array
+    sign: Array
+    term_arm: Array
     column: Array
+    complement: Array
 
-    @classmethod
-    def of(cls, study: Study) -> Self:
-        times = np.array([*study.times, study.horizon])
-        rmst = len(study.times)
-        columns = [[rmst] if name.startswith("rmst") else range(rmst) for name in study.estimands]
-        column = np.concatenate(columns)
-        return cls(np.repeat(study.estimands, [len(c) for c in columns]), times[column], column)
+    @staticmethod
+    @lru_cache(maxsize=32)
+    def of(study: Study) -> "Quantities":
+        layout = Layout.of(study)
+
+        def locate(term: Term, arm: int, at: int) -> tuple[int, int, int, int]:
+            readout = at if term.readout == "time" else layout.readouts - 1
+            column = layout.curves.index(term.curve) * layout.readouts + readout
+            return term.sign, arm if term.treated else 0, column, term.complement
+
+        rows = [
+            (entry, arm, at, time)
+            for entry in (CATALOGUE[name] for name in study.estimands)
+            for arm in (range(1, len(layout.arms)) if entry.involves_treated else [0])
+            for at, time in enumerate(study.times if entry.over_time else [study.horizon])
+        ]
+        terms = np.zeros((4, max(len(row[0].terms) for row in rows), len(rows)), dtype=int)
+        for index, (entry, arm, at, _) in enumerate(rows):
+            located = [locate(term, arm, at) for term in entry.terms]
+            terms[:, :, index] = np.array([0, *located[0][1:]])[:, None]
+            terms[:, : len(located), index] = np.transpose(located)
+        entries, arms, _, times = zip(*rows, strict=True)
+        sign, term_arm, column, complement = terms
+        return Quantities(
+            layout, entries, np.array(arms), np.array(times), sign, term_arm, column, complement > 0
+        )
 
     def __len__(self) -> int:
-        return len(self.column)
+        return len(self.entries)
 
-    @property
-    def is_rmst(self) -> Array:
-        return np.strings.startswith(self.estimand, "rmst")
+    def each(self, ask: Callable[[Estimand], object]) -> Array:
+        """What the catalogue says of each quantity's estimand."""
+        return np.array([ask(entry) for entry in self.entries])
 
-    def among(self, names: tuple[str, ...]) -> Array:
-        return np.isin(self.estimand, names)
+    @cached_property
+    def estimand(self) -> Array:
+        return self.each(lambda entry: entry.name)
 
-    def linearise(self, curves: Array) -> tuple[Array, Array]:
-        """Values (quantities,) and arm coefficients (2, quantities) at `curves` (2, times + 1).
+    @cached_property
+    def is_ratio(self) -> Array:
+        return self.each(lambda entry: entry.scale.logarithmic)
 
-        A ratio with a zero above or below the line is not estimable and gets zero coefficients.
-        """
-        arms = curves[:, self.column]
-        value, coefficients = np.zeros(len(self)), np.zeros((2, len(self)))
-        for name in dict.fromkeys(self.estimand):
-            at = self.estimand == name
-            if name in RATIOS:
-                sign = 1.0 if name == "survival_ratio" else -1.0
-                parts = arms[:, at] if sign > 0 else 1 - arms[:, at]
-                estimable = (parts > _ZERO).all(axis=0)
-                parts = np.where(estimable, parts, 1.0)
-                value[at] = np.log(parts[1] / parts[0])
-                coefficients[:, at] = estimable * sign * np.array([[-1.0], [1.0]]) / parts
-            else:
-                coefficients[:, at] = np.array(ARM_COEFFICIENTS[name.split("_")[1]])[:, None]
-                value[at] = (coefficients[:, at] * arms[:, at]).sum(axis=0)
-        return value, coefficients
+    @cached_property
+    def is_contrast(self) -> Array:
+        return self.each(lambda entry: entry.is_contrast)
 
-    def combine(self, coefficients: Array, arms: Array) -> Array:
-        """The combination of per-arm values (2, times + 1) for each quantity."""
-        return (coefficients * arms[:, self.column]).sum(axis=0)
+    @cached_property
+    def unit(self) -> Array:
+        return np.where(self.each(lambda entry: entry.scale.in_time), self.layout.grid.horizon, 1.0)
 
-    def covary(self, coefficients: Array, covariance: Array) -> Array:
-        """The (co)variance of each quantity, from the arms' (2, 2, times + 1)."""
-        return np.einsum("iq,ijq,jq->q", coefficients, covariance[:, :, self.column], coefficients)
+    @cached_property
+    def _range(self) -> Array:
+        return self.each(lambda entry: (entry.scale.lowest, entry.scale.highest)).T
 
-    def informed(self, coefficients: Array, support: Array) -> Array:
-        """Which quantities are estimable and need only arms with `support` (2, times + 1)."""
-        needed = coefficients != 0
-        return needed.any(axis=0) & (support[:, self.column] | ~needed).all(axis=0)
+    def within_range(self, values: Array) -> Array:
+        return np.clip(values, *self._range)
 
-    def one_more_event(self, coefficients: Array, effective_size: Array) -> Array:
-        """The variance of one extra event in each arm, so that no variance is ever zero."""
-        jump = np.where(self.is_rmst, 0.5, 1.0) / effective_size[:, None]
-        return ((coefficients * jump) ** 2).sum(axis=0)
+    def reported(self, values: Array) -> Array:
+        """From the working scale to the one that users read."""
+        values = self.within_range(values)
+        return np.where(self.is_ratio, np.exp(values), values * self.unit)
+
+    def behind(self, cells: Array) -> Array:
+        """The cell behind each term, (terms, quantities)."""
+        return cells[self.term_arm, self.column]
+
+    def linearise(self, cells: Array) -> tuple[Array, Array]:
+        """Values and gradient. A ratio with a zero above or below the line is not estimable, and
+        gets a gradient of zero."""
+        parts = np.where(self.complement, 1 - self.behind(cells), self.behind(cells))
+        sign = np.where(~self.is_ratio | (parts > _ZERO).all(axis=0), self.sign, 0)
+        divisor = np.where(self.is_ratio & (sign != 0), parts, 1.0)
+        value = (sign * np.where(self.is_ratio, np.log(divisor), parts)).sum(axis=0)
+        return value, np.where(self.complement, -sign, sign) / divisor
+
+    def combine(self, gradient: Array, cells: Array) -> Array:
+        """Each quantity's first-order change, for a change in the cells."""
+        return (gradient * self.behind(cells)).sum(axis=0)
+
+    @cached_property
+    def _pair(self) -> Array:
+        index = {(left, right): at for at, (left, right) in enumerate(self.layout.pairs.T)}
+        find = np.vectorize(lambda left, right: index[left, right])
+        return find(self.column[:, None], self.column[None])
+
+    def between_terms(self, covariance: Array) -> Array:
+        """(terms, terms, quantities), from the cells' covariance."""
+        return covariance[self.term_arm[:, None], self.term_arm[None], self._pair]
+
+    def covary(self, gradient: Array, covariance: Array) -> Array:
+        """The (co)variance of each quantity, from the cells'."""
+        return np.einsum("iq,ijq,jq->q", gradient, self.between_terms(covariance), gradient)
+
+    def informed(self, gradient: Array, support: Array) -> Array:
+        """Which quantities are estimable and need only cells with `support`."""
+        needed = gradient != 0
+        return needed.any(axis=0) & (self.behind(support) | ~needed).all(axis=0)

@@ -14,18 +14,10 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, mo
 from study_protocol.base import limits
 from study_protocol.base.errors import InputError, StudyError, explain, suggest
 from study_protocol.base.files import check_format, read_toml
+from study_protocol.plan.catalogue import CATALOGUE, DEFAULT_ESTIMANDS
 from study_protocol.plan.columns import Columns, Names, listed
 
-ESTIMANDS = (
-    "survival_control",
-    "survival_treated",
-    "survival_difference",
-    "survival_ratio",
-    "rmst_control",
-    "rmst_treated",
-    "rmst_difference",
-    "risk_ratio",
-)
+ESTIMANDS = tuple(CATALOGUE)
 COMPARATORS = ("ccod", "pool", "ivw", "clcox")
 METHODS = ("fed", "target", *COMPARATORS)
 LEARNERS = ("km", "cox", "forest")
@@ -92,7 +84,7 @@ class Study(Columns):
     horizon: Number = Field(gt=1e-50, lt=1e50)
     times: Times = Field((), max_length=limits.MAX_TIMES)
     grid_step: Number | None = Field(None, gt=0)
-    estimands: Annotated[Names, _among(ESTIMANDS)] = ESTIMANDS[:7]
+    estimands: Annotated[Names, _among(ESTIMANDS)] = DEFAULT_ESTIMANDS
     methods: Annotated[Names, _among(METHODS)] = METHODS[:2]
     level: Number = Field(0.95, ge=0.5, lt=1)
     seed: Count = Field(0, ge=0, lt=2**32)
@@ -115,6 +107,10 @@ class Study(Columns):
             super().__init__(**keys)
         except ValidationError as error:
             raise StudyError(*explain(error, type(self).model_fields)) from None
+
+    def __hash__(self) -> int:
+        """So that what a study compiles to can be cached."""
+        return hash((self.horizon, self.times, self.estimands))
 
     @model_validator(mode="after")
     def _complete(self) -> Self:

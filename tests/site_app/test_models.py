@@ -12,7 +12,7 @@ from site_app.estimation.target import summarise_target
 from site_app.models.cox import fit_cox
 from site_app.models.density_ratio import CAP, fit_density_ratio
 from site_app.models.ensemble import assign_folds, simplex_weights
-from site_app.models.outcome import Outcome
+from site_app.models.follow_up import FollowUp
 from site_app.models.propensity import fit_propensity
 from site_app.models.scores import residual
 from tests.helpers import models, trial
@@ -99,7 +99,7 @@ def test_an_unreachable_target_leaves_finite_capped_weights():
 
 def test_the_augmentation_is_finite_where_survival_reaches_zero():
     survival = np.tile([1, 0.5, 0, 0, 0.0], (2, 1))
-    outcome = Outcome(np.array([2, 3]), np.array([True, True]), 5)
+    outcome = FollowUp(np.array([2, 3]), np.array([True, True]), 5)
     phi = survival - residual(survival, np.ones((2, 5)), outcome)
     np.testing.assert_allclose(phi, [[1, 1, 0, 0, 0], [1, 1, 1, 0, 0]], atol=1e-9)
 

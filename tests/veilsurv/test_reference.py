@@ -10,13 +10,14 @@ from scipy.stats import norm
 from site_app.estimation.site_models import SiteModels
 from site_app.estimation.source import align
 from site_app.estimation.target import summarise_target
-from study_protocol.plan.quantities import CURVES
 from study_protocol.plan.study import ESTIMANDS
 from tests import slow_reference
 from tests.helpers import KEYS, ROOT, models, outside_data, rows_of, trial
 from veilsurv import Study, demo, fit, fit_each_target
 from veilsurv.comparators.doubly_robust import Pool
 from veilsurv.federation import Federation
+
+CURVES = ("survival_control", "survival_treated")
 
 
 @pytest.mark.parametrize("interval", ["adjusted", "oracle", "guaranteed"])

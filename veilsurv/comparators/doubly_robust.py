@@ -40,9 +40,9 @@ def pooled_estimates(pool: Pool) -> tuple[Estimate, Estimate, Array]:
     models, study = pool.models, pool.models.study
     in_target = pool.site == 0
     q = models.probability_of(in_target, "logistic").probability
-    columns, share = len(models.grid.needed), in_target.mean()
-    ccod = Moments.empty(2, columns, groups=pool.site.max() + 1, band=True)
-    pooled = Moments.empty(2, columns)
+    shape, share = models.layout.shape, in_target.mean()
+    ccod = Moments.empty(*shape, groups=pool.site.max() + 1, band=True)
+    pooled = Moments.empty(*shape)
     for block in models.blocks():
         rows = block.rows
         predictions, augmentation = models.predictions_and_augmentation(block)
@@ -62,7 +62,7 @@ def inverse_variance(sites: Sequence[SiteModels]) -> Estimate:
     quantities = Quantities.of(sites[0].study)
     precision, total = np.zeros(len(quantities)), np.zeros(len(quantities))
     for site in (site for site in sites if site.arms):
-        moments = Moments.empty(2, len(site.grid.needed))
+        moments = Moments.empty(*site.layout.shape)
         for block in site.blocks():
             moments.add(np.subtract(*site.predictions_and_augmentation(block)))
         own = Estimate.of(site.study, moments, site.effective_sizes(), site.extinct())
@@ -70,4 +70,4 @@ def inverse_variance(sites: Sequence[SiteModels]) -> Estimate:
         precision += weight
         total += weight * own.value
     variance = 1 / np.where(precision > 0, precision, 1)
-    return Estimate(total * variance, variance, np.tile(precision > 0, (2, 1)), 0 * variance)
+    return Estimate(total * variance, variance, (precision > 0)[None], 0 * variance)

@@ -1,5 +1,6 @@
 """Figures of the estimates and the weights."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,10 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from study_protocol.base.records import Array
-from study_protocol.plan.quantities import CONTRASTS, RATIOS
+from study_protocol.plan.catalogue import Estimand
 from veilsurv.report import style
 from veilsurv.report.view import RegionsView, ResultView
-from veilsurv.report.words import ESTIMAND_NAMES, METHOD_NAMES, percent, time_text
+from veilsurv.report.words import METHOD_NAMES, SHOWN, percent, time_text
 
 _MOST_MARKERS = 30
 
@@ -22,9 +23,9 @@ def select(table: pd.DataFrame, **values: str) -> pd.DataFrame:
     return table[np.all([table[name] == value for name, value in values.items()], axis=0)]
 
 
-def over_time(result: ResultView, among: tuple[str, ...] = tuple(ESTIMAND_NAMES)) -> list[str]:
+def over_time(result: ResultView, wanted: Callable[[Estimand], bool] = bool) -> list[str]:
     """The study's estimands that have a value at each reporting time."""
-    return [e for e in result.study.estimands if e in among and not e.startswith("rmst")]
+    return [e for e in result.study.estimands if SHOWN[e].over_time and wanted(SHOWN[e])]
 
 
 def _line(axes: Axes, rows: pd.DataFrame, values: Any, **look: Any) -> Line2D:
@@ -77,7 +78,7 @@ def _log_scale(axis: Any) -> None:
 
 
 def contrasts(result: ResultView) -> Figure:
-    names = over_time(result, CONTRASTS)
+    names = over_time(result, lambda entry: entry.is_contrast)
     figure, grid = style.panels(len(names))
     for axes, name in zip(grid, names, strict=True):
         entries = {
@@ -88,11 +89,11 @@ def contrasts(result: ResultView) -> Figure:
             )
             for method in ("target", "fed")
         }
-        axes.axhline(1 if name in RATIOS else 0, color="black", linewidth=0.8)
+        axes.axhline(SHOWN[name].scale.null, color="black", linewidth=0.8)
         if name == "risk_ratio":
             axes.set_yscale("log")
             _log_scale(axes.yaxis)
-        style.title(axes, ESTIMAND_NAMES[name])
+        style.title(axes, SHOWN[name].label)
         axes.set(xlabel=style.time_label(result.study), xlim=(0, None))
     style.legend(figure, entries)
     return figure
@@ -131,7 +132,7 @@ def weights(result: ResultView) -> Figure:
             line = smooth(time, values.to_numpy()) if len(time) >= 8 else values
             axes.plot(time, line, color=look["color"], linewidth=width)
             entries[label] = Line2D([], [], linewidth=width, markersize=5, **look)
-        style.title(axes, ESTIMAND_NAMES[name])
+        style.title(axes, SHOWN[name].label)
         axes.set(xlabel=style.time_label(result.study), xlim=(0, None), ylim=(-0.02, 1))
     grid[0].set_ylabel("Weight")
     style.legend(figure, entries)
@@ -151,7 +152,7 @@ def precision(result: ResultView) -> Figure:
             rows = select(table, method=method, estimand=name)
             look = style.METHOD_STYLES[method]
             entries[METHOD_NAMES[method]] = _line(axes, rows, rows.spread / own, **look)
-        style.title(axes, ESTIMAND_NAMES[name])
+        style.title(axes, SHOWN[name].label)
         axes.set(xlabel=style.time_label(result.study), xlim=(0, None))
     label = f"{'Interval width' if by_width else 'Standard error'} / target-only"
     grid[0].set(ylabel=label, ylim=(0, 1.08 * max(1, grid[0].get_ylim()[1])))
@@ -161,7 +162,7 @@ def precision(result: ResultView) -> Figure:
 
 def forest(regions: RegionsView) -> Figure:
     study, table = next(iter(regions.results.values())).study, regions.estimates
-    names = [name for name in study.estimands if name in CONTRASTS] or list(study.estimands)
+    names = [name for name in study.estimands if SHOWN[name].is_contrast] or list(study.estimands)
     targets = list(regions.results)
     figure, grid = style.panels(len(names), sharey=True, height=1.3 + 0.42 * len(targets))
     for axes, name in zip(grid, names, strict=True):
@@ -173,12 +174,12 @@ def forest(regions: RegionsView) -> Figure:
             axes.hlines(position, rows.lower, rows.upper, look["color"], look["linestyle"])
             axes.plot(rows.estimate, position, look["marker"], color=look["color"], markersize=5)
             entries[METHOD_NAMES[method]] = Line2D([], [], **look)
-        if name in CONTRASTS:
-            axes.axvline(1 if name in RATIOS else 0, color="black", linewidth=0.8)
-        if name in RATIOS:
+        if SHOWN[name].is_contrast:
+            axes.axvline(SHOWN[name].scale.null, color="black", linewidth=0.8)
+        if SHOWN[name].scale.logarithmic:
             axes.set_xscale("log")
             _log_scale(axes.xaxis)
-        style.title(axes, ESTIMAND_NAMES[name])
+        style.title(axes, SHOWN[name].label)
         axes.set_xlabel(f"at {style.plain(time_text(study, rows.time.max()))}")
         axes.set_yticks(range(len(targets)), [style.plain(target) for target in targets])
         axes.set_ylim(len(targets) - 0.5, -0.5)

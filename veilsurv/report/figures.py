@@ -6,7 +6,6 @@ from typing import TypeVar
 from matplotlib.figure import Figure
 
 from study_protocol.base.errors import InputError, suggest
-from study_protocol.plan.quantities import CONTRASTS, CURVES
 from veilsurv.report import diagnostic_figures, estimate_figures
 from veilsurv.report.estimate_figures import over_time
 from veilsurv.report.view import RegionsView, ResultView
@@ -17,8 +16,8 @@ Subject = TypeVar("Subject")
 def available(result: ResultView) -> dict[str, Callable[[ResultView], Figure]]:
     sites = result.diagnostics.values()
     needs = {
-        estimate_figures.curves: over_time(result, CURVES),
-        estimate_figures.contrasts: over_time(result, CONTRASTS),
+        estimate_figures.curves: over_time(result, lambda entry: entry.is_curve),
+        estimate_figures.contrasts: over_time(result, lambda entry: entry.is_contrast),
         estimate_figures.weights: over_time(result),
         estimate_figures.precision: over_time(result),
         diagnostic_figures.arm_balance: diagnostic_figures.arm_balances(result),
@@ -30,7 +29,7 @@ def available(result: ResultView) -> dict[str, Callable[[ResultView], Figure]]:
 
 
 def available_for_regions(regions: RegionsView) -> dict[str, Callable[[RegionsView], Figure]]:
-    has_curves = over_time(next(iter(regions.results.values())), CURVES)
+    has_curves = over_time(next(iter(regions.results.values())), lambda entry: entry.is_curve)
     curves = {"curves": estimate_figures.regional_curves} if has_curves else {}
     return {"forest": estimate_figures.forest, **curves}
 

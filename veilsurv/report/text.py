@@ -4,9 +4,9 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
-from study_protocol.plan.quantities import CONTRASTS
 from veilsurv.report import words
 from veilsurv.report.view import RegionsView, ResultView
+from veilsurv.report.words import SHOWN
 
 WIDTH = 100
 _TIMES = 4
@@ -50,8 +50,12 @@ def comparator_rows(result: ResultView, most_times: int) -> list[list[str]]:
     times, rows = words.shown_times(result.study, most_times), []
     for method in result.study.comparators:
         for row, own in words.pairs(result, method):
-            if row.estimand.startswith("rmst") or (row.estimand in CONTRASTS and row.time in times):
-                names = words.METHOD_NAMES[method], words.ESTIMAND_NAMES[row.estimand]
+            if not SHOWN[row.estimand].over_time or (
+                row.estimand in result.study.estimands
+                and SHOWN[row.estimand].is_contrast
+                and row.time in times
+            ):
+                names = words.METHOD_NAMES[method], SHOWN[row.estimand].label
                 cells = words.interval_text(row, own), words.p_text(row.p_value)
                 relative = f"{row.se / own.se:.2f}" if row.se > 0 and own.se > 0 else ""
                 rows.append([*names, f"{row.time:g}", *cells, relative])
@@ -63,7 +67,7 @@ def region_rows(regions: RegionsView) -> list[list[str]]:
     """A header, then each target's contrasts at the last time."""
     rows: list[list[str]] = []
     for name, result in regions.results.items():
-        has_contrasts = bool(set(result.study.estimands) & set(CONTRASTS))
+        has_contrasts = any(SHOWN[name].is_contrast for name in result.study.estimands)
         header, *own = words.comparison_rows(result, 1, contrasts=has_contrasts)
         rows += [["Target", *header]] * (not rows) + [[name, *row] for row in own]
     return rows

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,21 +10,18 @@ import pandas as pd
 
 from site_app.custody.disclosure import FEW_SOURCES
 from site_app.review.diagnostics import e_value
-from study_protocol.plan.quantities import CONTRASTS, RATIOS
+from study_protocol.plan.catalogue import CATALOGUE, DIFFERENCE
 from study_protocol.plan.study import Study
 from veilsurv.report.view import ResultView
 
-ESTIMAND_NAMES = {
-    "survival_control": "Survival, control",
-    "survival_treated": "Survival, treated",
-    "survival_difference": "Survival difference",
-    "survival_ratio": "Survival ratio",
-    "rmst_control": "RMST, control",
-    "rmst_treated": "RMST, treated",
-    "rmst_difference": "RMST difference",
-    "risk_ratio": "Risk ratio",
-    "efficacy": "Efficacy (1 - risk ratio)",
-}
+EFFICACY = replace(
+    CATALOGUE["risk_ratio"],
+    name="efficacy",
+    label="Efficacy (1 - risk ratio)",
+    benefit=1,
+    scale=DIFFERENCE,
+)
+SHOWN = CATALOGUE | {EFFICACY.name: EFFICACY}  # what a row of a table can be
 METHOD_NAMES = {
     "fed": "Fused",
     "target": "Target only",
@@ -61,7 +59,7 @@ def interval_text(row: Any, like: Any = None) -> str:
     if row.estimand == "efficacy":
         template = "{:.0%}"
     else:
-        template = f"{{:z.{max(digits, 2 * (row.estimand in RATIOS))}f}}"
+        template = f"{{:z.{max(digits, 2 if SHOWN[row.estimand].scale.logarithmic else 0)}f}}"
     estimate, lower, upper = (
         template.format(value) if abs(value) < 1e9 else f"{value:.1e}"
         for value in (row.estimate, row.lower, row.upper)
@@ -99,17 +97,15 @@ def comparison_rows(result: ResultView, most_times: int, *, contrasts: bool) -> 
     level, times = percent(result.study.level), shown_times(result.study, most_times)
     rows = [["", "Time", f"Fused ({level} CI)", "p", f"Target only ({level} CI)", "p", "Borrowed"]]
     for fed, own in pairs(result):
-        wanted = (fed.estimand in (*CONTRASTS, "efficacy")) == contrasts
-        if wanted and (fed.time in times or fed.estimand.startswith("rmst")):
+        wanted = SHOWN[fed.estimand].is_contrast == contrasts
+        if wanted and (fed.time in times or not SHOWN[fed.estimand].over_time):
             cells = (
                 interval_text(fed, own),
                 p_text(fed.p_value),
                 interval_text(own),
                 p_text(own.p_value),
             )
-            rows.append(
-                [ESTIMAND_NAMES[fed.estimand], f"{fed.time:g}", *cells, f"{fed.borrowed:.0%}"]
-            )
+            rows.append([SHOWN[fed.estimand].label, f"{fed.time:g}", *cells, f"{fed.borrowed:.0%}"])
     return rows
 
 
@@ -121,18 +117,13 @@ def answer(result: ResultView) -> list[str]:
     if (name := next((name for name in order if name in latest), None)) is None:
         return ["None of the requested ratios is estimable: an arm has no events or no survivors."]
     fed, own = latest[name]
-    meaning = {
-        "survival_difference": "the difference in survival, treated minus control,",
-        "risk_ratio": "the ratio of risks, treated over control,",
-        "survival_ratio": "the ratio of survival, treated over control,",
-        "rmst_difference": "the difference in RMST, treated minus control,",
-    }.get(name, f"“{ESTIMAND_NAMES[name]}”")
+    meaning = SHOWN[name].meaning or f"“{SHOWN[name].label}”"
     value = interval_text(fed, own).replace("(", f"({percent(study.level)} interval ")
     sentences = [
         f"In {result.run.sites[0]}, {meaning} at {time_text(study, fed.time)} is "
         f"{value.replace(', ', ' to ')}."
     ]
-    if name in CONTRASTS:
+    if SHOWN[name].is_contrast:
         verdict, alone = _verdict(fed), _verdict(own)
         sentences.append(
             f"This {verdict}. The target's own data give {interval_text(own)}, which "
@@ -148,7 +139,11 @@ def answer(result: ResultView) -> list[str]:
         f"The other sites carry {fed.borrowed:.0%} of the weight, and the interval is {effect} the "
         "target's own."
     )
-    contrasts = [(ours, own) for ours, own in pairs(result) if ours.estimand in CONTRASTS]
+    contrasts = [
+        (ours, own)
+        for ours, own in pairs(result)
+        if ours.estimand in study.estimands and SHOWN[ours.estimand].is_contrast
+    ]
     if wider := sum(_width(ours) > 1.05 * _width(own) for ours, own in contrasts):
         sentences.append(
             f"For {wider} of the {len(contrasts)} contrasts the sites disagree enough that "
@@ -158,14 +153,18 @@ def answer(result: ResultView) -> list[str]:
 
 
 def _width(row: Any) -> float:
-    return math.log(row.upper / row.lower) if row.estimand in RATIOS else row.upper - row.lower
+    return (
+        math.log(row.upper / row.lower)
+        if SHOWN[row.estimand].scale.logarithmic
+        else row.upper - row.lower
+    )
 
 
 def _verdict(row: Any) -> str:
-    null = 1 if row.estimand in RATIOS else 0
+    null = SHOWN[row.estimand].scale.null
     if row.lower <= null <= row.upper:
         return "is compatible with no effect"
-    fewer_events = (row.lower > null) != (row.estimand == "risk_ratio")
+    fewer_events = (row.lower > null) == (SHOWN[row.estimand].benefit > 0)
     return f"shows {'fewer or later' if fewer_events else 'more or earlier'} events under treatment"
 
 

@@ -10,7 +10,7 @@ from study_protocol.plan.grid import TimeGrid
 
 
 @dataclass(frozen=True, repr=False)
-class Outcome:
+class FollowUp:
     """Each row is at risk up to grid index `last` (-1: never), and `happened` there or not."""
 
     last: Array

@@ -1,0 +1,133 @@
+"""The catalogue of estimands. Code asks an entry what it is, and never reads its name.
+
+An estimand is a signed sum of `Term`s, or of their logarithms on a ratio's scale. Its gradient and
+its limits follow from that. Append new entries: their order is in the digests that sites store.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Curve = Literal["survival"]
+Readout = Literal["time", "area"]
+_MAX_LOG = 300.0
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The range is on the working scale, which is free of units: a time as a share of the horizon,
+    a ratio as its logarithm."""
+
+    lowest: float
+    highest: float
+    logarithmic: bool = False
+    in_time: bool = False
+
+    @property
+    def null(self) -> float:
+        """No effect, on the reported scale."""
+        return 1.0 if self.logarithmic else 0.0
+
+
+PROBABILITY, DIFFERENCE = Scale(0, 1), Scale(-1, 1)
+TIME, TIME_DIFFERENCE = Scale(0, 1, in_time=True), Scale(-1, 1, in_time=True)
+RATIO = Scale(-_MAX_LOG, _MAX_LOG, logarithmic=True)
+
+
+@dataclass(frozen=True)
+class Term:
+    """One number read from an arm's curve, or with `complement` one minus that number."""
+
+    sign: int
+    treated: bool
+    readout: Readout
+    curve: Curve = "survival"
+    complement: bool = False
+
+
+@dataclass(frozen=True)
+class Estimand:
+    """`benefit` is the direction of a contrast that means fewer or later events, and `meaning`
+    words it for a sentence. A `banded` estimand gets a simultaneous band."""
+
+    name: str
+    label: str
+    scale: Scale
+    terms: tuple[Term, ...]
+    benefit: Literal[-1, 0, 1] = 0
+    meaning: str = ""
+    banded: bool = False
+
+    @property
+    def is_contrast(self) -> bool:
+        return self.benefit != 0
+
+    @property
+    def involves_treated(self) -> bool:
+        return any(term.treated for term in self.terms)
+
+    @property
+    def over_time(self) -> bool:
+        """Whether it has a value at each reporting time, and not just one for the horizon."""
+        return self.terms[0].readout == "time"
+
+    @property
+    def is_curve(self) -> bool:
+        return self.over_time and not self.is_contrast
+
+
+def _control(readout: Readout, curve: Curve = "survival") -> tuple[Term, ...]:
+    return (Term(1, False, readout, curve),)
+
+
+def _treated(readout: Readout, curve: Curve = "survival") -> tuple[Term, ...]:
+    return (Term(1, True, readout, curve),)
+
+
+def _contrast(
+    readout: Readout, curve: Curve = "survival", *, complement: bool = False, sign: int = 1
+) -> tuple[Term, ...]:
+    control = Term(-sign, False, readout, curve, complement)
+    return control, Term(sign, True, readout, curve, complement)
+
+
+_ENTRIES = (
+    Estimand("survival_control", "Survival, control", PROBABILITY, _control("time"), banded=True),
+    Estimand("survival_treated", "Survival, treated", PROBABILITY, _treated("time"), banded=True),
+    Estimand(
+        "survival_difference",
+        "Survival difference",
+        DIFFERENCE,
+        _contrast("time"),
+        benefit=1,
+        meaning="the difference in survival, treated minus control,",
+        banded=True,
+    ),
+    Estimand(
+        "survival_ratio",
+        "Survival ratio",
+        RATIO,
+        _contrast("time"),
+        benefit=1,
+        meaning="the ratio of survival, treated over control,",
+    ),
+    Estimand("rmst_control", "RMST, control", TIME, _control("area")),
+    Estimand("rmst_treated", "RMST, treated", TIME, _treated("area")),
+    Estimand(
+        "rmst_difference",
+        "RMST difference",
+        TIME_DIFFERENCE,
+        _contrast("area"),
+        benefit=1,
+        meaning="the difference in RMST, treated minus control,",
+    ),
+    Estimand(
+        "risk_ratio",
+        "Risk ratio",
+        RATIO,
+        _contrast("time", complement=True),
+        benefit=-1,
+        meaning="the ratio of risks, treated over control,",
+    ),
+)
+CATALOGUE = {entry.name: entry for entry in _ENTRIES}
+DEFAULT_ESTIMANDS = tuple(CATALOGUE)[:7]
