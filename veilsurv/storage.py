@@ -137,11 +137,13 @@ def read_file(folder: Path, name: str) -> bytes:
     return (folder / name).read_bytes()
 
 
-def read_json(folder: Path, name: str) -> dict[str, Any]:
+def read_json(folder: Path, name: str, newest: int = 1) -> dict[str, Any]:
+    """A JSON file of a saved result, in a format up to version `newest`."""
     content = json.loads(read_file(folder, name))
-    check_format(content, folder / name)
+    check_format(content, folder / name, newest)
     return content
 
 
 def to_json(content: Mapping[str, Any]) -> bytes:
+    """As format version 1, unless `content` names another."""
     return json.dumps({"format_version": 1, **content}, indent=1, ensure_ascii=False).encode()

@@ -4,30 +4,20 @@ import shutil
 import tempfile
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Literal, Self
-
-import tomli_w
-from cryptography.hazmat.primitives import serialization
-from cryptography.hazmat.primitives.asymmetric import ec
-from pydantic import Field, ValidationError
+from typing import Self
 
 from secure_agg import Identity
 from site_app.cohort import Cohort
+from site_app.custody.keys import read_identity, write_site_keys
 from site_app.custody.ledger import Ledger
 from site_app.custody.policy import Policy, policy_text
 from site_app.estimation.target import check_target
 from site_app.reading import read_site
-from study_protocol.base.errors import InputError, explain
+from study_protocol.base.errors import InputError
 from study_protocol.base.files import is_vacant, read_settings, require_private, write_atomically
-from study_protocol.base.records import Record
 from study_protocol.exchange.invitation import Invitation
 from study_protocol.exchange.refusals import Refused
 from study_protocol.exchange.roster import Agreement, Card
-
-
-class _IdentityFile(Record):
-    format_version: Literal[1] = 1
-    secret: str = Field(repr=False)
 
 
 class SiteFolder:
@@ -47,7 +37,7 @@ class SiteFolder:
         path.parent.mkdir(parents=True, exist_ok=True)
         draft = Path(tempfile.mkdtemp(prefix=".site-", dir=path.parent))  # for its owner only
         try:
-            _write_keys(draft, name)
+            write_site_keys(draft, name)
             write_atomically(draft / "policy.toml", policy_text(str(data.resolve())))
             write_atomically(draft / "ledger.jsonl", "", private=True)
             (draft / "approved").mkdir()
@@ -61,7 +51,7 @@ class SiteFolder:
         retired = self.path / f"retired-{datetime.now(UTC):%Y%m%dT%H%M%S%f}"
         shutil.copytree(self.path / "keys", retired)
         shutil.copy(self.path / "card.toml", retired)
-        _write_keys(self.path, self.card.name)
+        write_site_keys(self.path, self.card.name)
         return type(self)(self.path)
 
     @property
@@ -74,12 +64,8 @@ class SiteFolder:
 
     @property
     def identity(self) -> Identity:
-        path = require_private(self.path / "keys" / "identity.toml")
-        try:
-            identity = Identity(bytes.fromhex(read_settings(path, _IdentityFile).secret))
-        except Exception:  # the details could quote the key
-            identity = None
-        if identity is None or identity.public != self.card.public:
+        identity = read_identity(path := self.path / "keys" / "identity.toml")
+        if identity.public != self.card.public:
             raise InputError(f"{path} does not belong to card.toml. Restore it, or renew the keys.")
         return identity
 
@@ -119,23 +105,3 @@ class SiteFolder:
             if entry.what == "approval" and (invitation := self.approved(entry.study)):
                 return invitation
         raise InputError("This site has approved no study. Run `veilsurv site approve` first.")
-
-
-def _write_keys(folder: Path, name: str) -> None:
-    identity, node = Identity.generate(), ec.generate_private_key(ec.SECP384R1())
-    ssh = serialization.Encoding.OpenSSH, serialization.PublicFormat.OpenSSH
-    try:
-        node_key = node.public_key().public_bytes(*ssh).decode()
-        card = Card(name=name, identity=identity.public.data.hex(), node_key=node_key)
-    except ValidationError as error:
-        raise InputError(*explain(error, Card.model_fields)) from None
-    secret = tomli_w.dumps(_IdentityFile(secret=identity.secret.hex()).model_dump())
-    node_secret = node.private_bytes(
-        serialization.Encoding.PEM,
-        serialization.PrivateFormat.OpenSSH,
-        serialization.NoEncryption(),
-    )
-    (folder / "keys").mkdir(mode=0o700, exist_ok=True)
-    write_atomically(folder / "keys" / "identity.toml", secret, private=True)
-    write_atomically(folder / "keys" / "node.key", node_secret, private=True)
-    write_atomically(folder / "card.toml", tomli_w.dumps(card.model_dump()))

@@ -6,9 +6,7 @@ from difflib import get_close_matches
 
 from pydantic import ValidationError
 
-
-class VeilsurvError(Exception):
-    """Base of every error that veilsurv raises on purpose."""
+from secure_agg.errors import VeilsurvError as VeilsurvError
 
 
 class InputError(VeilsurvError, ValueError):
@@ -53,7 +51,7 @@ def gathering(problems: list[str]) -> Iterator[None]:
 
 def counted(count: int, noun: str = "row") -> str:
     """Such as 1 row, or 1,200 rows."""
-    return f"{count:,} {noun}{'s' * int(count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def suggest(name: str, choices: Iterable[str]) -> str:

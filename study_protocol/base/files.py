@@ -1,12 +1,14 @@
 """Reading settings files strictly, and writing files whole or not at all."""
 
+import hashlib
 import os
+import re
 import secrets
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 from filelock import FileLock, Timeout
 from pydantic import BaseModel, ValidationError
@@ -30,6 +32,16 @@ def write_atomically(path: Path, content: bytes | str, *, private: bool = False)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def file_label(name: str) -> str:
+    """A site's name as part of a file's name on any system. Names that differ stay different.
+
+    >>> file_label("Nord-1"), file_label("Côte d'Ivoire")
+    ('Nord-1', 'Côte-d-Ivoire-95ffc5')
+    """
+    plain = re.sub(r"[^\w-]+", "-", name)[:40]
+    return name if plain == name else f"{plain}-{hashlib.sha256(name.encode()).hexdigest()[:6]}"
 
 
 def is_vacant(path: Path) -> bool:
@@ -58,7 +70,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 def read_settings(path: Path, model: type[Model]) -> Model:
     """Read a versioned TOML file into `model`, naming every problem."""
     content = read_toml(path)
-    check_format(content, path)
+    check_format(content, path, newest_format(model))
     try:
         return model.model_validate(content)
     except ValidationError as error:
@@ -66,12 +78,18 @@ def read_settings(path: Path, model: type[Model]) -> Model:
         raise InputError(*(f"{path}: {problem}" for problem in problems)) from None
 
 
-def check_format(content: dict[str, Any], origin: object) -> None:
-    """Refuse a file written by a later release. Every stored format is at version 1."""
+def newest_format(model: type[BaseModel]) -> int:
+    """The highest version in a model's `format_version: Literal[...]`."""
+    return max(get_args(model.model_fields["format_version"].annotation))
+
+
+def check_format(content: dict[str, Any], origin: object, newest: int = 1) -> None:
+    """Refuse a file written by a later release. Each stored format counts its own versions."""
     version = content.get("format_version", 1)
-    if version != 1:
+    if version not in range(1, newest + 1):
+        known = "version 1" if newest == 1 else f"versions 1 to {newest}"
         raise InputError(
-            f"{origin} has format version {version!r:.20} and this veilsurv reads version 1. "
+            f"{origin} has format version {version!r:.20} and this veilsurv reads {known}. "
             "Upgrade veilsurv."
         )
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import tomli_w
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from study_protocol.base.errors import InputError, StudyError
 from study_protocol.base.files import read_settings
@@ -27,19 +27,31 @@ def split_address(address: str) -> tuple[str, int]:
 
 
 def _address(address: str) -> str:
-    split_address(address)
+    if address:
+        split_address(address)
     return address
 
 
 class Invitation(Record):
-    """The study, the roster, and how to reach and recognise the coordinator."""
+    """The study, the roster, and how to reach and recognise the coordinator.
 
-    format_version: Literal[1] = 1
+    `address` and `ca_certificate` are empty for a study that is only exchanged as files.
+    `coordinator_key` is the public identity that signs and receives those files.
+    """
+
+    format_version: Literal[1, 2] = 2
     protocol_version: int = PROTOCOL_VERSION
-    address: Annotated[str, AfterValidator(_address)]
-    ca_certificate: str
+    address: Annotated[str, AfterValidator(_address)] = ""
+    ca_certificate: str = ""
+    coordinator_key: Annotated[str, Field(pattern=r"^([0-9a-f]{128})?$")] = ""
     study: dict[str, Any]
     sites: tuple[Card, ...] = Field(max_length=MAX_SOURCES + 1)
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if bool(self.address) != bool(self.ca_certificate):
+            raise ValueError("Give both `address` and `ca_certificate`, or neither.")
+        return self
 
     @classmethod
     def load(cls, path: Path) -> Self:
@@ -47,7 +59,7 @@ class Invitation(Record):
 
     def agreement(self) -> Agreement:
         """The validated study and roster, if they can run across machines."""
-        if self.protocol_version != PROTOCOL_VERSION:
+        if self.protocol_version > PROTOCOL_VERSION:
             raise InputError(
                 f"The invitation is for protocol version {self.protocol_version} and this veilsurv "
                 f"speaks version {PROTOCOL_VERSION}. Install the same veilsurv everywhere."
@@ -61,4 +73,5 @@ class Invitation(Record):
         return Agreement(study, self.sites)
 
     def text(self) -> str:
-        return tomli_w.dumps(self.model_dump(mode="json"), multiline_strings=True)
+        keys = {key: value for key, value in self.model_dump(mode="json").items() if value != ""}
+        return tomli_w.dumps(keys, multiline_strings=True)

@@ -17,6 +17,7 @@ from secure_agg import (
     selftest,
 )
 from secure_agg.session import PLEDGE_BYTES
+from study_protocol.base.errors import VeilsurvError
 
 VECTORS = {"a": [1.25, -3.5, 1e6], "b": [0.5, 2.0, -7.0], "c": [4.0, 0.125, 9.0]}
 
@@ -205,26 +206,33 @@ def test_bad_input_is_refused_without_being_quoted(values):
     assert "marker" not in str(error.value)
 
 
-@pytest.mark.parametrize(
-    "damage",
-    [lambda b: b"", lambda b: b[:-1], lambda b: b * 3, lambda b: b[:-8] + b"\xff" * 8],
-    ids=["empty", "short", "oversized", "out of range"],
-)
-def test_malformed_bytes_are_refused_at_every_step(damage):
+def sum_with_damage(where, damage):
+    """A whole sum in which one message, and nothing else, passes through `damage`."""
+
+    def passed(name, message):
+        return damage(message) if name == where else message
+
+    def from_a(name, messages):
+        return messages | {"a": passed(name, messages["a"])}
+
     run = Run()
-    with pytest.raises(SecureAggError):
-        Aggregator(run.session).collective_key(run.offers | {"a": damage(run.offers["a"])})
-    with pytest.raises(SecureAggError):
-        Run(identities=run.identities, run=run.session.run).encrypt(damage(run.key))
-    ciphertexts = run.encrypt()
-    with pytest.raises(SecureAggError):
-        run.aggregator.add(ciphertexts | {"a": damage(ciphertexts["a"])})
-    request = run.aggregator.add(ciphertexts)
-    with pytest.raises(SecureAggError):
-        run.parties["a"].decrypt(damage(request))
-    share = run.parties["b"].decrypt(request)
-    with pytest.raises(SecureAggError):
-        run.aggregator.finish({"a": damage(share), "b": share, "c": share})
+    key = run.aggregator.collective_key(from_a("offer", run.offers))
+    request = run.aggregator.add(from_a("ciphertext", run.encrypt(passed("key", key))))
+    return run.aggregator.finish(from_a("share", run.decrypt(passed("request", request))))
+
+
+@pytest.mark.parametrize("where", ["offer", "key", "ciphertext", "request", "share"])
+def test_malformed_bytes_are_refused_at_every_step(where):
+    assert sum_with_damage(where, lambda b: b).tolist() == [5.75, -1.375, 1000002]
+    for damage, reason in [
+        (lambda b: b"", "wrong length|does not verify"),
+        (lambda b: b[:-1], "wrong length|not the one that was signed"),
+        (lambda b: b * 3, "wrong length|not the one that was signed"),
+        (lambda b: b[:-8] + b"\xff" * 8, "out of range|not the one that was signed"),
+    ]:
+        with pytest.raises(SecureAggError, match=reason) as error:
+            sum_with_damage(where, damage)
+        assert isinstance(error.value, VeilsurvError)
 
 
 def test_all_zero_polynomials_do_not_reach_seal_unchecked():

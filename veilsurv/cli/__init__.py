@@ -17,7 +17,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Exit with 0, with 1 if a run failed, with 2 for a user's mistake, or with 130 if stopped."""
     options = build_parser().parse_args(arguments)
 
-    from secure_agg import SecureAggError
     from study_protocol.base.errors import InputError, VeilsurvError
 
     for stop in (signal.SIGINT, signal.SIGTERM):  # both unwind, so that children are ended
@@ -28,7 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     module, function = options.command.split(".")
     try:
         getattr(import_module(f"veilsurv.cli.{module}"), function)(options)
-    except (VeilsurvError, SecureAggError, OSError) as error:
+    except (VeilsurvError, OSError) as error:
         say(f"veilsurv: {error}")
         return 2 if isinstance(error, InputError | OSError) else 1
     except KeyboardInterrupt:
