@@ -41,9 +41,14 @@ class Covariate:
 
 @dataclass(frozen=True, repr=False)
 class Cohort:
-    """A site's rows: follow-up `time`, `event` (bool), `arm` (1 = treated) and covariates.
+    """A site's rows: follow-up `time`, `event` (bool), `arm` and covariates.
 
-    `notes` says what reading dropped or imputed, and `file_rows` counts the rows before that.
+    `arm` indexes the study's `arm_names`, so 0 is the control. `event` is the event of interest
+    alone; `competing` (bool) marks the others, if the study has any. `stratum` indexes
+    `stratum_labels`, the combinations of the study's strata; a site need not have them all.
+
+    `notes` says what reading dropped or imputed. `file_rows` counts the rows of the site's file
+    before any is selected or dropped, so it is all that a private source may treat as public.
     """
 
     name: str
@@ -53,6 +58,9 @@ class Cohort:
     covariates: tuple[Covariate, ...] = ()
     notes: tuple[str, ...] = ()
     file_rows: int = 0
+    competing: Array | None = None
+    stratum: Array | None = None
+    stratum_labels: tuple[tuple[str, ...], ...] = ()
 
     def __len__(self) -> int:
         return len(self.time)
@@ -64,14 +72,22 @@ class Cohort:
             event=self.event[rows],
             arm=self.arm[rows],
             covariates=tuple(replace(c, values=c.values[rows]) for c in self.covariates),
+            competing=None if self.competing is None else self.competing[rows],
+            stratum=None if self.stratum is None else self.stratum[rows],
         )
+
+    def _optional(self) -> dict[str, Array]:
+        fields = {"stratum": self.stratum, "competing": self.competing}
+        return {name: values for name, values in fields.items() if values is not None}
 
     def canonical_order(self) -> Array:
         """An order that depends on the rows' content alone, so the file's order never matters."""
         longest = self.time.max(initial=0) or 1.0
         rounded = np.round(self.time / longest, 9)  # rounding error must not break ties
         values = [covariate.values for covariate in self.covariates]
-        return np.lexsort([self.time, *values, rounded, self.event, self.arm])
+        return np.lexsort(
+            [self.time, *values, *self._optional().values(), rounded, self.event, self.arm]
+        )
 
     def canonical(self) -> Self:
         return self.take(self.canonical_order())
@@ -81,6 +97,8 @@ class Cohort:
         digest = hashlib.sha256(repr([(c.name, c.labels) for c in self.covariates]).encode())
         for values in (self.time, self.event, self.arm, *(c.values for c in self.covariates)):
             digest.update(values.astype("<f8").tobytes())
+        for name, values in self._optional().items():
+            digest.update(name.encode() + values.astype("<f8").tobytes())
         return digest.hexdigest()
 
 
@@ -97,4 +115,35 @@ def stack(cohorts: Sequence[Cohort]) -> Cohort:
         np.concatenate([getattr(cohort, field) for cohort in cohorts])
         for field in ("time", "event", "arm")
     )
-    return Cohort("all sites", time, event, arm, tuple(covariates))
+    competing = [cohort.competing for cohort in cohorts if cohort.competing is not None]
+    strata = tuple(sorted({label for cohort in cohorts for label in cohort.stratum_labels}))
+    stratum = [
+        _recoded(c.stratum, c.stratum_labels, strata) for c in cohorts if c.stratum is not None
+    ]
+    return Cohort(
+        "all sites",
+        time,
+        event,
+        arm,
+        tuple(covariates),
+        competing=np.concatenate(competing) if competing else None,
+        stratum=np.concatenate(stratum) if stratum else None,
+        stratum_labels=strata,
+    )
+
+
+def _recoded(codes: Array, own: Sequence[object], common: Sequence[object]) -> Array:
+    """Indices into `own` as indices into `common`. Codes without labels are common already."""
+    index = {label: at for at, label in enumerate(common)}
+    return np.array([index[label] for label in own])[codes] if own else codes
+
+
+def stratified(cohort: Cohort, strata: Sequence[str]) -> Cohort:
+    """`cohort` with a stratum for each combination of these covariates; missing counts as one."""
+    by_name = {label_key(covariate.name): covariate for covariate in cohort.covariates}
+    parts = [by_name[label_key(name)].as_categories() for name in strata]
+    codes = np.column_stack([np.nan_to_num(part.values, nan=-1).astype(int) for part in parts])
+    combinations, stratum = np.unique(codes, axis=0, return_inverse=True)
+    names = [(*(part.labels or ()), "") for part in parts]
+    labels = tuple(tuple(n[at] for n, at in zip(names, row, strict=True)) for row in combinations)
+    return replace(cohort, stratum=stratum.reshape(-1), stratum_labels=labels)

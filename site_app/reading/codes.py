@@ -6,12 +6,12 @@ import numpy as np
 
 from site_app.reading.column import NOT_AVAILABLE, Column
 from study_protocol.base.errors import DataError, suggest
+from study_protocol.base.labels import NO, YES
 from study_protocol.base.records import Array
 from study_protocol.plan.study import Study
 
-YES = ("1", "true", "yes", "y", "t")
-NO = ("0", "false", "no", "n", "f")
-NEITHER = -1.0  # a row in a third arm
+NEITHER = -1.0  # a row in an arm that the study does not compare
+COMPETING = 2.0
 
 
 def _absent(column: Column, declared: Sequence[str]) -> Array:
@@ -40,7 +40,11 @@ def _require_matches(column: Column, declared: Mapping[str, Sequence[str]], part
     if partial and (column.among(every) | _absent(column, every)).all():
         return
     first, second = declared
-    advice = {first: f", or declare `{second}` too if this site has none"} if partial else {}
+    advice = (
+        {first: f", or declare `{second}` too if this site has none"}
+        if partial and not declared[second]
+        else {}
+    )
     problems = [
         f"`{key}` lists {code!r}, which matches 0 rows of column {column.name!r}; it holds "
         f"{column.listing()}.{suggest(code, column.texts[:1000])} Correct the code"
@@ -54,7 +58,14 @@ def _require_matches(column: Column, declared: Mapping[str, Sequence[str]], part
 
 
 def read_arms(column: Column, study: Study, partial: bool) -> Array:
-    """1 for treated, 0 for control, `NEITHER`, or NaN."""
+    """The index in the study's `arm_names`, `NEITHER`, or NaN."""
+    if study.arms is not None:
+        control = study.control or ()
+        column.use_labels([*study.arms, *control])
+        _require_matches(column, {"arms": study.arms, "control": control}, partial)
+        groups = [column.among(control), *(column.among([code]) for code in study.arms)]
+        arm = np.select(groups, range(len(groups)), NEITHER)
+        return _per_row(column, arm, _absent(column, [*study.arms, *control]))
     if study.treated is None:
         return _yes_or_no(column, "Say which is the treated arm with `treated` in the study.")
     declared = [*study.treated, *(study.control or ())]
@@ -73,7 +84,34 @@ def read_arms(column: Column, study: Study, partial: bool) -> Array:
 
 
 def read_events(column: Column, study: Study, partial: bool, notes: list[str]) -> Array:
-    """1 for an event, 0 for a censoring, or NaN."""
+    """1 for an event, 0 for a censoring, `COMPETING`, or NaN."""
+    if study.competing_values is None:
+        return _read_event_of_interest(column, study, partial, notes)
+    competing = study.competing_values
+    event = NO if study.censor_column else study.event_values or YES
+    censored = study.censored_values or (YES if study.censor_column else NO)
+    column.use_labels([*competing, *(study.event_values or ())])
+    declared = [*event, *competing, *censored]
+    absent = _absent(column, declared)
+    others = ~column.among(declared) & ~absent
+    if others.any() or not partial:
+        keys = {
+            "event_values": study.event_values or (),
+            "competing_values": competing if others.any() else (),
+        }
+        _require_matches(column, keys, False)
+    if study.censor_column:
+        others &= ~((column.numbers > 0) & (column.numbers == column.numbers.round()))
+    if others.any() and (study.censored_values or not study.event_values):
+        raise DataError(
+            f"{column.describe(others)} in none of `event_values`, `competing_values` and "
+            "`censored_values`. Add the code to one of them."
+        )
+    kind = np.select([column.among(competing), column.among(event)], [COMPETING, 1], 0)
+    return _per_row(column, kind, absent)
+
+
+def _read_event_of_interest(column: Column, study: Study, partial: bool, notes: list[str]) -> Array:
     if study.censor_column is not None:
         return _read_censor_flags(column)
     if study.event_values is None:
@@ -101,7 +139,7 @@ def read_events(column: Column, study: Study, partial: bool, notes: list[str]) -
     if len(set(np.array(column.keys)[~event & ~absent])) > 1:
         notes.append(
             f"Column {column.name!r}: the codes {column.listing(~event & ~absent)} all count as "
-            "censoring. If one is a competing event, the curves describe a world without it."
+            "censoring. If one is a competing event, list it under `competing_values`."
         )
     return _per_row(column, event, absent)
 

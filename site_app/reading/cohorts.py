@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from site_app.cohort import Cohort, Covariate
+from site_app.cohort import Cohort, Covariate, stratified
 from site_app.reading import codes, selection, values
 from site_app.reading.column import Column
 from site_app.reading.dates import days_between
@@ -24,6 +24,16 @@ def read_site(data: Data, study: Study, name: str, mapping: SiteMapping | None =
     """One site's rows. If the data has the study's site column, only its own rows are taken."""
     with _naming(name, data):
         return _Reader(data, study, mapping or SiteMapping(), name).cohorts()[0]
+
+
+def selected_rows(
+    data: Data, study: Study, name: str, mapping: SiteMapping | None = None
+) -> frozenset[int]:
+    """The file's row numbers that the study analyses at this site. They stay at the site."""
+    with _naming(name, data):
+        reader = _Reader(data, study, mapping or SiteMapping(), name)
+        reader.cohorts()
+        return frozenset(reader.analysed.tolist())
 
 
 def read_federation(
@@ -59,7 +69,7 @@ def sites_in(data: Data, study: Study) -> list[str]:
         if not reader.has(study.site):
             return []
         column = reader.column(study.site, missing_codes=False)
-        column.use_labels([study.target])
+        column = selection.pool_sites(column, study)
         return [name for name in dict(zip(column.keys, column.texts, strict=True)).values() if name]
 
 
@@ -67,6 +77,9 @@ def _site_names(given: list[str], study: Study, mapped: list[str]) -> list[str]:
     keys = {label_key(name): name for name in given}
     if len(keys) < len(given):
         raise DataError(f"Two of the sites {given} would merge. Give them different names.")
+    for name in given:
+        if label_key(region := study.region_of(name)) != label_key(name):
+            raise DataError(f"{name!r} is part of the region {region!r}. Give one file for that.")
     named = [study.target, *(study.sources or ())]
     for name in [*named, *mapped]:
         if label_key(name) not in keys:
@@ -147,10 +160,20 @@ class _Reader:
             with gathering(self.problems):
                 only = self.site is not None or study.sources is not None
                 column = self.column(study.site, missing_codes=False)
+                if study.regions:
+                    column = selection.pool_sites(column, study)
                 names, site = selection.assign_sites(column, names, only)
                 ours = site != selection.OTHER_SITE
                 self.keep(ours, "of other sites" if self.site else None)  # `sources` asked for it
                 site = site[ours]
+        self.file_rows = np.bincount(site[site >= 0], minlength=len(names))
+        if self.site is not None:
+            self.file_rows[0] = len(self.table.frame)
+        for name, allowed in (study.where or {}).items():
+            with gathering(self.problems):
+                chosen = selection.select_where(self.column(name), allowed)
+                self.keep(chosen, f"that `where` does not select in column {name!r}")
+                site = site[chosen]
         subject = study.subject or next(filter(self.has, self.subjects), None)
         if subject and len(self.problems) == found:
             with gathering(self.problems):
@@ -176,7 +199,6 @@ class _Reader:
             arm = codes.read_arms(self.column(study.treatment), study, partial)
             in_third_arm = arm == codes.NEITHER
             read[study.treatment] = arm[~in_third_arm]
-        file_rows = np.bincount(site[site >= 0], minlength=len(names))
         self.keep(~in_third_arm, f"in neither arm of column {study.treatment!r}")
         site = site[~in_third_arm]
         time_name, event_name = study.time_column, study.event_column
@@ -187,7 +209,7 @@ class _Reader:
                 self.column(event_name), study, partial, self.notes
             )
         covariates: list[Covariate] = []
-        for name in study.covariates:
+        for name in study.adjusted_for:
             with gathering(problems):
                 covariates.append(values.read_covariate(name, self.column(name), study, self.notes))
 
@@ -205,6 +227,11 @@ class _Reader:
             self.notes.append(f"Dropped {counted(lost)} without a site (column {study.site!r}).")
         arms = np.nan_to_num(read[study.treatment]).astype(int)
         everyone = Cohort("", read[time_name], read[event_name] == 1, arms, tuple(covariates))
+        if study.competing_values:
+            everyone = replace(everyone, competing=read[event_name] == codes.COMPETING)
+        if study.strata:
+            everyone = stratified(everyone, study.strata)
+        self.analysed = self.frame.index.to_numpy()[~dropped]
         cohorts = []
         for index, name in enumerate(names):
             ours = site == index
@@ -215,7 +242,7 @@ class _Reader:
             if imputed := _counts(optional, ours & ~dropped):
                 notes.append(f"Imputed missing covariate values ({imputed}).")
             cohort = everyone.take(np.flatnonzero(ours & ~dropped)).canonical()
-            rows = int(file_rows[index])
+            rows = int(self.file_rows[index])
             cohorts.append(replace(cohort, name=name, notes=tuple(notes), file_rows=rows))
         return cohorts
 

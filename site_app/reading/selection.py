@@ -38,6 +38,25 @@ def select_parameter(column: Column, study: Study) -> Array:
     return chosen[column.codes]
 
 
+def select_where(column: Column, allowed: Sequence[str]) -> Array:
+    """The rows that have one of the `allowed` values."""
+    column.use_labels(allowed)
+    if not (chosen := column.among(allowed)).any():
+        raise DataError(
+            f"`where` keeps 0 rows of column {column.name!r}; it holds {column.listing()}."
+            f"{suggest(allowed[0], column.texts[:1000])}"
+        )
+    return chosen[column.codes]
+
+
+def pool_sites(column: Column, study: Study) -> Column:
+    """The site column with each value that a region lists replaced by that region's name."""
+    listed = [value for values in (study.regions or {}).values() for value in values]
+    column.use_labels([*listed, study.target])
+    names = np.array([study.region_of(text) for text in column.texts], dtype=object)
+    return Column(column.name, pd.Series(names[column.codes], index=column.rows))
+
+
 def assign_sites(column: Column, named: Sequence[str], only: bool) -> tuple[list[str], Array]:
     """The sites' names, the `named` first, and each row's index among them.
 

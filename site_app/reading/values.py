@@ -64,6 +64,9 @@ def read_covariate(name: str, column: Column, study: Study, notes: list[str]) ->
             )
         return _categories(name, column, column.among(levels))
     _refuse_identifiers_and_dates(column)
+    if name not in study.covariates:  # a stratum
+        absent = ["", "."] if column.words.any() else ["", *NOT_AVAILABLE]
+        return _categories(name, column, ~column.among(absent))
     if column.words.any() and np.isnan(column.numbers).all():
         if (unclear := column.among(NOT_AVAILABLE - {"."})).any():
             notes.append(

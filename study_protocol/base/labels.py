@@ -7,6 +7,8 @@ from numbers import Integral, Real
 
 import numpy as np
 
+YES = ("1", "true", "yes", "y", "t")
+NO = ("0", "false", "no", "n", "f")
 _PLAIN_NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]*)?")
 
 

@@ -1,6 +1,7 @@
 """The study's keys that say which rows and columns to read, and what their codes mean."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import combinations
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -8,7 +9,7 @@ from pydantic import BeforeValidator, Field
 
 from study_protocol.base import limits
 from study_protocol.base.errors import suggest
-from study_protocol.base.labels import label_key
+from study_protocol.base.labels import NO, YES, label_key
 from study_protocol.base.records import Name, Record
 
 
@@ -28,6 +29,8 @@ class Columns(Record):
     target: Name
     sources: Names | None = None
     site: Name | None = None
+    regions: Mapping[Name, Names] | None = None
+    where: Mapping[Name, Names] | None = None
 
     time: Name | None = None
     start: Name | None = None
@@ -37,11 +40,14 @@ class Columns(Record):
     event: Name | None = None
     event_values: Names | None = None
     censored_values: Names | None = None
+    competing_values: Names | None = None
     censor_column: Name | None = None
     treatment: Name
     treated: Names | None = None
+    arms: Names | None = None
     control: Names | None = None
     covariates: Names = Field((), max_length=limits.MAX_COVARIATES)
+    strata: Names | None = None
     levels: Mapping[Name, Annotated[Names, Field(max_length=limits.MAX_CATEGORIES)]] = {}
     subject: Name | None = None
     parameter: Name | None = None
@@ -49,6 +55,13 @@ class Columns(Record):
     missing_values: Names = ()
 
     def _column_problems(self) -> Iterator[str]:
+        yield from self._outcome_problems()
+        yield from self._arm_problems()
+        yield from self._code_problems()
+        yield from self._role_problems()
+        yield from self._site_problems()
+
+    def _outcome_problems(self) -> Iterator[str]:
         given = (self.time is not None, self.start is not None, self.end is not None)
         if given not in ((True, False, False), (False, True, True)):
             yield "Give follow-up either as `time` or as both `start` and `end`."
@@ -61,27 +74,106 @@ class Columns(Record):
             )
         if self.censor_column and (self.event_values or self.censored_values):
             yield "`event_values` and `censored_values` go with `event`, not `censor_column`."
-        for first, second in (("treated", "control"), ("event_values", "censored_values")):
-            ours, theirs = getattr(self, first), getattr(self, second)
-            if ours == () or theirs == () or (theirs and not ours):
-                yield f"`{first}` needs at least one value, and so does `{second}` if given."
-            elif ours and theirs and set(map(label_key, ours)) & set(map(label_key, theirs)):
-                yield f"`{first}` and `{second}` share a value; list it under one of them."
-        if repeated := _repeated([*self.columns, *filter(None, [self.site, self.subject])]):
+        if self.censored_values and not self.event_values:
+            yield "`censored_values` needs `event_values`; give both."
+        implied = NO if self.censor_column else YES
+        if not self.event_values and _keys(self.competing_values) & set(implied):
+            yield (
+                "`competing_values` lists the code of the event itself. Remove it, or name the "
+                "event's codes as `event_values`."
+            )
+
+    def _arm_problems(self) -> Iterator[str]:
+        if self.arms is None:
+            if self.control and not self.treated:
+                yield "`control` needs `treated` or `arms`; give one of them."
+            return
+        if self.treated is not None:
+            yield "Give either `treated`, which pools its codes, or `arms`, which compares each."
+        if self.control is None:
+            yield "`arms` needs `control`, the arm that each of them is compared with."
+        if len(self.arms) >= limits.MAX_ARMS:
+            yield f"The limit is {limits.MAX_ARMS} arms with the control; list fewer in `arms`."
+        if repeated := _repeated([*self.arms]):
+            yield f"`arms` lists {repeated!r} twice; list each arm once."
+        if "control" in _keys(self.arms):
+            yield "An arm in `arms` cannot be called 'control'. Recode it in the site's mapping."
+
+    def _code_problems(self) -> Iterator[str]:
+        for keys in (
+            ("treated", "arms", "control"),
+            ("event_values", "competing_values", "censored_values"),
+        ):
+            for key in keys:
+                if getattr(self, key) == ():
+                    yield f"`{key}` needs at least one value if it is given."
+            for first, second in combinations(keys, 2):
+                if _keys(getattr(self, first)) & _keys(getattr(self, second)):
+                    yield f"`{first}` and `{second}` share a value; list it under one of them."
+        for key, table in (("where", self.where), ("regions", self.regions)):
+            if table is not None and not (table and all(table.values())):
+                yield f"`{key}` needs at least one entry, and each entry at least one value."
+            if repeated := _repeated([*(table or ())]):
+                yield f"`{key}` has {repeated!r} twice; give it once."
+
+    def _role_problems(self) -> Iterator[str]:
+        strata = self.strata or ()
+        others = filter(None, [self.site, self.subject])
+        if label_key(self.site or "") in _keys(strata):
+            yield f"Remove {self.site!r} from `strata`: every analysis is by site already."
+        elif repeated := _repeated([*self._roles, *self.adjusted_for, *others]):
             yield f"The column {repeated!r} is used twice; give each column one role."
-        if repeated := _repeated([self.target, *(self.sources or ())]):
-            yield f"The site {repeated!r} is named twice in `target` and `sources`; name it once."
+        if self.strata == () or _repeated([*strata]):
+            yield "`strata` must list at least one column, and each once."
+        outcome = (self.time, self.end, self.event, self.censor_column)
+        for name in self.where or ():
+            if label_key(name) in _keys(filter(None, outcome)):
+                yield f"`where` cannot select on {name!r}: choosing rows by outcome biases them."
         for name, levels in self.levels.items():
-            if name not in self.covariates:
-                yield f"`levels` names {name!r}, not a covariate.{suggest(name, self.covariates)}"
+            if name not in self.adjusted_for:
+                yield f"`levels` names {name!r}, not a covariate.{suggest(name, self.adjusted_for)}"
             elif not levels or _repeated(list(levels)):
                 yield f"`levels` for {name!r} must list each category once."
+
+    def _site_problems(self) -> Iterator[str]:
+        named = [self.target, *(self.sources or ())]
+        if repeated := _repeated(named):
+            yield f"The site {repeated!r} is named twice in `target` and `sources`; name it once."
+        if not self.regions:
+            return
+        if self.site is None:
+            yield "`regions` pools the values of the `site` column; name that column."
+        if repeated := _repeated([value for values in self.regions.values() for value in values]):
+            yield f"`regions` lists {repeated!r} twice; put it in one region."
+            return
+        for name in dict.fromkeys([*named, *self.regions]):
+            if label_key(region := self.region_of(name)) != label_key(name):
+                yield f"{name!r} is part of the region {region!r}, so it cannot be a site as well."
+
+    def region_of(self, site: str) -> str:
+        """The region that pools this value of the site column, or else the value itself."""
+        pooling = (self.regions or {}).items()
+        return next((name for name, values in pooling if label_key(site) in _keys(values)), site)
+
+    @property
+    def arm_names(self) -> tuple[str, ...]:
+        """The arms in the order of `Cohort.arm`, the control first."""
+        return ("control", *(self.arms or ("treated",)))
+
+    @property
+    def adjusted_for(self) -> tuple[str, ...]:
+        """The covariates, then the strata that are not among them."""
+        return _joined(self.covariates, self.strata or ())
+
+    @property
+    def _roles(self) -> tuple[str, ...]:
+        roles = (self.time, self.start, self.end, self.event, self.censor_column, self.treatment)
+        return tuple(filter(None, roles))
 
     @property
     def columns(self) -> tuple[str, ...]:
         """The columns that the analysis reads."""
-        roles = (self.time, self.start, self.end, self.event, self.censor_column, self.treatment)
-        return (*filter(None, roles), *self.covariates)
+        return _joined((*self._roles, *self.adjusted_for), self.where or ())
 
     @property
     def time_column(self) -> str:
@@ -92,6 +184,15 @@ class Columns(Record):
     def event_column(self) -> str:
         """`event` or `censor_column`, whichever is given."""
         return str(self.event or self.censor_column)
+
+
+def _keys(names: Iterable[str] | None) -> set[str]:
+    return set(map(label_key, names or ()))
+
+
+def _joined(first: tuple[str, ...], second: Iterable[str]) -> tuple[str, ...]:
+    known = _keys(first)
+    return (*first, *(name for name in second if label_key(name) not in known))
 
 
 def _repeated(names: list[str]) -> str | None:

@@ -4,7 +4,9 @@ from argparse import Namespace
 from collections.abc import Mapping
 from pathlib import Path
 
-from site_app.cohort import ARMS, Cohort
+import numpy as np
+
+from site_app.cohort import Cohort
 from site_app.custody.disclosure import leaving_source, leaving_target
 from site_app.estimation.site_models import SiteModels
 from site_app.estimation.target import check_target
@@ -21,11 +23,19 @@ from veilsurv.report.text import bullets, columns
 def describe(cohort: Cohort, study: Study) -> str:
     """A site's rows, events and follow-up by arm, and what reading them found."""
     is_target = label_key(cohort.name) == label_key(study.target)
-    rows = [["arm", "rows", "events", "by horizon", "median follow-up", "longest"]]
-    for index, name in enumerate(ARMS):
-        arm, events = describe_arm(cohort, index, study.horizon), cohort.event[cohort.arm == index]
-        counts = (f"{count:,}" for count in (arm.rows, events.sum(), arm.events))
-        rows.append([name, *counts, f"{arm.median_follow_up:g}", f"{arm.longest_follow_up:g}"])
+    counts = {
+        "rows": np.ones(len(cohort), dtype=bool),
+        "events": cohort.event,
+        "by horizon": cohort.event & (cohort.time <= study.horizon),
+    }
+    if cohort.competing is not None:
+        counts["competing"] = cohort.competing
+    rows = [["arm", *counts, "median follow-up", "longest"]]
+    for index, name in enumerate(study.arm_names):
+        ours = cohort.arm == index
+        arm = describe_arm(cohort, index, study.horizon)
+        totals = (f"{marked[ours].sum():,}" for marked in counts.values())
+        rows.append([name, *totals, f"{arm.median_follow_up:g}", f"{arm.longest_follow_up:g}"])
     role = "target" if is_target else "source"
     size = f"{counted(len(cohort))}, {counted(cohort.event.sum(), 'event')}"
     title = f"{cohort.name} ({role}): {size}"
