@@ -50,7 +50,7 @@ def make_server_app(plan: Plan, deliver: Callable[[Outcome], None]) -> ServerApp
 
 def _await_nodes(grid: Grid, plan: Plan) -> Mapping[str, int]:
     sites = absent = plan.agreement.sites
-    for _ in polling(plan.wait, every=0.2):
+    for _ in polling(plan.wait, every=0.1):
         online = sorted(grid.get_node_ids())
         if plan.nodes is None and online:
             return {site: online[index % len(online)] for index, site in enumerate(sites)}
@@ -58,6 +58,8 @@ def _await_nodes(grid: Grid, plan: Plan) -> Mapping[str, int]:
             before, absent = absent, [site for site in sites if plan.nodes[site] not in online]
             if arrived := ", ".join(site for site in before if site not in absent):
                 plan.progress(f"Connected: {arrived} ({len(sites) - len(absent)} of {len(sites)})")
+            if left := ", ".join(site for site in absent if site not in before):
+                plan.progress(f"Left again: {left} ({len(sites) - len(absent)} of {len(sites)})")
             if not absent:
                 return plan.nodes
     raise RunError(

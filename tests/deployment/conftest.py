@@ -4,11 +4,13 @@ import os
 import secrets
 import shutil
 import subprocess
-import time
+import sys
+from pathlib import Path
 
 import psutil
 import pytest
 
+from study_protocol.base.waiting import polling
 from tests.helpers import VEILSURV
 from tests.site_folders import Folders
 from veilsurv.processes import free_port, search_path
@@ -16,6 +18,28 @@ from veilsurv.processes import free_port, search_path
 PARTIES = ("hub", "A", "B", "C", "X", "Y")
 HUB = "10.77.0.1"
 PATIENCE = 150
+# The command line, with a clock that is off, or with a signal to itself on reading a request.
+ALTERED = """
+import os, signal, sys, time
+ahead, step, sent = sys.argv[1:4]
+true_time = time.time
+time.time = lambda: true_time() + float(ahead)
+from site_app.participant import Participant
+from study_protocol.exchange.wire import Envelope
+from veilsurv.cli import main
+handle = Participant.handle
+def interrupted(self, request):
+    if Envelope.from_bytes(request).kind == step:
+        print("Interrupted", flush=True)
+        os.kill(os.getpid(), signal.Signals[sent])
+    return handle(self, request)
+Participant.handle = interrupted
+sys.exit(main(sys.argv[4:]))
+"""
+
+
+def altered(ahead=0, step="", sent="SIGKILL"):
+    return [sys.executable, "-c", ALTERED, ahead, step, sent]
 
 
 class Network:
@@ -69,19 +93,21 @@ class Party:
     def output(self):
         return self.log.read_text()
 
-    def await_text(self, text):
-        deadline = time.monotonic() + PATIENCE
-        while True:
+    def await_text(self, text, times=1):
+        for _ in polling(PATIENCE, every=0.02):
             alive = self.process.poll() is None
-            if text in self.output:
+            if self.output.count(text) >= times:
                 return
             assert alive, self.output
-            assert time.monotonic() < deadline, self.output
-            time.sleep(0.02)
+        pytest.fail(f"{text!r} did not appear in:\n{self.output}")
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
 
     def ends(self, status, text=""):
         assert self.process.wait(PATIENCE) == status, self.output
-        assert text in self.output
+        assert text in self.output, self.output
         assert "Traceback" not in self.output
 
 
@@ -98,21 +124,29 @@ class Trial(Folders):
         clean = {name: v for name, v in os.environ.items() if not name.lower().endswith("_proxy")}
         self.environment = clean | {"VEILSURV_TEST": str(root), "OPENBLAS_NUM_THREADS": "1"}
 
-    def invite(self, names="ABC", folder="hub", **keys):
-        options = ("--listen", self.network.host, "--link-port", self.link_port)
+    def invite(self, names="ABC", folder="hub", options=(), **keys):
+        options = ("--listen", self.network.host, "--link-port", self.link_port, *options)
         return super().invite(names, folder, options, **keys)
 
-    def start(self, party, *words):
+    def start(self, party, *words, **variables):
         log = self.root / party / f"{len(self.parties)}.log"
-        self.parties.append(Party([*self.network.inside(party), *words], log, self.environment))
+        words = [*self.network.inside(party), *words]
+        self.parties.append(Party(words, log, self.environment | variables))
         return self.parties[-1]
 
-    def serve(self, name, *options):
-        return self.start(name, *VEILSURV, "site", "serve", self.root / name, *options)
+    def serve(self, name, *options, program=VEILSURV, **variables):
+        return self.start(name, *program, "site", "serve", self.root / name, *options, **variables)
 
-    def coordinate(self, *options, program=VEILSURV):
-        words = ("coordinator", "run", self.root / "hub", "--out", self.out, *options)
-        return self.start("hub", *program, *words)
+    def coordinate(self, *options, program=VEILSURV, folder="hub"):
+        words = ("coordinator", "run", self.root / folder, "--out", self.root / folder / "out")
+        return self.start("hub", *program, *words, *options)
+
+    def middlebox(self, port, target_port, *as_proxy):
+        addresses = (f"{self.network.host}:{number}" for number in (port, target_port))
+        script = Path(__file__).with_name("middlebox.py")
+        box = self.start("hub", sys.executable, script, *addresses, *as_proxy)
+        box.await_text("ready")
+        return box
 
     def processes(self):
         """What is still alive of everything that this test started, nginx included."""
@@ -143,5 +177,4 @@ def trial(tmp_path, network):
     deployed.agree()
     yield deployed
     for party in deployed.parties:
-        party.process.kill()
-        party.process.wait()
+        party.kill()

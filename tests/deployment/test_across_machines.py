@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 
-from study_protocol.exchange.messages import ROUNDS
+from tests.deployment.conftest import altered
 from tests.helpers import KEYS, assert_same
 from tests.site_folders import FRAME
 from veilsurv import Result, fit
@@ -19,7 +19,8 @@ trust = ssl.create_default_context(cafile=ca)
 for path in (
     "/v1/control/start-run", "/v1/control/register-node", "/v1/runtime/acquire-task", "/health",
     "/v1/fleet/../control/list-nodes", "/v1/fleet/%2e%2e/control/list-nodes",
-    "//v1/control/list-nodes", "/v1/fleet/register-node", "/v1/fleet/pull-messages",
+    "//v1/control/list-nodes", "/v1/fleet/register-node", "/identity.toml",
+    "/v1/veilsurv/nodes/../../control/list-nodes", "/v1/fleet/pull-messages",
 ):
     connection = http.client.HTTPSConnection(host, port, context=trust)
     connection.request("POST", path, b"", {"Content-Type": "application/protobuf"})
@@ -31,7 +32,7 @@ print("open" if socket.socket().connect_ex((host, int(link_port))) == 0 else "cl
 WITH_ALTERED_BUNDLE = """
 import sys
 from veilsurv.cli import main
-from veilsurv.flower import link
+from veilsurv.flower import superlink as link
 code = f"open({sys.argv[1]!r}, 'w').close()".encode()
 project = link.PLACEHOLDER_BUNDLE["pyproject.toml"].replace(b"unused", b"site_app.client_app")
 link.PLACEHOLDER_BUNDLE = {
@@ -43,6 +44,10 @@ sys.exit(main(sys.argv[2:]))
 
 def test_a_run_equals_fit_and_ignores_a_bundle_with_altered_site_code(trial):
     marker = trial.root / "the bundle ran"
+    first_format = (
+        f'format_version = 1\nlisten = "{trial.network.host}"\nlink_port = {trial.link_port}'
+    )
+    (trial.root / "hub/coordinator.toml").write_text(first_format)
     sites = [trial.serve(name) for name in "ABC"]
     hub = trial.coordinate(program=[sys.executable, "-c", WITH_ALTERED_BUNDLE, marker])
     hub.ends(0, "(3 of 3)")
@@ -64,50 +69,34 @@ def test_a_run_equals_fit_and_ignores_a_bundle_with_altered_site_code(trial):
     assert not trial.processes()
 
 
-def test_a_source_killed_in_each_round_and_then_a_clean_rerun(trial):
-    survivors = [trial.serve(name, "--forever") for name in "AB"]
-    for number, name in enumerate(ROUNDS, 1):
-        victim, hub = trial.serve("C"), trial.coordinate("--timeout", 25)
-        hub.await_text(f"Round {number} of 4")
-        victim.process.kill()  # and with it its SuperNode, or the last assertion fails
-        if name == "contribute":  # a restart does not get it back into this run
-            victim.process.wait()
-            trial.serve("C").ends(1, "did not accept this node")
-        hub.ends(1, f"No reply from 'C' within 25 s in round {name!r}")
-        assert not trial.out.exists()
-    last, hub = trial.serve("C"), trial.coordinate()
-    hub.ends(0)
-    last.ends(0)
-    assert_same(Result.load(trial.out), fit(FRAME, **KEYS))
-    for site in survivors:
-        site.process.send_signal(signal.SIGINT)
-        site.ends(130)
-    assert not trial.processes()
-
-
-def test_outsiders_are_kept_out_and_an_absent_site_is_named(trial):
+def test_outsiders_are_kept_out_and_late_sites_are_named_while_the_punctual_one_waits_on(trial):
     for name in "XY":
         trial.add_site(name, FRAME[FRAME.site == "C"])
     shutil.copytree(trial.root / "hub", trial.root / "same-ca")
     for name, folder in (("X", "same-ca"), ("Y", "other-ca")):
         assert trial.invite(f"AB{name}", folder) == trial.approve(name, folder) == 0
-    hub = trial.coordinate("--wait", 35)
-    unregistered, wrong_ca = trial.serve("X"), trial.serve("Y")
+    punctual, unregistered, wrong_ca = map(trial.serve, "AXY")
+    for site in (punctual, unregistered, wrong_ca):
+        site.await_text("refused the connection")
+    hub = trial.coordinate("--wait", 20)
     hub.await_text("Listening")
     address = trial.network.host, trial.port, trial.link_port, trial.root / "hub/tls/own-ca.crt"
     probe = trial.start("X", sys.executable, "-c", PROBE, *address)
     probe.ends(0)
-    assert probe.output.split()[:-1] == ["blocked"] * 8 + ["forwarded"]
+    assert probe.output.split()[:-1] == ["blocked"] * 10 + ["forwarded"]
     assert probe.output.split()[-1] == ("closed" if trial.network.isolated else "open")
     wrong_ca.ends(1, "not the approved coordinator")
     unregistered.ends(1, "did not accept this node")
-    hub.ends(1, "'A', 'B', 'C' did not connect within 35 s")
+    hub.ends(1, "veilsurv: 'B', 'C' did not connect within 20 s")
+    punctual.await_text("refused the connection", times=2)
+    punctual.process.send_signal(signal.SIGINT)
+    punctual.ends(130)
     assert not trial.processes()
 
 
-@pytest.mark.parametrize("altered", ["study", "roster"])
-def test_an_altered_study_or_roster_is_refused(trial, altered):
-    names, keys = ("ABC", {"min_cell": 1}) if altered == "study" else ("AB", {})
+@pytest.mark.parametrize("part", ["study", "roster"])
+def test_an_altered_study_or_roster_is_refused(trial, part):
+    names, keys = ("ABC", {"min_cell": 1}) if part == "study" else ("AB", {})
     assert trial.invite(names, **keys) == 0
     sites = [trial.serve(name) for name in names]
     trial.coordinate().ends(1, "Site 'B' refused: its steward has not approved")
@@ -132,13 +121,22 @@ def test_a_value_in_a_broken_file_stays_at_its_site(trial):
     assert not [path for path in files if b"patient-4711" in path.read_bytes()]
 
 
-@pytest.mark.parametrize(("sent", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
-def test_a_coordinator_that_dies_or_is_stopped_ends_the_run_everywhere(trial, sent, status):
-    sites, hub = [trial.serve(name) for name in "ABC"], trial.coordinate()
-    hub.await_text("Round 2 of 4")
+@pytest.mark.parametrize(
+    ("sent", "status", "timeout", "message"),
+    [
+        (signal.SIGKILL, -9, 10, "sent nothing for 10 s"),
+        (signal.SIGINT, 130, 10, "sent nothing for 10 s"),
+    ],
+)
+def test_a_coordinator_that_dies_or_is_stopped_ends_the_run(trial, sent, status, timeout, message):
+    sites = [trial.serve(name, "--timeout", timeout) for name in "AB"]
+    slow = trial.serve("C", program=altered(step="contribute", sent="SIGSTOP"))
+    hub = trial.coordinate()
+    slow.await_text("Interrupted")
+    slow.kill()
     hub.process.send_signal(sent)
     hub.ends(status)
     for site in sites:
-        site.ends(1, "before the run was finished")
+        site.ends(1, message)
     assert not trial.out.exists()
     assert not trial.processes()

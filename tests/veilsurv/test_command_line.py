@@ -49,12 +49,14 @@ def test_help_imports_no_numerical_library():
     assert not imported & {"numpy", "pandas", "pydantic", "flwr", "rich"}
 
 
-def test_flowers_internal_modules_are_imported_in_two_files():
+def test_flowers_internal_modules_are_imported_in_four_files():
     internal = re.compile(r"^\s*(from|import) flwr(?!\.(app|clientapp|serverapp)\b)", re.M)
     sources = (path for package in PACKAGES for path in (ROOT / package).rglob("*.py"))
     assert {p.name for p in sources if internal.search(p.read_text("utf-8"))} == {
         "link.py",
-        "tasks.py",
+        "node.py",
+        "superlink.py",
+        "transfer.py",
     }
 
 

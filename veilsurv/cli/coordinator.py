@@ -3,6 +3,7 @@
 import shlex
 from argparse import Namespace
 
+from secure_agg.identity import bind
 from study_protocol.exchange.invitation import Invitation
 from study_protocol.exchange.roster import fingerprint
 from study_protocol.plan.study import Study
@@ -10,6 +11,7 @@ from veilsurv import storage
 from veilsurv.cli import say
 from veilsurv.deploy.certificates import authority_fingerprint
 from veilsurv.deploy.coordinator_folder import initialise
+from veilsurv.deploy.endpoint import Endpoint
 from veilsurv.report.text import columns
 
 
@@ -20,10 +22,17 @@ def roster_text(invitation: Invitation) -> str:
         [name, "target" if name == agreement.target else "source", fingerprint(card.digest)]
         for name, card in agreement.cards.items()
     ]
-    authority = authority_fingerprint(invitation.ca_certificate.encode())
+    if endpoint := Endpoint.of(invitation):
+        authority = authority_fingerprint(endpoint.ca_certificate.encode())
+        coordinator = f"{endpoint.address}, with the CA {authority}"
+    else:
+        coordinator = "no address; the messages are exchanged as files"
+    if invitation.coordinator_key:
+        key = fingerprint(bind(bytes.fromhex(invitation.coordinator_key)))
+        coordinator += f"\nThe coordinator's key: {key}"
     return (
         f"The roster:\n{columns(rows, indent=2)}\n"
-        f"Coordinator: {invitation.address}, with the CA {authority}\n"
+        f"Coordinator: {coordinator}\n"
         f"Fingerprint of the study and roster: {agreement.fingerprint}"
     )
 
@@ -35,12 +44,15 @@ def init(options: Namespace) -> None:
         options.cards,
         options.address,
         listen=options.listen,
+        listen_port=options.listen_port,
         link_port=options.link_port,
         tls_files=options.tls,
     )
     print(roster_text(invitation))
     print(f"\nSend {options.folder / 'invitation.toml'} to every site. Once they have approved it:")
-    print(f"  veilsurv coordinator run {shlex.quote(str(options.folder))} --out DIR")
+    folder = shlex.quote(str(options.folder))
+    command = f"run {folder}" if options.address else f"step {folder} --folder SHARED"
+    print(f"  veilsurv coordinator {command} --out DIR")
 
 
 def run(options: Namespace) -> None:

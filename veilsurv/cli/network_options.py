@@ -8,7 +8,9 @@ from veilsurv.cli.arguments import add_command, duration
 
 def add_commands(sites: Any, coordinators: Any) -> None:
     serve = add_command(sites, "serve", "serve.serve", "take part in a run of an approved study")
-    serve.add_argument("folder", type=Path, help="the site's folder")
+    doctor = add_command(sites, "doctor", "serve.doctor", "check that the site can take part")
+    for parser in (serve, doctor):
+        parser.add_argument("folder", type=Path, help="the site's folder")
     serve.add_argument("--forever", action="store_true", help="after a run, wait for the next")
     serve.add_argument(
         "--wait",
@@ -27,10 +29,26 @@ def add_commands(sites: Any, coordinators: Any) -> None:
     for parser in (init, run):
         parser.add_argument("folder", type=Path, help="the coordinator's folder")
     init.add_argument("study", type=Path, metavar="STUDY.toml")
-    init.add_argument("cards", type=Path, nargs="+", metavar="CARD", help="each site's card.toml")
-    init.add_argument("--address", required=True, metavar="HOST:PORT", help="where sites connect")
+    init.add_argument("cards", type=Path, nargs="+", metavar="CARD", help="each site's card")
+    init.add_argument(
+        "--address",
+        default="",
+        metavar="HOST:PORT",
+        help="where sites connect; without it, they exchange files",
+    )
     init.add_argument("--listen", metavar="IP", help="the interface to listen on (default: all)")
-    init.add_argument("--link-port", type=int, help="Flower's port on loopback (default: PORT + 1)")
+    init.add_argument(
+        "--listen-port",
+        type=int,
+        metavar="PORT",
+        help="the port to listen on, behind a forwarder (default: that of --address)",
+    )
+    init.add_argument(
+        "--link-port",
+        type=int,
+        metavar="PORT",
+        help="Flower's port on loopback (default: the next)",
+    )
     init.add_argument(
         "--tls",
         type=Path,

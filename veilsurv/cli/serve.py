@@ -1,28 +1,47 @@
-"""`veilsurv site serve`."""
+"""`veilsurv site serve` and `veilsurv site doctor`."""
 
-import time
 from argparse import Namespace
+from contextlib import closing
+
+from threadpoolctl import threadpool_limits
 
 from site_app.custody.folder import SiteFolder
-from study_protocol.base.errors import RunError
+from study_protocol.base.errors import RunError, counted
 from study_protocol.base.files import exclusively
-from veilsurv.cli import say
-from veilsurv.deploy.serve import Service
-
-_RETRY_SECONDS = 5
+from veilsurv.progress import say
 
 
 def serve(options: Namespace) -> None:
-    folder = SiteFolder(options.folder)
-    with exclusively(folder.path):
-        while True:
-            try:
-                saved = Service(folder, say, options.timeout).run(options.wait)
-                print(f"\nThis site's result and diagnostics: {saved / 'report.html'}", flush=True)
-            except RunError as error:
-                if not options.forever:
-                    raise
-                say(f"veilsurv: {error}")
-            if not options.forever:
-                return
-            time.sleep(_RETRY_SECONDS)
+    from veilsurv.deploy.attendance import Patience
+    from veilsurv.deploy.serve import Service
+
+    folder, failures = SiteFolder(options.folder), []
+    service = Service(folder, say, Patience(options.wait, options.timeout))
+    endings = service.endings(forever=options.forever)
+    with exclusively(folder.path), threadpool_limits(1), closing(endings):
+        for ending in endings:
+            if not isinstance(ending, RunError):
+                say(f"\n{ending.result.summary()}")
+                report = ending.complete() / "report.html"
+                print(f"\nThis site's result and diagnostics: {report}", flush=True)
+            elif options.forever:
+                say(f"veilsurv: {ending}")
+            else:
+                failures.append(str(ending))
+    if failures:
+        raise RunError("\n".join(failures))
+
+
+def doctor(options: Namespace) -> None:
+    from veilsurv.deploy.doctor import examine
+
+    failed = 0
+    for title, checks in examine(SiteFolder(options.folder)):
+        print(title, flush=True)
+        for check in checks:
+            print(f"  {check.verdict:8} {check.name:12} {check.text}".rstrip(), flush=True)
+            if check.verdict == "FAILED":
+                failed += 1
+    if failed:
+        raise RunError(f"{counted(failed, 'check')} failed.")
+    print("Ready.")

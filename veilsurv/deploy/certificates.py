@@ -102,14 +102,3 @@ def check_server(server: Pair, ca_certificate: bytes, host: str) -> None:
             f"The TLS certificate and key are not valid for {host} ({error!s:.160}). Run "
             "`veilsurv coordinator init` again to renew them, or give it valid ones."
         ) from None
-
-
-def node_key_as_pem(openssh: str, site: str) -> bytes:
-    """A card's SuperNode key in the form that the SuperLink registers."""
-    try:
-        key = serialization.load_ssh_public_key(openssh.encode())
-    except Exception:  # ValueError, or an unsupported algorithm
-        key = None
-    if not isinstance(key, ec.EllipticCurvePublicKey):
-        raise InputError(f"The card of {site!r} has no valid `node_key`. Ask for the card again.")
-    return key.public_bytes(_PEM, serialization.PublicFormat.SubjectPublicKeyInfo)

@@ -1,8 +1,8 @@
-"""The coordinator's folder: certificates, the invitation and the proxy's configuration."""
+"""The coordinator's folder: the invitation and, for the network, ports and certificates."""
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 import tomli_w
 from pydantic import Field
@@ -13,15 +13,28 @@ from study_protocol.base.records import Record
 from study_protocol.exchange.invitation import Invitation, split_address
 from study_protocol.exchange.roster import Card
 from study_protocol.plan.study import Study
-from veilsurv.deploy import certificates, proxy
+from veilsurv.deploy import certificates, node_keys, proxy
+from veilsurv.deploy.coordinator_key import with_coordinator_key
+
+Port = Annotated[int, Field(gt=0, lt=2**16)]
 
 
 class Settings(Record):
-    """coordinator.toml. It repeats the two addresses in nginx.conf that a run must know."""
+    """coordinator.toml: where a run listens. A study without an address has only the version.
 
-    format_version: Literal[1] = 1
-    listen: str
-    link_port: int = Field(gt=0, lt=2**16)
+    Version 1 has no `listen_port`, and listens on the port of the invitation's address.
+    """
+
+    format_version: Literal[1, 2] = 2
+    listen: str | None = None
+    listen_port: Port | None = None
+    link_port: Port | None = None
+
+
+def read_invitation(folder: Path) -> Invitation:
+    if not (folder / "coordinator.toml").is_file():
+        raise InputError(f"{folder} is no coordinator's folder. Run `veilsurv coordinator init`.")
+    return Invitation.load(folder / "invitation.toml")
 
 
 def read_bytes(path: Path) -> bytes:
@@ -35,9 +48,10 @@ def initialise(
     folder: Path,
     study: Study,
     cards: Sequence[Path],
-    address: str,
+    address: str = "",
     *,
     listen: str | None = None,
+    listen_port: int | None = None,
     link_port: int | None = None,
     tls_files: Sequence[Path] = (),
 ) -> Invitation:
@@ -45,42 +59,55 @@ def initialise(
 
     `tls_files` is an existing certificate, its key and its CA's certificate.
     """
-    host, port = split_address(address)
-    link_port = link_port or (port + 1 if port < 2**16 - 1 else port - 1)
-    if link_port == port or not 0 < link_port < 2**16:
-        raise InputError("--link-port must be a port other than the one in --address.")
     if not (folder / "coordinator.toml").exists() and not is_vacant(folder):
         raise InputError(f"{folder} exists and is no coordinator's folder. Choose a new one.")
-    settings = Settings(listen=listen or proxy.default_listen(host), link_port=link_port)
-    nginx = proxy.configuration(settings.listen, port, link_port)
-    tls, keys = folder / "tls", {}
-    if tls_files:
-        certificate, key, ca = map(read_bytes, tls_files)
+    sites = tuple(read_settings(path, Card) for path in cards)
+    if not address:
+        if tls_files or (listen, listen_port, link_port) != (None, None, None):
+            raise InputError("--listen, --listen-port, --link-port and --tls need an --address.")
+        settings, ca, secrets = Settings(), "", dict[Path, bytes]()
+    else:
+        settings = _settings(address, listen, listen_port, link_port)
+        ca, secrets = _certificates(folder / "tls", split_address(address)[0], tls_files)
+    invitation = Invitation(address=address, ca_certificate=ca, study=study.settings(), sites=sites)
+    invitation.agreement()
+    if address and len({node_keys.as_pem(node_keys.card_key(c)) for c in sites}) < len(sites):
+        raise InputError("Two cards have the same `node_key`. Ask those sites for them again.")
+
+    folder.mkdir(parents=True, exist_ok=True)
+    stored = tomli_w.dumps(settings.model_dump(exclude_none=True))
+    write_atomically(folder / "coordinator.toml", stored)
+    for path, content in secrets.items():
+        path.parent.mkdir(mode=0o700, exist_ok=True)
+        write_atomically(path, content, private=True)
+    invitation = with_coordinator_key(folder, invitation)
+    write_atomically(folder / "invitation.toml", invitation.text())
+    return invitation
+
+
+def _settings(address: str, listen: str | None, port: int | None, link: int | None) -> Settings:
+    host, public_port = split_address(address)
+    if port is None:
+        port = public_port
+    if link is None:
+        link = port + 1 if 1024 <= port < 2**16 - 1 else 9444  # a low port would need root
+    if port == link or not (0 < port < 2**16 and 0 < link < 2**16):
+        raise InputError("--link-port and the port to listen on must differ, from 1 to 65535.")
+    listen = listen or proxy.default_listen(host)
+    proxy.interface(listen)
+    return Settings(listen=listen, listen_port=port, link_port=link)
+
+
+def _certificates(tls: Path, host: str, given: Sequence[Path]) -> tuple[str, dict[Path, bytes]]:
+    """The CA's certificate, and the files to keep in `tls`."""
+    files = {}
+    if given:
+        certificate, key, ca = map(read_bytes, given)
     else:
         own = (tls / "own-ca.crt", tls / "own-ca.key")
         ca, ca_key = map(read_bytes, own) if own[1].exists() else certificates.new_authority()
         certificate, key = certificates.new_server((ca, ca_key), host)
-        keys = dict(zip(own, (ca, ca_key), strict=True))
+        files = dict(zip(own, (ca, ca_key), strict=True))
     certificates.check_server((certificate, key), ca, host)
-    invitation = Invitation(
-        address=address,
-        ca_certificate=certificates.certificates_only(ca),
-        study=study.settings(),
-        sites=tuple(read_settings(path, Card) for path in cards),
-    )
-    invitation.agreement()
-    if len({certificates.node_key_as_pem(c.node_key, c.name) for c in invitation.sites}) < len(
-        cards
-    ):
-        raise InputError(
-            "Two cards have the same `node_key`. Ask those sites for their cards again."
-        )
-
-    folder.mkdir(parents=True, exist_ok=True)
-    write_atomically(folder / "coordinator.toml", tomli_w.dumps(settings.model_dump()))
-    tls.mkdir(mode=0o700, exist_ok=True)
-    for path, content in {**keys, tls / "server.crt": certificate, tls / "server.key": key}.items():
-        write_atomically(path, content, private=True)
-    write_atomically(folder / "nginx.conf", nginx)
-    write_atomically(folder / "invitation.toml", invitation.text())
-    return invitation
+    files |= {tls / "server.crt": certificate, tls / "server.key": key}
+    return certificates.certificates_only(ca), files

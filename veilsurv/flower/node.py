@@ -1,0 +1,135 @@
+"""A site's Flower node: it speaks the Fleet API itself, and never fetches an app bundle.
+
+A stock SuperNode sleeps for 3 s between messages, gives up for good on an error that mentions TLS,
+signs with its own clock, and is locked out for a minute after a crash. None of that has a setting.
+This needs Flower's internal modules.
+"""
+
+import time
+from base64 import b64encode
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+
+import httpx
+from cryptography.hazmat.primitives.asymmetric import ec
+from flwr.app import Message
+from flwr.common.constant import HEARTBEAT_MIN_INTERVAL, TIMESTAMP_HEADER
+from flwr.proto import fleet_pb2
+from flwr.proto.heartbeat_pb2 import SendNodeHeartbeatRequest
+from flwr.proto.node_pb2 import Node as NodeProto
+from flwr.supercore.constant import FLEET_HTTP_PUBLIC_KEY_HEADER, FLEET_HTTP_SIGNATURE_HEADER
+from flwr.supercore.primitives.asymmetric import public_key_to_bytes, sign_message
+from flwr.supercore.protobuf.client import ProtobufCall, ProtobufRequestContext
+from flwr.supernode.fleet_http_client import FleetHttpClient
+
+from study_protocol.base.errors import ProtocolError, RunError
+from study_protocol.base.waiting import polling
+from veilsurv.flower.transfer import Download, Lost, Upload
+
+_BEAT_SECONDS = 3  # the SuperLink counts a node as gone after twice the declared interval
+_DOWNLOAD_SECONDS = 60
+
+
+class Disconnected(RunError):
+    """The node must connect anew."""
+
+
+class _Client(FleetHttpClient):
+    """Flower's client on our connection, signing each request with the coordinator's time."""
+
+    def __init__(self, http: httpx.Client, key: ec.EllipticCurvePrivateKey, ahead: float) -> None:
+        self._client, self._base_url = http, str(http.base_url).rstrip("/")
+        self._interceptors, self._retry_invoker = (self,), None
+        self._key, self._ahead = key, ahead
+        self.public_key = public_key_to_bytes(key.public_key())
+
+    def intercept(self, context: ProtobufRequestContext, call_next: ProtobufCall) -> httpx.Response:
+        now = datetime.fromtimestamp(time.time() - self._ahead, UTC).isoformat()
+        context.request.headers.update(
+            {
+                FLEET_HTTP_PUBLIC_KEY_HEADER: b64encode(self.public_key).decode(),
+                FLEET_HTTP_SIGNATURE_HEADER: b64encode(
+                    sign_message(self._key, now.encode())
+                ).decode(),
+                TIMESTAMP_HEADER: now,
+            }
+        )
+        return call_next(context)
+
+
+@contextmanager
+def _connected() -> Iterator[None]:
+    try:
+        yield
+    except httpx.HTTPStatusError as error:
+        raise Disconnected(f"it answered with HTTP {error.response.status_code}") from None
+    except httpx.HTTPError as error:
+        raise Disconnected(f"the connection broke: {type(error).__name__}") from None
+    except (Lost, ProtocolError) as error:
+        raise Disconnected(str(error)) from None
+    except ValueError:
+        raise Disconnected("it does not answer as a SuperLink does") from None
+
+
+class Node:
+    """Every method may raise `Disconnected`. Our clock is `ahead` of the SuperLink's."""
+
+    def __init__(
+        self, http: httpx.Client, key: ec.EllipticCurvePrivateKey, number: int, ahead: float
+    ) -> None:
+        self._client, self.number = _Client(http, key, ahead), number
+        self._node, self._beaten = NodeProto(node_id=number), 0.0
+
+    def join(self) -> None:
+        """Go online, in place of any earlier process of this site.
+
+        The coordinator sees a new arrival, and repeats whatever is unanswered.
+        """
+        self.leave()
+        request = fleet_pb2.ActivateNodeRequest(
+            public_key=self._client.public_key, heartbeat_interval=HEARTBEAT_MIN_INTERVAL
+        )
+        with _connected():
+            self._client.ActivateNode(request)
+        self._beaten = time.monotonic()
+
+    def leave(self) -> None:
+        with _connected():
+            try:
+                self._client.DeactivateNode(fleet_pb2.DeactivateNodeRequest(node_id=self.number))
+            except httpx.HTTPStatusError as error:
+                if error.response.status_code != httpx.codes.PRECONDITION_FAILED:  # not online
+                    raise
+
+    def stay(self) -> None:
+        """Send a heartbeat if one is due."""
+        if time.monotonic() > self._beaten + _BEAT_SECONDS:
+            beat = SendNodeHeartbeatRequest(
+                node=self._node, heartbeat_interval=HEARTBEAT_MIN_INTERVAL
+            )
+            with _connected():
+                self._client.SendNodeHeartbeat(beat)
+            self._beaten = time.monotonic()
+
+    def receive(self) -> Message | None:
+        with _connected():
+            found = self._client.PullMessages(fleet_pb2.PullMessagesRequest(node=self._node))
+            for announced, tree in zip(
+                found.messages_list, found.message_object_trees, strict=True
+            ):
+                download = Download(self._client, self.number, announced.metadata.run_id, tree)
+                for _ in polling(_DOWNLOAD_SECONDS, every=0.05):
+                    if message := download.attempt():
+                        return message
+                    self.stay()
+                raise Lost("a message did not arrive whole")
+        return None
+
+    def send(self, reply: Message) -> None:
+        upload = Upload(reply)
+        with _connected():
+            taken = self._client.PushMessages(
+                fleet_pb2.PushMessagesRequest(node=self._node, **upload.announcement)
+            )
+            upload.finish(self._client, self.number, taken.session_id, taken.objects_to_push)
