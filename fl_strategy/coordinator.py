@@ -1,16 +1,22 @@
-"""The coordinator's side of the protocol, free of any transport."""
+"""The coordinator's side of the protocol, free of any transport. It holds no secret."""
 
 import os
-from collections.abc import Callable, Mapping
-from typing import TypeVar
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 from secure_agg import Aggregator, SecureAggError, self_test
 from study_protocol.base.errors import ProtocolError, RunError
 from study_protocol.base.records import Array
-from study_protocol.exchange import messages
-from study_protocol.exchange.refusals import reason
+from study_protocol.exchange import messages, schedule
+from study_protocol.exchange.attestation import check_signature
+from study_protocol.exchange.messages import Body, RoundRecord
+from study_protocol.exchange.refusals import Code, reason
+from study_protocol.exchange.relay import check_prepared
 from study_protocol.exchange.roster import Agreement
-from study_protocol.exchange.wire import RUN_BYTES, Binding, Envelope, Expected
+from study_protocol.exchange.schedule import SCHEDULE, Step
+from study_protocol.exchange.wire import RUN_BYTES, Binding, Envelope, pack
 from study_protocol.inference.fusion import fuse
 from study_protocol.inference.summaries import Fusion, require_shapes
 from study_protocol.plan.quantities import Quantities
@@ -18,114 +24,168 @@ from study_protocol.plan.quantities import Quantities
 Total = TypeVar("Total")
 
 
+class RoundFailed(RunError):
+    """`codes` holds the code of each site that refused."""
+
+    def __init__(self, cause: str, codes: Mapping[str, Code]) -> None:
+        super().__init__(cause)
+        self.codes = codes
+
+
+@dataclass(frozen=True)
+class Requests(Mapping[str, bytes]):
+    """A message for each site, made when asked for: with many sources they are large."""
+
+    binding: Binding
+    bodies: Mapping[str, Body]
+
+    def __getitem__(self, site: str) -> bytes:
+        return Envelope.around(self.bodies[site], self.binding, site).to_bytes()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.bodies)
+
+    def __len__(self) -> int:
+        return len(self.bodies)
+
+
+@dataclass(frozen=True)
+class _Reply:
+    signed: bytes
+    body: Any  # of the step's type of reply
+
+
 class Coordinator:
-    """One run. `requests` holds the next round's message for each site that takes part in it."""
+    """One run. `requests` holds the message for each site that `step` asks.
+
+    Give `run` only to take up an earlier run again, by absorbing its replies anew.
+    """
 
     fusion: Fusion
+    result: bytes  # the fusion, as the sites sign it
 
-    def __init__(self, agreement: Agreement) -> None:
+    def __init__(self, agreement: Agreement, run: bytes | None = None) -> None:
         self_test()
-        self.agreement = agreement
-        self.binding = Binding(
-            run=os.urandom(RUN_BYTES), study=agreement.study_digest, roster=agreement.roster_digest
-        )
+        self.agreement, self.binding = agreement, agreement.binding(run or os.urandom(RUN_BYTES))
+        self.rounds: list[RoundRecord] = []
         self.weights: dict[str, Array] = {}
+        self.signatures: dict[str, bytes] = {}
+        self.unconfirmed: dict[str, str] = {}  # why a site's signature is missing
+        self.requests = Requests(self.binding, {agreement.target: messages.Prepare()})
         self._aggregator = Aggregator(agreement.session(self.binding.digest))
-        self._steps = iter([self._add_keys, self._add_ciphertexts, self._fuse, self._receipts])
-        self.requests = self._to(dict.fromkeys(agreement.sites, messages.Prepare()))
-
-    def _to(self, bodies: Mapping[str, messages.Body]) -> dict[str, bytes]:
-        return {
-            site: Envelope.around(body, self.binding, site).to_bytes()
-            for site, body in bodies.items()
+        self._round_started = time.monotonic()
+        self._handlers: dict[Step, Callable[[Mapping[str, _Reply]], Mapping[str, Body]]] = {
+            schedule.PREPARE: self._brief,
+            schedule.BRIEF: self._add_keys,
+            schedule.CONTRIBUTE: self._add_ciphertexts,
+            schedule.DECRYPT: self._fuse,
+            schedule.PUBLISH: self._keep_receipts,
         }
 
-    def abort_requests(self) -> dict[str, bytes]:
+    @property
+    def finished(self) -> bool:
+        return len(self.rounds) == len(SCHEDULE)
+
+    @property
+    def step(self) -> Step:
+        """The step whose replies are awaited."""
+        return SCHEDULE[len(self.rounds)]
+
+    def abort_requests(self) -> Requests:
         """Messages that tell each site to forget this run."""
-        return self._to(dict.fromkeys(self.agreement.sites, messages.Abort()))
+        return Requests(self.binding, dict.fromkeys(self.agreement.sites, messages.Abort()))
 
-    def absorb(self, unverified: Mapping[str, bytes]) -> None:
-        """Take one round's replies by site. Raises `RunError` naming each site at fault."""
-        replies, problems = {}, []
+    def absorb(self, unverified: Mapping[str, bytes], seconds: float | None = None) -> None:
+        """Take one round's replies by site. Raises `RunError` naming each site at fault.
+
+        `seconds` is how long the round took, if it did not happen in this process.
+        """
+        step, replies, problems, codes = self.step, {}, {}, dict[str, Code]()
         for site in self.requests:
+            if site not in unverified:
+                problems[site] = f"Site {site!r} did not reply."
+                continue
             try:
-                replies[site] = self._verified(site, unverified.get(site, b""))
-            except RunError as error:
-                problems.append(str(error))
-            except ProtocolError as error:
-                problems.append(f"The reply of site {site!r} was rejected: {error}.")
-        if problems:
-            raise RunError("\n".join(problems))
-        self.requests = self._to(next(self._steps)(replies))
+                replies[site] = _Reply(unverified[site], self.read(site, unverified[site]))
+            except RoundFailed as error:
+                problems[site] = str(error)
+                codes |= error.codes
+        if problems and step.needs_every_reply:
+            raise RoundFailed("\n".join(problems.values()), codes)
+        following = Requests(self.binding, self._handlers[step](replies))
+        now = time.monotonic()
+        record = RoundRecord(
+            name=step.name,
+            seconds=round(now - self._round_started if seconds is None else seconds, 3),
+            bytes_sent=sum(map(len, self.requests.values())),
+            bytes_received=sum(len(reply.signed) for reply in replies.values()),
+        )
+        self.rounds.append(record)
+        self.requests, self.unconfirmed, self._round_started = following, problems, now
 
-    def _verified(self, site: str, unverified: bytes) -> Envelope:
-        envelope = Envelope.from_bytes(unverified)
-        envelope.verify(self.agreement.cards[site].public)
-        if envelope.kind == messages.Refusal.kind:
-            raise RunError(
-                f"Site {site!r} refused: {reason(envelope.open(messages.Refusal).code)}."
-            )
-        if envelope.binding != self.binding or envelope.site != site:
-            raise ProtocolError("it belongs to another run")
-        return envelope
-
-    @staticmethod
-    def _open(
-        reply: Envelope, expected: type[Expected], check: Callable[[Expected], None] | None = None
-    ) -> Expected:
+    def read(self, site: str, unverified: bytes) -> Body:
+        """One site's reply to the present step. Raises `RoundFailed` for any other."""
         try:
-            body = reply.open(expected)
-            if check:
-                check(body)
+            envelope = Envelope.from_bytes(unverified)
+            envelope.verify(self.agreement.cards[site].public)
+            if envelope.kind == messages.Refusal.kind:
+                code = envelope.open(messages.Refusal).code
+                raise RoundFailed(f"Site {site!r} refused: {reason(code)}.", {site: code})
+            if envelope.binding != self.binding or envelope.site != site:
+                raise ProtocolError("it belongs to another run")
+            body = envelope.open(self.step.reply)
+            if isinstance(body, messages.TargetPrepared):
+                check_prepared(self.agreement, body)
+            if isinstance(body, messages.Receipt):
+                self._check_receipt(site, body)
         except ProtocolError as error:
-            raise RunError(f"The reply of site {reply.site!r} was rejected: {error}.") from None
+            raise RoundFailed(f"The reply of site {site!r} was rejected: {error}.", {}) from None
         return body
 
-    def _aggregate(
-        self,
-        step: Callable[[Mapping[str, bytes]], Total],
-        replies: Mapping[str, Envelope],
-        expected: type[messages.KeyOffer | messages.Ciphertext | messages.Share],
-    ) -> Total:
-        sources = self.agreement.sources
-        try:
-            return step({site: self._open(replies[site], expected).data for site in sources})
-        except SecureAggError as error:
-            raise RunError(f"The encrypted sum failed: {error}.") from None
+    def _publishes(self, site: str) -> bool:
+        return self.agreement.study.publish_weights and site != self.agreement.target
 
-    def _add_keys(self, replies: Mapping[str, Envelope]) -> Mapping[str, messages.Body]:
-        agreement = self.agreement
-
-        def check(prepared: messages.TargetPrepared) -> None:
-            prepared.summary.check(agreement.study)
-            if sorted(prepared.briefings) != agreement.sources:
-                raise ProtocolError("it does not hold one briefing for each source")
-
-        prepared = self._open(replies[agreement.target], messages.TargetPrepared, check)
-        self._summary = prepared.summary
-        key = self._aggregate(self._aggregator.collective_key, replies, messages.KeyOffer)
-        return {s: messages.Contribute(key=key, briefing=b) for s, b in prepared.briefings.items()}
-
-    def _add_ciphertexts(self, replies: Mapping[str, Envelope]) -> Mapping[str, messages.Body]:
-        request = self._aggregate(self._aggregator.add, replies, messages.Ciphertext)
-        return dict.fromkeys(self.agreement.sources, messages.Decrypt(request=request))
-
-    def _fuse(self, replies: Mapping[str, Envelope]) -> Mapping[str, messages.Body]:
-        total = self._aggregate(self._aggregator.finish, replies, messages.Share)
-        self.fusion = fuse(self.agreement.study, self._summary, total)
-        return dict.fromkeys(self.agreement.sites, messages.Publish(fusion=self.fusion))
-
-    def _receipts(self, replies: Mapping[str, Envelope]) -> Mapping[str, messages.Body]:
-        study = self.agreement.study
-
-        def check(receipt: messages.Receipt) -> None:
+    def _check_receipt(self, site: str, receipt: messages.Receipt) -> None:
+        signer = self.agreement.cards[site].public
+        check_signature(signer, receipt.signature, self.binding, self.result)
+        if self._publishes(site):
             if receipt.weights is None:
                 raise ProtocolError("it lacks the weights that the study publishes")
-            require_shapes((receipt.weights, (len(Quantities.of(study)),)))
+            require_shapes((receipt.weights, (len(Quantities.of(self.agreement.study)),)))
 
+    def _brief(self, replies: Mapping[str, _Reply]) -> Mapping[str, Body]:
+        prepared = replies[self.agreement.target]
+        self._summary = prepared.body.summary
+        return dict.fromkeys(self.agreement.sources, messages.Brief(prepared=prepared.signed))
+
+    def _add_keys(self, replies: Mapping[str, _Reply]) -> Mapping[str, Body]:
+        key = _aggregate(self._aggregator.collective_key, replies)
+        return dict.fromkeys(self.agreement.sources, messages.Contribute(key=key))
+
+    def _add_ciphertexts(self, replies: Mapping[str, _Reply]) -> Mapping[str, Body]:
+        _aggregate(self._aggregator.add, replies)
+        self._ciphertexts = {site: reply.signed for site, reply in replies.items()}
+        return dict.fromkeys(replies, messages.Decrypt(ciphertexts=self._ciphertexts))
+
+    def _fuse(self, replies: Mapping[str, _Reply]) -> Mapping[str, Body]:
+        total = _aggregate(self._aggregator.finish, replies)
+        self.fusion = fuse(self.agreement.study, self._summary, total)
+        self.result = pack(self.fusion)
+        shares = {site: reply.signed for site, reply in replies.items()}
+        to_source = messages.Publish(result=self.result, shares=shares)
+        to_target = to_source.model_copy(update={"ciphertexts": self._ciphertexts})
+        return {self.agreement.target: to_target} | dict.fromkeys(replies, to_source)
+
+    def _keep_receipts(self, replies: Mapping[str, _Reply]) -> Mapping[str, Body]:
         for site, reply in replies.items():
-            publishes = study.publish_weights and site != self.agreement.target
-            receipt = self._open(reply, messages.Receipt, check if publishes else None)
-            if publishes and receipt.weights is not None:
-                self.weights[site] = receipt.weights
+            self.signatures[site] = reply.body.signature
+            if self._publishes(site):
+                self.weights[site] = reply.body.weights
         return {}
+
+
+def _aggregate(add: Callable[[Mapping[str, bytes]], Total], replies: Mapping[str, _Reply]) -> Total:
+    try:
+        return add({site: reply.body.data for site, reply in replies.items()})
+    except SecureAggError as error:
+        raise RunError(f"The encrypted sum failed: {error}.") from None

@@ -6,13 +6,11 @@ from dataclasses import dataclass
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
-from fl_strategy.strategy import FusionStrategy, Progress
+from fl_strategy.conduct import Outcome, Progress
+from fl_strategy.strategy import FusionStrategy
 from study_protocol.base.errors import RunError
-from study_protocol.base.records import Array
 from study_protocol.base.waiting import polling
-from study_protocol.exchange.messages import RoundRecord
 from study_protocol.exchange.roster import Agreement
-from study_protocol.inference.summaries import Fusion
 
 
 @dataclass(frozen=True)
@@ -26,15 +24,6 @@ class Plan:
     timeout: float = 3600  # seconds for each round
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """All that the coordinator keeps. `weights` is empty unless the study publishes them."""
-
-    fusion: Fusion
-    weights: Mapping[str, Array]
-    rounds: tuple[RoundRecord, ...]
-
-
 def make_server_app(plan: Plan, deliver: Callable[[Outcome], None]) -> ServerApp:
     app = ServerApp()
 
@@ -42,8 +31,7 @@ def make_server_app(plan: Plan, deliver: Callable[[Outcome], None]) -> ServerApp
     def main(grid: Grid, context: Context) -> None:
         strategy = FusionStrategy(plan.agreement, _await_nodes(grid, plan), plan.progress)
         strategy.start(grid, timeout=plan.timeout)
-        coordinator = strategy.coordinator
-        deliver(Outcome(coordinator.fusion, coordinator.weights, tuple(strategy.rounds)))
+        deliver(strategy.outcome)
 
     return app
 

@@ -1,54 +1,57 @@
-"""The Flower strategy that runs the four rounds."""
+"""The Flower strategy that runs the protocol's rounds."""
 
-import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
+from fl_strategy.conduct import Outcome, Progress, conduct
 from fl_strategy.coordinator import Coordinator
-from study_protocol.base.errors import RunError, counted
-from study_protocol.exchange.messages import ROUNDS, Abort, RoundRecord
+from study_protocol.base.errors import InputError, RunError, counted
+from study_protocol.base.waiting import polling
+from study_protocol.exchange.messages import Abort
 from study_protocol.exchange.roster import Agreement
+from study_protocol.exchange.schedule import DECRYPT, PUBLISH, SCHEDULE
 
-Progress = Callable[[str], None]
-_POLL_SECONDS = 0.1  # `Grid.send_and_receive` sleeps for 3 and hides timeouts, so we poll
 _ABORT_SECONDS = 6.0
 
 
 class FusionStrategy(Strategy):
     """Federated weights from an encrypted sum.
 
-    Flower's "train" phase is rounds 1 to 3 (prepare, contribute, decrypt) and its "evaluate"
-    phase publishes the result. `nodes` gives each site's Flower node; in a simulation one node
-    may host several sites.
+    Flower's "train" phase is every round up to the decryption, and its "evaluate" phase is the
+    last, in which the sites check the result. `nodes` gives each site's Flower node; in a
+    simulation one node may host several sites. After `start`, `outcome` holds the run.
     """
 
+    outcome: Outcome
+
     def __init__(self, agreement: Agreement, nodes: Mapping[str, int], progress: Progress) -> None:
-        self.coordinator = Coordinator(agreement)
-        self.rounds: list[RoundRecord] = []
-        self._nodes, self._progress = nodes, progress
-        self._site_asked: dict[str, str] = {}  # by message id
+        self.coordinator, self.nodes = Coordinator(agreement), nodes
+        self.site_asked: dict[str, str] = {}  # by message id
+        self._progress = progress
 
     def summary(self) -> None:
         agreement = self.coordinator.agreement
         sources = counted(len(agreement.sources), "source")
-        self._progress(f"Target {agreement.target!r}, {sources}, encrypted")
+        without = f", without {', '.join(agreement.without)}" if agreement.without else ""
+        self._progress(f"Target {agreement.target!r}, {sources}{without}, encrypted")
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        return self._messages(ROUNDS[server_round - 1], self.coordinator.requests)
+        return self.messages(SCHEDULE[server_round - 1].name, self.coordinator.requests)
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        """Fold the replies in. The third round yields the fused estimates."""
+        """Fold the replies in. The decryption yields the fused estimates."""
         metrics = self._absorb(replies)
-        if ROUNDS[server_round] != "publish":
+        if server_round != DECRYPT.number:
             return None, metrics
         fused = dict(self.coordinator.fusion.fed)
         return ArrayRecord({name: Array(values) for name, values in fused.items()}), metrics
@@ -56,7 +59,7 @@ class FusionStrategy(Strategy):
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        return self._messages("publish", self.coordinator.requests)
+        return self.messages(PUBLISH.name, self.coordinator.requests)
 
     def aggregate_evaluate(self, server_round: int, replies: Iterable[Message]) -> MetricRecord:
         return self._absorb(replies)
@@ -65,102 +68,109 @@ class FusionStrategy(Strategy):
         self,
         grid: Grid,
         initial_arrays: ArrayRecord | None = None,
-        num_rounds: int = len(ROUNDS),
+        num_rounds: int = len(SCHEDULE),
         timeout: float = 3600,
         *unused: Any,
         **unused_keys: Any,
     ) -> Result:
-        """Run every round, allowing each `timeout` seconds. Raises `RunError` if one fails."""
-        if num_rounds != len(ROUNDS):
-            raise ValueError(f"The protocol has exactly {len(ROUNDS)} rounds.")
+        """Run every round, allowing each `timeout` seconds. Raises `RunFailed` if one fails."""
+        if num_rounds != len(SCHEDULE):
+            raise InputError(f"The protocol has exactly {len(SCHEDULE)} rounds.")
         self.summary()
-        result = Result()
-        try:
-            for number in range(1, len(ROUNDS) + 1):
-                self._round(grid, number, timeout, result)
-        except RunError:
-            with suppress(RunError):
-                aborts = self.coordinator.abort_requests()
-                self._exchange(grid, Abort.kind, aborts, self._messages(Abort.kind, aborts), None)
-            raise
-        return result
+        transport = _GridTransport(self, grid, timeout)
+        self.outcome = conduct(self.coordinator, transport, self._progress)
+        return transport.result
 
-    def _round(self, grid: Grid, number: int, timeout: float, result: Result) -> None:
-        name, requests, started = ROUNDS[number - 1], self.coordinator.requests, time.monotonic()
-        self._progress(f"Round {number} of {len(ROUNDS)}: {name}")
-        configure = self.configure_evaluate if name == "publish" else self.configure_train
-        messages = configure(number, result.arrays, ConfigRecord(), grid)
-        replies = self._exchange(grid, name, requests, messages, timeout)
-        if name == "publish":
-            result.evaluate_metrics_clientapp[number] = self.aggregate_evaluate(number, replies)
-        else:
-            arrays, metrics = self.aggregate_train(number, replies)
-            result.arrays = arrays or result.arrays
-            result.train_metrics_clientapp[number] = metrics or MetricRecord()
-        self.rounds.append(
-            RoundRecord(
-                name=name,
-                seconds=round(time.monotonic() - started, 3),
-                bytes_sent=sum(map(len, requests.values())),
-                bytes_received=sum(len(_payload(reply)) for reply in replies),
-            )
-        )
-
-    def _messages(self, kind: str, requests: Mapping[str, bytes]) -> list[Message]:
-        messages = []
+    def messages(self, kind: str, requests: Mapping[str, bytes]) -> Iterator[Message]:
+        """Flower's messages in the order of `requests`, each made when it is needed."""
         for site, request in requests.items():
             payload = Array(dtype="uint8", shape=(len(request),), stype="bytes", data=request)
             content = RecordDict(
                 {"payload": ArrayRecord({"bytes": payload}), "to": ConfigRecord({"site": site})}
             )
-            messages.append(Message(content, self._nodes[site], f"query.{kind}"))
-        return messages
-
-    def _exchange(
-        self,
-        grid: Grid,
-        name: str,
-        sites: Iterable[str],
-        messages: Iterable[Message],
-        timeout: float | None,
-    ) -> list[Message]:
-        """One reply from each site, with at most one message in flight to a node.
-
-        Without a `timeout` this is the brief, best-effort delivery of an abort.
-        """
-        unsent, replies = dict(zip(sites, messages, strict=True)), []
-        flying: dict[str, str] = {}  # the site asked, by message id
-        deadline = time.monotonic() + (timeout or _ABORT_SECONDS)
-        while unsent or flying:
-            for site in list(unsent):
-                if self._nodes[site] not in map(self._nodes.get, flying.values()):
-                    identifier = next(iter(grid.push_messages([unsent.pop(site)])), None)
-                    if not identifier:
-                        raise RunError(f"Site {site!r} could not be reached in round {name!r}.")
-                    flying[identifier] = self._site_asked[identifier] = site
-            arrived = list(grid.pull_messages(list(flying)))
-            for reply in arrived:
-                site = flying.pop(reply.metadata.reply_to_message_id)
-                if reply.has_error() and timeout:  # the error's text is not ours to repeat
-                    raise RunError(
-                        f"Site {site!r} went offline or failed in round {name!r} "
-                        f"(Flower error {reply.error.code}). Start it and run again."
-                    )
-                replies.append(reply)
-            if not arrived:
-                if time.monotonic() > deadline:
-                    late = ", ".join(map(repr, flying.values()))
-                    raise RunError(
-                        f"No reply from {late} within {timeout or _ABORT_SECONDS:g} s in round "
-                        f"{name!r}. Check that the site is running, or allow it a longer timeout."
-                    )
-                time.sleep(_POLL_SECONDS)
-        return replies
+            yield Message(content, self.nodes[site], f"query.{kind}")
 
     def _absorb(self, replies: Iterable[Message]) -> MetricRecord:
-        by_site = {self._site_asked[r.metadata.reply_to_message_id]: _payload(r) for r in replies}
+        by_site = {self.site_asked[r.metadata.reply_to_message_id]: _payload(r) for r in replies}
         self.coordinator.absorb(by_site)
         return MetricRecord({"replies": len(by_site)})
+
+
+@dataclass(frozen=True)
+class _GridTransport:
+    """Each round as the strategy configures and aggregates it, over a Flower grid."""
+
+    strategy: FusionStrategy
+    grid: Grid
+    timeout: float
+    result: Result = field(default_factory=Result)
+
+    def exchange(self, coordinator: Coordinator) -> None:
+        strategy, result, step = self.strategy, self.result, coordinator.step
+        configure = strategy.configure_evaluate if step is PUBLISH else strategy.configure_train
+        messages = configure(step.number, result.arrays, ConfigRecord(), self.grid)
+        replies = []
+        try:
+            for site, reply in self._replies(coordinator.requests, messages, self.timeout):
+                if reply is not None and not reply.has_error():
+                    replies.append(reply)
+                elif step.needs_every_reply:  # the error's text is not ours to repeat
+                    code = "" if reply is None else f" (Flower error {reply.error.code})"
+                    raise RunError(
+                        f"Site {site!r} went offline or failed in round {step.name!r}{code}. "
+                        "Start it and run again."
+                    )
+        except _Late as late:
+            if step.needs_every_reply:
+                raise RunError(
+                    f"No reply from {late} within {self.timeout:g} s in round {step.name!r}. "
+                    "Check that the site is running, or allow it a longer timeout."
+                ) from None
+        except RunError:  # the grid itself failed
+            if step.needs_every_reply:
+                raise
+        if step is PUBLISH:
+            metrics = strategy.aggregate_evaluate(step.number, replies)
+            result.evaluate_metrics_clientapp[step.number] = metrics
+        else:
+            arrays, counts = strategy.aggregate_train(step.number, replies)
+            result.arrays = arrays or result.arrays
+            result.train_metrics_clientapp[step.number] = counts or MetricRecord()
+
+    def abort(self, requests: Mapping[str, bytes]) -> None:
+        with suppress(RunError):
+            messages = self.strategy.messages(Abort.kind, requests)
+            list(self._replies(requests, messages, _ABORT_SECONDS))
+
+    def _replies(
+        self, sites: Iterable[str], messages: Iterable[Message], timeout: float
+    ) -> Iterator[tuple[str, Message | None]]:
+        """Each site's reply as it arrives, or None if its message could not be sent.
+
+        A node has at most one message in flight. `Grid.send_and_receive` sleeps for 3 s at a time
+        and hides timeouts, so this polls.
+        """
+        nodes, unsent, pending = self.strategy.nodes, list(sites), iter(messages)
+        flying: dict[str, str] = {}  # the site asked, by message id
+        for _ in polling(timeout):
+            while True:
+                while unsent and nodes[unsent[0]] not in map(nodes.get, flying.values()):
+                    site = unsent.pop(0)
+                    if identifier := next(iter(self.grid.push_messages([next(pending)])), None):
+                        flying[identifier] = self.strategy.site_asked[identifier] = site
+                    else:
+                        yield site, None
+                if not flying:
+                    return
+                if not (arrived := list(self.grid.pull_messages(list(flying)))):
+                    break
+                for reply in arrived:
+                    yield flying.pop(reply.metadata.reply_to_message_id), reply
+        raise _Late(", ".join(map(repr, flying.values())))
+
+
+class _Late(RunError):
+    """Its text lists the sites that did not reply in time."""
 
 
 def _payload(reply: Message) -> bytes:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import reduce
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,6 +41,16 @@ class Aggregator:
         total = _total(self._in_order(ciphertexts), self._session.chunks, 2, ring.DATA_PRIMES)
         self._c0 = total[:, 0]
         return ring.to_bytes(total[:, 1])
+
+    def suspend(self) -> bytes:
+        """The half of the added ciphertexts that `finish` needs, for another process."""
+        if self._c0 is None:
+            raise SecureAggError("there is no sum to decrypt yet")
+        return ring.to_bytes(self._c0)
+
+    def resume(self, suspended: bytes) -> Self:
+        self._c0 = ring.from_bytes(suspended, self._session.chunks, ring.DATA_PRIMES)
+        return self
 
     def finish(self, shares: Mapping[str, bytes]) -> NDArray[np.float64]:
         """The sum, exact to 2^-41 for each party."""

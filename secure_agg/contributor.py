@@ -38,7 +38,7 @@ class Contributor:
         share = ring.to_bytes(residues)
         signed = _mask_key(mask_secret) + bind(share)
         signature = self._identity.sign(PLEDGE, session.digest, self._name.encode(), signed)
-        self._next, self._secrets = _ENCRYPT, mask_secret + secret
+        self._next, self._secrets = _ENCRYPT, mask_secret + os.urandom(KEY_BYTES) + secret
         return signed + signature + share
 
     def encrypt(self, collective_key: bytes, values: ArrayLike, binding: bytes = b"") -> bytes:
@@ -69,17 +69,23 @@ class Contributor:
         return ring.to_bytes(ciphertext)
 
     def decrypt(self, request: bytes) -> bytes:
-        """One smudged partial decryption. The key share is forgotten first."""
-        secret, chunks = self._begin(_DECRYPT), self._session.chunks
+        """One smudged partial decryption. The key share is forgotten first.
+
+        The noise is a keyed hash of the request, so a copy of the secrets that is asked the same
+        again gives the same bytes, and nobody can average the noise away.
+        """
+        secrets, chunks = self._begin(_DECRYPT), self._session.chunks
+        noise_key, secret = secrets[:KEY_BYTES], secrets[KEY_BYTES:]
         c1 = ring.from_bytes(request, chunks, ring.DATA_PRIMES)
         if not c1.any(axis=(1, 2)).all():
             raise SecureAggError("the decryption request is empty")
-        return ring.to_bytes(lattice.partial_decryption(secret, c1, ring.smudging(chunks)))
+        noise = ring.smudging(bind(b"smudging", noise_key, request), chunks)
+        return ring.to_bytes(lattice.partial_decryption(secret, c1, noise))
 
     def suspend(self) -> bytes:
-        """Hand over the secrets, for a simulator that runs each step in another process.
+        """Hand over the secrets, so that another process can take the next step.
 
-        Resuming the same bytes twice would use one key twice, which leaks it.
+        Resume them once: answers to two different requests under one key can leak it.
         """
         step = self._next
         return bytes([step]) + self._begin(step)

@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import os
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -92,10 +91,10 @@ def encode(values: ArrayLike, length: int) -> Residues:
     return _reduce(fixed + [0] * (-length % DEGREE))
 
 
-def smudging(chunks: int) -> Residues:
-    """Coefficients uniform on [-2^79, 2^79), from the operating system's generator."""
+def smudging(seed: bytes, chunks: int) -> Residues:
+    """Coefficients uniform on [-2^79, 2^79), from SHAKE-256 of a secret `seed`."""
     width = SMUDGING_BITS // 8
-    noise = os.urandom(width * chunks * DEGREE)
+    noise = hashlib.shake_256(seed).digest(width * chunks * DEGREE)
     starts = range(0, len(noise), width)
     return _reduce([int.from_bytes(noise[at : at + width], signed=True) for at in starts])
 

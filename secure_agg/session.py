@@ -44,6 +44,11 @@ class Session:
     def chunks(self) -> int:
         return -(-self.length // ring.DEGREE)
 
+    @property
+    def transcript_bytes(self) -> int:
+        """Of every party's ciphertext and partial decryption together."""
+        return len(self.roster) * self.chunks * 3 * ring.DATA_PRIMES * ring.DEGREE * 8
+
     @cached_property
     def digest(self) -> bytes:
         parameters = repr((ring.DEGREE, ring.PRIMES, self.length)).encode()

@@ -7,7 +7,8 @@ from flwr.app import Array, ArrayRecord, Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 
 from site_app.participant import Participant
-from study_protocol.exchange.messages import ROUNDS, Abort
+from study_protocol.exchange.messages import Abort
+from study_protocol.exchange.schedule import ROUNDS
 
 Host = Callable[[Context, str], AbstractContextManager[Participant]]
 _APP_FAILED = 2  # Flower's code for a ClientApp that raised

@@ -1,24 +1,38 @@
 """A site's side of the protocol, free of any transport. It trusts nothing that it receives."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
+from typing import Any
 
-from secure_agg import Contributor, Identity, SecureAggError
-from secure_agg.identity import SIGNATURE_BYTES, bind
-from site_app.cohort import Cohort
+from secure_agg import Aggregator, Contributor, Identity, SecureAggError, Session
+from secure_agg.identity import bind
+from site_app.custodian import Custodian
+from site_app.custodian import SiteOutcome as SiteOutcome
 from site_app.estimation.site_models import SiteModels
 from site_app.estimation.source import compare
 from site_app.estimation.target import summarise_target
 from site_app.review.diagnostics import SiteDiagnostics
 from site_app.review.findings import review
 from study_protocol.base.errors import InputError, ProtocolError, VersionError
-from study_protocol.base.records import Array, Record
-from study_protocol.exchange import messages
-from study_protocol.exchange.messages import BRIEFING
+from study_protocol.base.records import Record
+from study_protocol.exchange import messages, schedule
+from study_protocol.exchange.attestation import Attestation, sign_result
+from study_protocol.exchange.messages import BRIEFING, Body
 from study_protocol.exchange.refusals import Code, Refused
+from study_protocol.exchange.relay import check_prepared, open_all, open_relayed, same_result
 from study_protocol.exchange.roster import Agreement
-from study_protocol.exchange.wire import RUN_BYTES, Binding, Envelope, pack, unpack
-from study_protocol.inference.summaries import Briefing, Fusion
+from study_protocol.exchange.schedule import Step, steps_of
+from study_protocol.exchange.wire import (
+    MAX_REQUEST_BYTES,
+    RUN_BYTES,
+    Binding,
+    Envelope,
+    pack,
+    unpack,
+)
+from study_protocol.inference.fusion import fuse
+from study_protocol.inference.summaries import Briefing, Fusion, TargetSummary
 from study_protocol.inference.terms import Discrepancy, source_terms
 
 _UNBOUND = Binding(run=bytes(RUN_BYTES), study="0" * 64, roster="0" * 64)
@@ -30,149 +44,173 @@ _CODES: dict[type[Exception], Code] = {
 }
 
 
-@dataclass(frozen=True)
-class SiteOutcome:
-    """What a site keeps of a finished run. The target has no `weights`."""
-
-    agreement: Agreement
-    fusion: Fusion
-    weights: Array | None
-    diagnostics: SiteDiagnostics
-
-
-class Custodian(Protocol):
-    """Whoever holds a site's data and rules. The first four methods may raise `Refused`."""
-
-    def agreement(self, binding: Binding) -> Agreement:
-        """The approved study and roster behind `binding`."""
-
-    def admit(self, binding: Binding) -> None:
-        """Agree to start this run."""
-
-    def cohort(self) -> Cohort:
-        """The rows for the admitted run."""
-
-    def release(self, reply: Envelope, briefing_digest: str) -> None:
-        """Account for a reply before it leaves."""
-
-    def keep(self, outcome: SiteOutcome) -> None:
-        """The run has finished."""
-
-    def fail(self, error: Exception) -> None:
-        """The run has failed; `error` is for the site's eyes only."""
-
-
 class RunState(Record):
-    """What a site remembers between rounds. `secrets` is its key share: never write it out."""
+    """What a site remembers between rounds. `secrets` is its key share: never store it bare."""
 
     binding: Binding
-    expects: str
-    secrets: bytes = b""
+    expects: str = ""
+    summary: TargetSummary | None = None
+    briefing: bytes = b""  # packed
     discrepancy: Discrepancy | None = None
-    diagnostics: SiteDiagnostics | None = None
+    secrets: bytes = b""
+    encrypted_sum: bytes = b""
 
     def __repr_args__(self) -> list[tuple[str, str]]:
         return [("expects", self.expects)]
 
+    def but(self, **changes: Any) -> "RunState":
+        return self.model_copy(update=changes)
+
+
+@dataclass(frozen=True)
+class _Run:
+    """One run at this site. Its models are fitted once, if the process lasts."""
+
+    binding: Binding
+    agreement: Agreement
+    custodian: Custodian
+
+    @cached_property
+    def session(self) -> Session:
+        return self.agreement.session(self.binding.digest)
+
+    @cached_property
+    def site(self) -> SiteModels:
+        return SiteModels(self.custodian.cohort(self.binding), self.agreement.study)
+
+    @property
+    def sealing(self) -> bytes:
+        return bind(BRIEFING, self.binding.digest)
+
+
+Answer = tuple[Body, RunState]
+
 
 class Participant:
+    """One site in one run at a time. `state` is all that it needs between two requests."""
+
     def __init__(self, name: str, identity: Identity, custodian: Custodian) -> None:
         self.name, self._identity, self._custodian = name, identity, custodian
         self.state: RunState | None = None
+        self._run: _Run | None = None
+        self._handlers: dict[Step, Callable[[_Run, RunState, Any], Answer]] = {
+            schedule.PREPARE: self._summarise,
+            schedule.BRIEF: self._get_ready,
+            schedule.CONTRIBUTE: self._encrypt,
+            schedule.DECRYPT: self._decrypt,
+            schedule.PUBLISH: self._confirm,
+        }
 
     def handle(self, unverified: bytes) -> bytes:
         """Answer a request. Any fault ends the run, erases its key and sends only a fixed code."""
         state, self.state, binding = self.state, None, _UNBOUND
         try:
-            request = Envelope.from_bytes(unverified)
+            request = Envelope.from_bytes(unverified, MAX_REQUEST_BYTES)
             binding = request.binding
-            body, state, briefing_digest = self._answer(request, state)
-            reply = Envelope.around(body, binding, self.name, self._identity)
-            encoded = reply.to_bytes()
-            self._custodian.release(reply, briefing_digest)
+            reply, self.state = self._answer(request, state)
         except Exception as error:
-            self._custodian.fail(error)
             refusal = messages.Refusal(code=_code(error))
-            return Envelope.around(refusal, binding, self.name, self._identity).to_bytes()
-        self.state = state
-        return encoded
+            reply = Envelope.around(refusal, binding, self.name, self._identity)
+            self._custodian.fail(error, reply)
+        if self.state is None:
+            self._run = None
+        return reply.to_bytes()
 
     def _answer(
         self, request: Envelope, state: RunState | None
-    ) -> tuple[messages.Body, RunState | None, str]:
+    ) -> tuple[Envelope, RunState | None]:
         if request.kind == messages.Abort.kind:
-            raise Refused("order", "the coordinator gave the run up; ask it why")
-        agreement = self._custodian.agreement(request.binding)
-        if request.site != self.name or agreement.cards[self.name].public != self._identity.public:
+            raise Refused("aborted")
+        binding, agreement = request.binding, self._custodian.agreement(request.binding)
+        ours = self.name in agreement.sites and agreement.cards[self.name].public
+        if request.site != self.name or ours != self._identity.public:
             raise Refused("verification", "the request is for another site or another key")
-        if request.kind == messages.Prepare.kind:
-            request.open(messages.Prepare)
-            self._custodian.admit(request.binding)
-            prepare = self._summarise if self.name == agreement.target else self._offer_key
-            return *prepare(agreement, request.binding), ""
-        if state is None or (state.binding, state.expects) != (request.binding, request.kind):
+        steps = steps_of(is_target=self.name == agreement.target)
+        if request.kind == steps[0].name:
+            state, self._run = RunState(binding=binding), None
+        elif state is None or (state.binding, state.expects) != (binding, request.kind):
             raise Refused("order")
-        if request.kind == messages.Contribute.kind:
-            return self._contribute(agreement, state, request.open(messages.Contribute))
-        if request.kind == messages.Decrypt.kind:
-            contributor = self._contributor(agreement, state.binding).resume(state.secrets)
-            share = contributor.decrypt(request.open(messages.Decrypt).request)
-            state = state.model_copy(update={"expects": messages.Publish.kind, "secrets": b""})
-            return messages.Share(data=share), state, ""
-        return self._keep(agreement, state, request.open(messages.Publish).fusion), None, ""
+        if self._run is None or self._run.binding != binding:
+            self._run = _Run(binding, agreement, self._custodian)
+        step = schedule.STEPS[request.kind]
+        body, state = self._handlers[step](self._run, state, request.open(step.request))
+        reply = Envelope.around(body, binding, self.name, self._identity)
+        self._custodian.release(step, reply, state.discrepancy)
+        later = steps[steps.index(step) + 1 :]
+        return reply, state.but(expects=later[0].name) if later else None
 
-    def _contributor(self, agreement: Agreement, binding: Binding) -> Contributor:
-        return Contributor(agreement.session(binding.digest), self.name, self._identity)
+    def _contributor(self, run: _Run) -> Contributor:
+        return Contributor(run.session, self.name, self._identity)
 
-    def _summarise(self, agreement: Agreement, binding: Binding) -> tuple[messages.Body, RunState]:
-        site = SiteModels(self._custodian.cohort(), agreement.study)
-        summary, briefing = summarise_target(site)
-        packed = pack(briefing)
-        signed = self._identity.sign(BRIEFING, binding.digest, packed) + packed
-        sealed = {
-            source: agreement.cards[source].public.seal(signed, bind(BRIEFING, binding.digest))
-            for source in agreement.sources
-        }
-        diagnostics = review(site, briefing, is_target=True)
-        state = RunState(binding=binding, expects=messages.Publish.kind, diagnostics=diagnostics)
-        return messages.TargetPrepared(summary=summary, briefings=sealed), state
+    def _summarise(self, run: _Run, state: RunState, request: messages.Prepare) -> Answer:
+        self._custodian.admit(run.binding, "")
+        summary, briefing = summarise_target(run.site)
+        packed, cards = pack(briefing), run.agreement.cards
+        sealed = {s: cards[s].public.seal(packed, run.sealing) for s in run.agreement.sources}
+        prepared = messages.TargetPrepared(summary=summary, briefings=sealed)
+        return prepared, state.but(summary=summary, briefing=packed)
 
-    def _offer_key(self, agreement: Agreement, binding: Binding) -> tuple[messages.Body, RunState]:
-        contributor = self._contributor(agreement, binding)
-        offer = messages.KeyOffer(data=contributor.offer_key())
-        expects = messages.Contribute.kind
-        return offer, RunState(binding=binding, expects=expects, secrets=contributor.suspend())
+    def _get_ready(self, run: _Run, state: RunState, request: messages.Brief) -> Answer:
+        """All that can fail at a source happens here, before anybody's ciphertext leaves.
 
-    def _contribute(
-        self, agreement: Agreement, state: RunState, request: messages.Contribute
-    ) -> tuple[messages.Body, RunState, str]:
-        study, run = agreement.study, state.binding.digest
-        signed = self._identity.open(request.briefing, bind(BRIEFING, run))
-        signature, packed = signed[:SIGNATURE_BYTES], signed[SIGNATURE_BYTES:]
-        agreement.cards[agreement.target].public.verify(signature, BRIEFING, run, packed)
-        briefing = unpack(packed, Briefing)
-        briefing.check(study)
-        site = SiteModels(self._custodian.cohort(), study)
-        discrepancy, digest = compare(site, briefing), bind(packed)
-        contributor = self._contributor(agreement, state.binding).resume(state.secrets)
-        ciphertext = contributor.encrypt(request.key, source_terms(study, discrepancy), digest)
-        state = RunState(
-            binding=state.binding,
-            expects=messages.Decrypt.kind,
-            secrets=contributor.suspend(),
-            discrepancy=discrepancy,
-            diagnostics=review(site, briefing, is_target=False),
+        The briefing is checked and recorded before the rows are touched, so that a refusal
+        cannot answer a question about them unseen.
+        """
+        agreement, binding = run.agreement, run.binding
+        prepared = open_relayed(
+            agreement, binding, agreement.target, request.prepared, messages.TargetPrepared
         )
-        return messages.Ciphertext(data=ciphertext), state, digest.hex()
+        check_prepared(agreement, prepared)
+        packed = self._identity.open(prepared.briefings[self.name], run.sealing)
+        briefing = unpack(packed, Briefing)
+        briefing.check(agreement.study)
+        self._custodian.admit(binding, bind(packed).hex())
+        found = self._custodian.contribution(binding, lambda floor: compare(run.site, briefing))
+        contributor = self._contributor(run)
+        offer = messages.KeyOffer(data=contributor.offer_key())
+        kept = {"summary": prepared.summary, "briefing": packed, "discrepancy": found}
+        return offer, state.but(secrets=contributor.suspend(), **kept)
 
-    def _keep(self, agreement: Agreement, state: RunState, fusion: Fusion) -> messages.Body:
-        study, weights = agreement.study, None
-        fusion.check(study)
-        if state.discrepancy is not None:
-            weights = state.discrepancy.weights(study, fusion)
-        assert state.diagnostics is not None
-        self._custodian.keep(SiteOutcome(agreement, fusion, weights, state.diagnostics))
-        return messages.Receipt(weights=weights if study.publish_weights else None)
+    def _encrypt(self, run: _Run, state: RunState, request: messages.Contribute) -> Answer:
+        assert state.discrepancy is not None
+        terms = source_terms(run.agreement.study, state.discrepancy)
+        contributor = self._contributor(run).resume(state.secrets)
+        ciphertext = contributor.encrypt(request.key, terms, bind(state.briefing))
+        return messages.Ciphertext(data=ciphertext), state.but(secrets=contributor.suspend())
+
+    def _decrypt(self, run: _Run, state: RunState, request: messages.Decrypt) -> Answer:
+        """A source helps to decrypt only the sum that it formed itself."""
+        signed = open_all(run.agreement, run.binding, request.ciphertexts, messages.Ciphertext)
+        aggregator = Aggregator(run.session)
+        share = self._contributor(run).resume(state.secrets).decrypt(aggregator.add(signed))
+        state = state.but(secrets=b"", encrypted_sum=aggregator.suspend())
+        return messages.Share(data=share), state
+
+    def _confirm(self, run: _Run, state: RunState, request: messages.Publish) -> Answer:
+        """Recompute the result from the signed messages, and sign it if it is the published one."""
+        agreement, binding, study = run.agreement, run.binding, run.agreement.study
+        is_target, aggregator = self.name == agreement.target, Aggregator(run.session)
+        if is_target:
+            aggregator.add(open_all(agreement, binding, request.ciphertexts, messages.Ciphertext))
+        else:
+            aggregator.resume(state.encrypted_sum)
+        total = aggregator.finish(open_all(agreement, binding, request.shares, messages.Share))
+        assert state.summary is not None
+        published, own = unpack(request.result, Fusion), fuse(study, state.summary, total)
+        if pack(published) != request.result or not same_result(published, own):
+            raise Refused("wrong_result")
+        published.check(study)
+        signature = sign_result(self._identity, binding, request.result)
+        signed = Attestation.of(agreement, binding, request.result, {self.name: signature})
+        weights = None if state.discrepancy is None else state.discrepancy.weights(study, own)
+
+        def diagnose() -> SiteDiagnostics:
+            return review(run.site, unpack(state.briefing, Briefing), is_target=is_target)
+
+        outcome = SiteOutcome(self.name, agreement, published, weights, signed, diagnose)
+        self._custodian.keep(outcome)
+        shown = weights if study.publish_weights else None
+        return messages.Receipt(signature=signature, weights=shown), state
 
 
 def _code(error: Exception) -> Code:

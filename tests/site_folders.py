@@ -8,6 +8,7 @@ from site_app.custody.folder import SiteFolder
 from site_app.custody.steward import Steward
 from site_app.participant import Participant
 from study_protocol.exchange.invitation import Invitation
+from tests.federated import advance
 from tests.helpers import trial, write_study
 from veilsurv.cli import main
 
@@ -33,16 +34,16 @@ class Folders:
     def invite(self, names="ABC", folder="hub", options=(), **keys):
         study = write_study(self.root / "study.toml", **keys)
         cards = [self.root / name / "card.toml" for name in names]
-        address = ("--address", self.address, *options)
+        address = ("--address", self.address, *options) if self.address else options
         return cli("coordinator", "init", self.root / folder, study, *cards, *address)
 
     def agreement(self, folder="hub"):
         return Invitation.load(self.root / folder / "invitation.toml").agreement()
 
-    def approve(self, name, folder="hub"):
+    def approve(self, name, folder="hub", *options):
         confirmed = ("--fingerprint", self.agreement(folder).fingerprint)
         invitation = self.root / folder / "invitation.toml"
-        return cli("site", "approve", self.root / name, invitation, *confirmed)
+        return cli("site", "approve", self.root / name, invitation, *confirmed, *options)
 
     def agree(self, names="ABC", **keys):
         assert self.invite(names, **keys) == 0
@@ -52,6 +53,16 @@ class Folders:
     def set_policy(self, name, **rules):
         path = self.root / name / "policy.toml"
         path.write_text(tomli_w.dumps(tomllib.loads(path.read_text()) | rules))
+
+    def site(self, name):
+        return SiteFolder(self.root / name)
+
+    def lines(self, name):
+        """What the ledger's lines are about, with each refusal's code."""
+        return [entry.code or entry.what for entry in self.site(name).ledger.entries()]
+
+    def run(self, names="ABC", until=None, without=(), folder="hub"):
+        return advance(self.agreement(folder).leaving_out(without), self.participants(names), until)
 
     def participants(self, names="ABC"):
         """The sites as `site serve` would start them."""

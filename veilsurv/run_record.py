@@ -7,6 +7,7 @@ from importlib.metadata import version
 from typing import Any, Literal, Self
 
 from study_protocol.base.records import Record
+from study_protocol.exchange.attestation import Attestation
 from study_protocol.exchange.messages import RoundRecord
 from study_protocol.exchange.wire import PROTOCOL_VERSION
 from study_protocol.plan.study import Study
@@ -17,7 +18,7 @@ _PACKAGES = ("flwr", "tenseal", "cryptography", "opendp", "numpy", "scipy", "sci
 
 
 class RunRecord(Record):
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 2
     study: Study
     mode: Mode
     sites: tuple[str, ...]  # the target first
@@ -27,6 +28,7 @@ class RunRecord(Record):
     rounds: tuple[RoundRecord, ...] = ()
     warnings: tuple[str, ...] = ()
     caption: str = ""  # what the data is, such as that it is synthetic
+    attestation: Attestation | None = None  # of a run across machines: its id and signatures
 
     @classmethod
     def of(cls, study: Study, mode: Mode, sites: Sequence[str], **more: Any) -> Self:

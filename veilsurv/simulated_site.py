@@ -2,15 +2,19 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
-from fl_strategy.server_app import Outcome
+from fl_strategy.conduct import Outcome
 from secure_agg import Identity
 from site_app.cohort import Cohort
+from site_app.custodian import Comparison, SiteOutcome
+from site_app.custody.policy import Policy
 from site_app.estimation.site_models import SiteModels
-from site_app.participant import SiteOutcome
 from site_app.review.diagnostics import SiteDiagnostics
+from study_protocol.base.errors import RunError
 from study_protocol.exchange.refusals import Refused
 from study_protocol.exchange.roster import Agreement, Card
+from study_protocol.exchange.schedule import Step
 from study_protocol.exchange.wire import Binding, Envelope
+from study_protocol.inference.terms import Discrepancy
 from study_protocol.plan.study import Study
 from veilsurv.comparators import compare_methods
 from veilsurv.federation import Federation
@@ -34,32 +38,34 @@ class SimulatedCustodian:
         self.errors: list[Exception] = []
 
     def agreement(self, binding: Binding) -> Agreement:
-        ours = self._agreement
-        if (binding.study, binding.roster) != (ours.study_digest, ours.roster_digest):
-            raise Refused("not_approved")
-        return ours
+        return self._agreement.bound_by(binding)
 
-    def admit(self, binding: Binding) -> None:
+    def admit(self, binding: Binding, briefing: str) -> None:
         if binding.run in self._runs:
             raise Refused("replay")
         self._runs.add(binding.run)
 
-    def cohort(self) -> Cohort:
+    def cohort(self, binding: Binding) -> Cohort:
         return self._cohort
 
-    def release(self, reply: Envelope, briefing_digest: str) -> None:
+    def contribution(self, binding: Binding, compare: Comparison) -> Discrepancy:
+        return compare(Policy().min_effective_size)
+
+    def release(self, step: Step, reply: Envelope, contribution: Discrepancy | None) -> None:
         """Nothing leaves the machine, so there is nothing to account for."""
 
     def keep(self, outcome: SiteOutcome) -> None:
         self._keep(outcome)
 
-    def fail(self, error: Exception) -> None:
+    def fail(self, error: Exception, refusal: Envelope) -> None:
         self.errors.append(error)
 
 
 def simulated_result(
     federation: Federation, mode: Mode, outcome: Outcome, diagnostics: Sequence[SiteDiagnostics]
 ) -> Result:
+    if outcome.unconfirmed:  # no network is to blame here
+        raise RunError("\n".join(outcome.unconfirmed.values()))
     study, cohorts = federation.study, federation.cohorts
     names, warnings = [cohort.name for cohort in cohorts], federation.policy_warnings()
     run = RunRecord.of(study, mode, names, rounds=outcome.rounds, warnings=warnings)

@@ -13,7 +13,8 @@ from typing import Any
 import pandas as pd
 
 from study_protocol.base.errors import InputError
-from study_protocol.base.files import check_format
+from study_protocol.base.files import check_format, newest_format
+from veilsurv.run_record import RunRecord
 
 MANIFEST = "manifest.json"
 STUDY_FILE, DATA_FILE = "study.toml", "data.csv"  # a demo's inputs, which later runs may read
@@ -26,7 +27,8 @@ _ALWAYS_WRITTEN = (
     "report.html",
     MANIFEST,
 )
-_TEXT_COLUMNS = ("target", "site")
+_NEWEST = {"run.json": newest_format(RunRecord)}
+_TEXT_COLUMNS = ("target", "site", "arm")
 _FORMULA = r"^([=+\-@'])"  # a spreadsheet would run these; the apostrophe is our escape
 
 
@@ -46,7 +48,7 @@ def from_csv(content: bytes) -> pd.DataFrame:
     return table
 
 
-def _listed_files(folder: Path) -> dict[str, str]:
+def listed_files(folder: Path) -> dict[str, str]:
     """The files that veilsurv wrote into `folder`, each with its SHA-256."""
     try:
         manifest = json.loads((folder / MANIFEST).read_bytes())
@@ -65,13 +67,13 @@ def check_destination(folder: Path) -> None:
     )
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(f"Cannot write results to {folder}: {existing} is not a writable folder.")
-    earlier = sorted(_listed_files(folder).keys() - {STUDY_FILE, DATA_FILE})
+    earlier = sorted(listed_files(folder).keys() - {STUDY_FILE, DATA_FILE})
     _refuse_foreign(folder, dict.fromkeys([*earlier, *_ALWAYS_WRITTEN]))
 
 
 def _refuse_foreign(folder: Path, files: Mapping[str, bytes | None]) -> None:
     """Only our own files, as we wrote them, may be replaced by something else."""
-    ours = _listed_files(folder)
+    ours = listed_files(folder)
     for name, content in files.items():
         path = folder / name
         if not path.exists() or (ours and name == MANIFEST):
@@ -98,7 +100,7 @@ def write_folder(folder: Path, files: Mapping[str, bytes]) -> None:
     """
     check_destination(folder)
     _refuse_foreign(folder, files)
-    folder, earlier = folder.resolve(), _listed_files(folder)
+    folder, earlier = folder.resolve(), listed_files(folder)
     is_new = not folder.exists()
     draft = (folder.parent if is_new else folder) / f".veilsurv-{secrets.token_hex(4)}"
     try:
@@ -127,7 +129,7 @@ def _digest(path: Path) -> str:
 
 def read_file(folder: Path, name: str) -> bytes:
     """A file of a saved result, as it was written."""
-    listed = _listed_files(folder)
+    listed = listed_files(folder)
     if name not in listed or not (folder / name).is_file():
         raise InputError(f"{folder} does not hold a saved result of this kind: it lacks {name}.")
     if _digest(folder / name) != listed[name]:
@@ -137,10 +139,10 @@ def read_file(folder: Path, name: str) -> bytes:
     return (folder / name).read_bytes()
 
 
-def read_json(folder: Path, name: str, newest: int = 1) -> dict[str, Any]:
+def read_json(folder: Path, name: str, newest: int | None = None) -> dict[str, Any]:
     """A JSON file of a saved result, in a format up to version `newest`."""
     content = json.loads(read_file(folder, name))
-    check_format(content, folder / name, newest)
+    check_format(content, folder / name, newest or _NEWEST.get(name, 1))
     return content
 
 

@@ -1,88 +1,149 @@
-"""The append-only record of what a site approved and released."""
+"""The append-only record of what a site approved, was asked and released."""
 
 import hashlib
 import json
 import os
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Literal
 
 from filelock import FileLock
 
+from secure_agg import Identity, PublicIdentity, SecureAggError
 from study_protocol.base.errors import InputError
-from study_protocol.base.files import check_format
+from study_protocol.base.files import check_format, newest_format
 from study_protocol.base.records import Record
+
+UNBOUNDED = "unbounded"
+_SIGNED = b"ledger line"
+_SIGNATURE = b',"signature":"'
+_ADVICE = "Restore it from a backup: without it the site cannot tell what it released."
 
 
 class Entry(Record):
-    """One line. `what` is "approval" or the kind of message that left."""
+    """One line. `what` is "approval", "withdrawal", "renewal" (of the keys), "briefing" (one that
+    arrived) or the kind of message that left. Lines of version 1 are unsigned."""
 
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 2
     time: str
     what: str
-    study: str
-    roster: str
+    study: str = ""
+    roster: str = ""
     run: str = ""
     to: tuple[str, ...] = ()
     bytes: int = 0
     sha256: str = ""
-    data: str = ""  # digest of the analysed rows, if the message was computed from them
-    briefing: str = ""  # digest of the briefing that it answered
-    epsilon: float = 0
+    code: str = ""  # of a refusal
+    data: str = ""  # digest of the rows that were approved, or that the message came from
+    briefing: str = ""  # digest of the briefing that arrived, or that the message answered
+    sources: tuple[str, ...] = ()  # those whose sum the message is part of
+    release: str = ""  # digest of the noisy release in the message
+    epsilon: float | Literal["unbounded"] = 0
     delta: float = 0
-    previous: str = ""  # digest of the line before, so that an edit shows
+    # An approval also says under which protocol it was given, and how its rows are read.
+    protocol: int = 1
+    rows: int = 0
+    file: str = ""  # empty: the policy's `data`
+    mapping_file: str = ""  # empty: the policy's `mapping`
+    mapping: dict[str, Any] | None = None  # that mapping as it was, with the choices then fixed
+    previous: str = ""  # digest of the line before
+    signature: str = ""  # of this line without it, and so of every line before
+
+    @property
+    def is_answer(self) -> bool:
+        """Whether it records a message that came from the rows."""
+        return bool(self.data and self.to)
+
+    @property
+    def is_unbounded(self) -> bool:
+        """Version 1 wrote an epsilon of 0 for an answer without noise."""
+        unmarked = self.format_version == 1 and self.is_answer and not self.epsilon
+        return unmarked or self.epsilon == UNBOUNDED
 
 
 class Ledger:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    """The last line must be signed by one of `keys`. `signer` fetches the secret key."""
+
+    def __init__(
+        self, path: Path, keys: Sequence[PublicIdentity], signer: Callable[[], Identity]
+    ) -> None:
+        self.path, self._keys, self._signer = path, keys, signer
+        self.lock = FileLock(path.with_suffix(".lock"))  # hold it to check and append as one
 
     def entries(self) -> list[Entry]:
         return self._read()[0]
 
     def _read(self) -> tuple[list[Entry], str]:
-        entries, previous = [], ""
-        advice = "Restore it from a backup: without it the site cannot tell what it released."
+        entries, previous = list[Entry](), ""
         try:
             lines = self.path.read_bytes().splitlines(keepends=True)
         except OSError as error:
-            raise InputError(f"Cannot read {self.path}: {error.strerror}. {advice}") from None
+            raise InputError(f"Cannot read {self.path}: {error.strerror}. {_ADVICE}") from None
         for number, line in enumerate(lines, 1):
-            try:
-                content = dict(json.loads(line))
-                check_format(content, self.path)
-                entry = Entry.model_validate(content)
-            except InputError:
-                raise
-            except (ValueError, TypeError):
-                entry = None
+            entry, signed_before = self._parse(line), entries and entries[-1].signature
             if entry is None or entry.previous != previous or not line.endswith(b"\n"):
-                raise InputError(f"{self.path} was changed at or before line {number}. {advice}")
+                raise self._changed(number)
+            must_be_signed = entry.format_version > 1 or signed_before
+            if must_be_signed and not (
+                self._is_ours(line) if number == len(lines) else entry.signature
+            ):
+                raise self._changed(number)
             entries.append(entry)
             previous = hashlib.sha256(line.rstrip()).hexdigest()
         return entries, previous
 
+    def _changed(self, number: int) -> InputError:
+        return InputError(f"{self.path} was changed at or before line {number}. {_ADVICE}")
+
+    def _parse(self, line: bytes) -> Entry | None:
+        try:
+            content = dict(json.loads(line))
+            check_format(content, self.path, newest_format(Entry))
+            return Entry.model_validate(content)
+        except InputError:
+            raise
+        except (ValueError, TypeError):
+            return None
+
+    def _is_ours(self, line: bytes) -> bool:
+        text, _, signature = line.rstrip().removesuffix(b'"}').rpartition(_SIGNATURE)
+        for key in self._keys:
+            with suppress(SecureAggError, ValueError):
+                key.verify(bytes.fromhex(signature.decode()), _SIGNED, text)
+                return True
+        return False
+
     def append(self, **fields: Any) -> None:
-        """Add an entry, and have it on disk before returning."""
-        with FileLock(self.path.with_suffix(".lock")):
+        """Add a signed entry, and have it on disk before returning."""
+        with self.lock:
             now = datetime.now(UTC).isoformat(timespec="seconds")
-            entry = Entry(time=now, previous=self._read()[1], **fields)
+            entry = Entry(format_version=2, time=now, previous=self._read()[1], **fields)
+            text = entry.model_dump_json(exclude_unset=True).encode().removesuffix(b"}")
+            signature = self._signer().sign(_SIGNED, text).hex().encode()
             with self.path.open("ab") as file:
-                file.write(entry.model_dump_json().encode() + b"\n")
+                file.write(text + _SIGNATURE + signature + b'"}\n')
                 file.flush()
                 os.fsync(file.fileno())
 
     def spent(self) -> tuple[float, float]:
-        """Total epsilon and delta."""
-        entries = self.entries()
-        return sum(entry.epsilon for entry in entries), sum(entry.delta for entry in entries)
+        """Total epsilon and delta of the private releases. `unbounded` lists the others."""
+        charged = [(e.epsilon, e.delta) for e in self.entries() if not isinstance(e.epsilon, str)]
+        return sum(float(epsilon) for epsilon, _ in charged), sum(delta for _, delta in charged)
 
-    def answers_since_approval(self, study: str) -> list[Entry]:
-        """What was computed from the rows for `study` since the steward last approved it."""
-        answers: list[Entry] = []
-        for entry in self.entries():
-            if entry.study == study and entry.what == "approval":
-                answers = []
-            elif entry.study == study and entry.data:
-                answers.append(entry)
-        return answers
+    def unbounded(self) -> list[Entry]:
+        """The answers that no epsilon covers."""
+        return [entry for entry in self.entries() if entry.is_unbounded]
+
+    def since_approval(self, study: str) -> list[Entry]:
+        """The lines about `study` from its last approval on, or none if it does not stand."""
+        lines: list[Entry] = []
+        for entry in (entry for entry in self.entries() if entry.study == study):
+            if entry.what == "approval":
+                lines = [entry]
+            elif entry.what == "withdrawal":
+                lines = []
+            elif lines:
+                lines.append(entry)
+        return lines

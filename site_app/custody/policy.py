@@ -20,7 +20,7 @@ from study_protocol.plan.study import Study
 class Policy(Record):
     """Each description becomes the key's comment in a new policy file."""
 
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 2
     data: str = Field("", description="This site's data file, absolute or relative to this folder.")
     min_sources: int = Field(
         3,
@@ -40,6 +40,12 @@ class Policy(Record):
         ge=1,
         description="As the target: fewest people behind each category, column and piece of the "
         "shared model. The study's min_cell must be at least this.",
+    )
+    min_effective_size: float = Field(
+        10,
+        ge=0,
+        description="As a source: where the target's briefing leaves an arm fewer effective rows "
+        "than this, the site contributes zero weight, without a visible refusal.",
     )
     max_parameters_per_row: float = Field(
         0.1, gt=0, description="Most encoded covariate columns for each row."
@@ -64,15 +70,34 @@ class Policy(Record):
         strict=True,
         description='Whether a study may use tolerance = "cv", which discloses far more sums.',
     )
-    require_privacy: bool = Field(
-        False, strict=True, description="Answer only as a source under differential privacy."
+    allow_overall: bool = Field(
+        False,
+        strict=True,
+        description="Whether a study may add each site's own estimates to the sum, as the methods "
+        "overall and ivw do.",
     )
+    require_privacy: bool = Field(
+        False,
+        strict=True,
+        description="Answer only as a source under differential privacy. On its own it accepts any "
+        "epsilon, so set max_epsilon too.",
+    )
+    max_epsilon: float | None = Field(
+        None, gt=0, description="Largest epsilon of one study. It implies require_privacy."
+    )
+    max_delta: float | None = Field(None, gt=0, description="Largest delta, likewise.")
     epsilon_budget: float | None = Field(
         None,
         gt=0,
-        description="Total epsilon over all runs in the ledger. A budget implies require_privacy.",
+        description="Total epsilon over the ledger's private releases. It implies require_privacy.",
     )
     delta_budget: float | None = Field(None, gt=0, description="Total delta, likewise.")
+    max_key_days: float = Field(
+        14,
+        gt=0,
+        le=3650,
+        description="In an exchange by files: days for which a run's key share is kept.",
+    )
     mapping: SiteMapping = SiteMapping()
 
     def study_breaches(self, study: Study, sources: int, *, is_target: bool) -> Iterator[Refused]:
@@ -95,10 +120,27 @@ class Policy(Record):
             yield Refused("allow_publish_weights", "allow_publish_weights is false")
         if study.cross_validated and not self.allow_cv:
             yield Refused("allow_cv", "allow_cv is false")
-        required = self.require_privacy or self.epsilon_budget or self.delta_budget
+        if {"overall", "ivw"} & set(study.methods) - set(
+            study.comparators
+        ) and not self.allow_overall:
+            yield Refused("allow_overall", "allow_overall is false")
+        yield from self._privacy_breaches(study, is_target)
+
+    def _privacy_breaches(self, study: Study, is_target: bool) -> Iterator[Refused]:
+        limits = (self.max_epsilon, self.max_delta, self.epsilon_budget, self.delta_budget)
+        required = self.require_privacy or any(limits)
         if required and (is_target or not study.private):
             why = "it does not cover a target" if is_target else "the study has no epsilon"
-            yield Refused("require_privacy", f"require_privacy or a budget is set, and {why}")
+            yield Refused("require_privacy", f"the policy requires privacy, and {why}")
+        if self.max_epsilon and study.epsilon and study.epsilon > self.max_epsilon:
+            yield Refused(
+                "max_epsilon",
+                f"max_epsilon is {self.max_epsilon:g}; the study's is {study.epsilon:g}",
+            )
+        if self.max_delta and study.delta and study.delta > self.max_delta:
+            yield Refused(
+                "max_delta", f"max_delta is {self.max_delta:g}; the study's is {study.delta:g}"
+            )
 
     def _time_breaches(self, study: Study) -> Iterator[Refused]:
         if (count := len(study.times)) > self.max_times:
@@ -128,7 +170,7 @@ class Policy(Record):
             )
 
     def budget_breaches(self, study: Study, spent: tuple[float, float]) -> Iterator[Refused]:
-        """Whether one more release fits the budget. Runs add up: basic composition."""
+        """Whether one more release fits the budget. Releases add up: basic composition."""
         asked = {"epsilon": study.epsilon or 0, "delta": study.delta or 0}
         for (name, cost), used in zip(asked.items(), spent, strict=True):
             budget = getattr(self, f"{name}_budget")
@@ -139,7 +181,13 @@ class Policy(Record):
                 )
 
 
-_EXAMPLES = {"allowed_columns": ["TIME", "EVENT", "ARM"], "epsilon_budget": 6, "delta_budget": 2e-5}
+_EXAMPLES = {
+    "allowed_columns": ["TIME", "EVENT", "ARM"],
+    "max_epsilon": 3,
+    "max_delta": 1e-5,
+    "epsilon_budget": 6,
+    "delta_budget": 2e-5,
+}
 _MAPPING_EXAMPLE = """
 # If this site's file has its own column names or codes:
 # [mapping.columns]
@@ -154,7 +202,7 @@ def policy_text(data: str) -> str:
     lines = [
         "# This site's rules. Besides these, it only ever answers studies that you approved with",
         "# `veilsurv site approve`. A refusal tells the coordinator the rule's name and no more.",
-        "format_version = 1",
+        "format_version = 2",
     ]
     for key, field in Policy.model_fields.items():
         if field.description:

@@ -2,78 +2,146 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
 
 from site_app.cohort import Cohort
+from site_app.custodian import Comparison, SiteOutcome
 from site_app.custody.folder import SiteFolder
-from site_app.participant import SiteOutcome
-from study_protocol.exchange.messages import Ciphertext, TargetPrepared
+from site_app.custody.ledger import UNBOUNDED
+from site_app.custody.releases import KeptRelease, release_digest
+from study_protocol.base.errors import InputError
+from study_protocol.exchange.messages import Refusal
 from study_protocol.exchange.refusals import Refused
 from study_protocol.exchange.roster import Agreement
+from study_protocol.exchange.schedule import Step
 from study_protocol.exchange.wire import Binding, Envelope
+from study_protocol.inference.terms import Discrepancy
 
 
 class Steward:
-    """`on_event` gets each released reply, then the run's outcome or the error that ended it."""
+    """`on_event` gets each released reply, and the run's outcome or the error that ended it.
 
-    _cohort: Cohort
+    All that it knows of a run is in the folder, so each message may meet a new steward.
+    """
 
     def __init__(
         self, folder: SiteFolder, on_event: Callable[[Envelope | SiteOutcome | Exception], None]
     ) -> None:
-        self._folder, self._on_event = folder, on_event
+        self._folder, self._ledger, self._on_event = folder, folder.ledger, on_event
+        self._admitted: tuple[Binding, Cohort] | None = None  # saves reading the file again
 
     def agreement(self, binding: Binding) -> Agreement:
-        if invitation := self._folder.approved(binding.study):
-            agreement = invitation.agreement()
-            if (agreement.study_digest, agreement.roster_digest) == (binding.study, binding.roster):
-                return agreement
-        raise Refused("not_approved")
+        return self._folder.standing_approval(binding.study).agreement.bound_by(binding)
 
-    def admit(self, binding: Binding) -> None:
+    def admit(self, binding: Binding, briefing: str) -> None:
         folder, agreement = self._folder, self.agreement(binding)
-        if any(entry.run == binding.run.hex() for entry in folder.ledger.entries()):
-            raise Refused("replay")
-        self._cohort = folder.read_data(agreement)
-        for breach in folder.breaches(agreement, self._cohort):
+        with self._ledger.lock:
+            if any(entry.run == binding.run.hex() for entry in self._ledger.entries()):
+                raise Refused("replay")
+            self._check_study(agreement)
+            if briefing:
+                approval, *later = self._ledger.since_approval(binding.study)
+                if any(entry.briefing not in ("", briefing) for entry in later):
+                    raise Refused("changed_briefing")
+                self._write(binding, what="briefing", briefing=briefing, data=approval.data)
+                self._check_contribution(binding, agreement, self._kept(binding).load())
+        cohort, is_target = folder.approved_rows(agreement), folder.card.name == agreement.target
+        for breach in folder.policy.data_breaches(agreement.study, cohort, is_target=is_target):
             raise breach
-        digest = self._cohort.digest()
-        for answer in folder.ledger.answers_since_approval(binding.study):
-            if answer.roster != binding.roster:
-                raise Refused("not_approved")
-            if answer.data != digest:
-                raise Refused("changed_data")
+        self._admitted = binding, cohort
 
-    def cohort(self) -> Cohort:
-        return self._cohort
+    def cohort(self, binding: Binding) -> Cohort:
+        if self._admitted and self._admitted[0] == binding:
+            return self._admitted[1]
+        return self._folder.approved_rows(self.agreement(binding))
 
-    def release(self, reply: Envelope, briefing_digest: str) -> None:
-        folder, binding = self._folder, reply.binding
-        agreement = self.agreement(binding)
-        study, is_sum = agreement.study, reply.kind == Ciphertext.kind
-        if is_sum:
-            earlier = folder.ledger.answers_since_approval(binding.study)
-            if any(answer.briefing != briefing_digest for answer in earlier):
-                raise Refused("changed_briefing")
-            for breach in folder.policy.budget_breaches(study, folder.ledger.spent()):
-                raise breach
-        is_summary, message = reply.kind == TargetPrepared.kind, reply.to_bytes()
-        folder.ledger.append(
-            what=reply.kind,
-            study=binding.study,
-            roster=binding.roster,
-            run=binding.run.hex(),
-            to=("coordinator", *(agreement.sources if is_summary else ())),
-            bytes=len(message),
-            sha256=hashlib.sha256(message).hexdigest(),
-            data=self._cohort.digest() if is_sum or is_summary else "",
-            briefing=briefing_digest,
-            epsilon=is_sum * (study.epsilon or 0),
-            delta=is_sum * (study.delta or 0),
-        )
+    def contribution(self, binding: Binding, compare: Comparison) -> Discrepancy:
+        floor = self._folder.policy.min_effective_size
+        if not self.agreement(binding).study.private:
+            return compare(floor)
+        kept = self._kept(binding)
+        if (release := kept.load()) is None:
+            kept.store(release := compare(floor))
+        return release
+
+    def release(self, step: Step, reply: Envelope, contribution: Discrepancy | None) -> None:
+        binding, agreement = reply.binding, self.agreement(reply.binding)
+        with self._ledger.lock:
+            account = self._account(step, binding, agreement, contribution)
+            others = [site for site in agreement.sites if site != reply.site]
+            to = ("coordinator", *(others if step.relayed else ()))
+            self._write_reply(reply, to=to, **account)
         self._on_event(reply)
 
     def keep(self, outcome: SiteOutcome) -> None:
         self._on_event(outcome)
 
-    def fail(self, error: Exception) -> None:
+    def fail(self, error: Exception, refusal: Envelope) -> None:
+        with suppress(InputError, OSError):  # a ledger that is broken is what the site refuses for
+            self._write_reply(refusal, to=("coordinator",), code=refusal.open(Refusal).code)
         self._on_event(error)
+
+    def _check_study(self, agreement: Agreement) -> None:
+        policy, is_target = self._folder.policy, self._folder.card.name == agreement.target
+        sources = len(agreement.sources)
+        for breach in policy.study_breaches(agreement.study, sources, is_target=is_target):
+            raise breach
+
+    def _kept(self, binding: Binding) -> KeptRelease:
+        """Where this run's release belongs. A run that began under an earlier approval ends."""
+        for entry in self._ledger.since_approval(binding.study):
+            if entry.what == "briefing" and entry.run == binding.run.hex():
+                return KeptRelease(self._folder.path, binding.study, entry.data, entry.briefing)
+        raise Refused("order", "the study was approved anew during the run; start the run again")
+
+    def _is_paid(self, release: Discrepancy | None) -> bool:
+        if release is None:
+            return False
+        digest = release_digest(release)
+        return any(entry.release == digest for entry in self._ledger.entries())
+
+    def _check_contribution(
+        self, binding: Binding, agreement: Agreement, release: Discrepancy | None
+    ) -> None:
+        """Repeating a noisy release that is paid for tells nothing new, to any set of sources."""
+        if self._is_paid(release):
+            return
+        asked = binding.study, self._kept(binding).rows
+        for entry in self._ledger.entries():
+            if entry.is_answer and entry.briefing and (entry.study, entry.data) == asked:
+                # Lines of version 1 do not name the sources, who were then the whole roster.
+                whole_roster = entry.roster == binding.roster and not binding.without
+                if not (
+                    list(entry.sources) == agreement.sources if entry.sources else whole_roster
+                ):
+                    raise Refused("other_sources")
+        for breach in self._folder.policy.budget_breaches(agreement.study, self._ledger.spent()):
+            raise breach
+
+    def _account(
+        self, step: Step, binding: Binding, agreement: Agreement, contribution: Discrepancy | None
+    ) -> dict[str, Any]:
+        """What the ledger says of a reply besides its size, if the reply may still leave."""
+        if not step.from_rows:
+            return {}
+        self._check_study(agreement)  # days may have passed since the run was admitted
+        study, rows = agreement.study, self._ledger.since_approval(binding.study)[0].data
+        account: dict[str, Any] = {"data": rows, "epsilon": UNBOUNDED}
+        if contribution is not None:
+            self._check_contribution(binding, agreement, contribution)
+            account |= {"briefing": self._kept(binding).briefing, "sources": agreement.sources}
+            if step.spends_budget and study.private:
+                cost = (0, 0) if self._is_paid(contribution) else (study.epsilon, study.delta)
+                account |= {"epsilon": cost[0], "delta": cost[1]}
+                account["release"] = release_digest(contribution)
+        return account
+
+    def _write_reply(self, reply: Envelope, **fields: Any) -> None:
+        message = reply.to_bytes()
+        digest = hashlib.sha256(message).hexdigest()
+        self._write(reply.binding, what=reply.kind, bytes=len(message), sha256=digest, **fields)
+
+    def _write(self, binding: Binding, **fields: Any) -> None:
+        where = {"study": binding.study, "roster": binding.roster, "run": binding.run.hex()}
+        self._ledger.append(**where, **fields)

@@ -1,16 +1,16 @@
-"""The typed messages of the four rounds."""
+"""The typed messages. `schedule` says in which order they go, and between whom."""
 
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 from pydantic import Field, StrictBytes
 
 from study_protocol.base.limits import MAX_SOURCES
 from study_protocol.base.records import Floats, Name, Record
 from study_protocol.exchange.refusals import Code
-from study_protocol.inference.summaries import Fusion, TargetSummary
+from study_protocol.inference.summaries import TargetSummary
 
-ROUNDS = ("prepare", "contribute", "decrypt", "publish")
-BRIEFING = b"briefing"  # what the target signs and seals it as
+BRIEFING = b"briefing"  # what the target seals it as
+BySource = Annotated[dict[Name, StrictBytes], Field(max_length=MAX_SOURCES)]
 
 
 class RoundRecord(Record):
@@ -33,7 +33,12 @@ class Prepare(Body):
 class TargetPrepared(Body):
     kind = "summary"
     summary: TargetSummary
-    briefings: dict[Name, StrictBytes] = Field(max_length=MAX_SOURCES)  # sealed to each source
+    briefings: BySource  # sealed to each source
+
+
+class Brief(Body):
+    kind = "brief"
+    prepared: StrictBytes  # the target's signed reply
 
 
 class KeyOffer(Body):
@@ -43,8 +48,7 @@ class KeyOffer(Body):
 
 class Contribute(Body):
     kind = "contribute"
-    key: StrictBytes
-    briefing: StrictBytes
+    key: StrictBytes  # it holds each source's signed pledge, which says that the source is ready
 
 
 class Ciphertext(Body):
@@ -54,7 +58,7 @@ class Ciphertext(Body):
 
 class Decrypt(Body):
     kind = "decrypt"
-    request: StrictBytes
+    ciphertexts: BySource  # the signed replies
 
 
 class Share(Body):
@@ -64,11 +68,14 @@ class Share(Body):
 
 class Publish(Body):
     kind = "publish"
-    fusion: Fusion
+    result: StrictBytes  # the packed `Fusion`, as the sites sign it
+    shares: BySource  # the signed replies
+    ciphertexts: BySource = Field(default_factory=dict)  # likewise, for the target alone
 
 
 class Receipt(Body):
     kind = "receipt"
+    signature: StrictBytes  # of the result, which the site has recomputed
     weights: Floats | None = None  # only with `publish_weights`
 
 

@@ -1,17 +1,21 @@
 """Who takes part, and the agreement that binds a study to them."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from pydantic import Field
 
 from secure_agg import PublicIdentity, Session
 from secure_agg.identity import bind
-from study_protocol.base.errors import StudyError, suggest
+from study_protocol.base.errors import InputError, ProtocolError, StudyError, suggest
 from study_protocol.base.labels import label_key
 from study_protocol.base.limits import MAX_SOURCES
 from study_protocol.base.records import Name, Record
+from study_protocol.exchange.refusals import Refused
+from study_protocol.exchange.wire import MAX_REQUEST_BYTES, Binding
 from study_protocol.inference.terms import term_count
 from study_protocol.plan.study import CUSTOM, Study
 
@@ -38,12 +42,25 @@ class Card(Record):
         return bind(self.name.encode(), self.public.data, self.node_key.encode())
 
 
+def digest_of_roster(cards: Iterable[Card]) -> str:
+    return bind(*(card.digest for card in sorted(cards, key=lambda card: card.name))).hex()
+
+
+def joint_fingerprint(study_digest: str, roster_digest: str) -> str:
+    return fingerprint(bind(study_digest.encode(), roster_digest.encode()))
+
+
 @dataclass(frozen=True)
 class Agreement:
-    """A study that can run encrypted, and the roster of its target and sources."""
+    """A study that can run encrypted, and the roster of its target and sources.
+
+    `without` names sources that one run leaves out. They stay in `cards` and in the digests,
+    which are what stewards approve, and are not among `sources` and `sites`.
+    """
 
     study: Study
     roster: tuple[Card, ...]
+    without: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         study, names = self.study, [card.name for card in self.roster]
@@ -69,6 +86,41 @@ class Agreement:
             problems.append("Only veilsurv.fit takes custom estimators; name a built-in one.")
         if problems:
             raise StudyError(*problems)
+        if (size := self.session(b"").transcript_bytes) > 0.9 * MAX_REQUEST_BYTES:
+            raise StudyError(
+                f"Each site would have to check {size >> 20} MiB of encrypted messages, which is "
+                "too much. Use fewer `times`, `estimands` or sources."
+            )
+
+    def leaving_out(self, names: Iterable[str]) -> Self:
+        """The same agreement for a run without the sources `names`."""
+        sources = {label_key(name): name for name in self.cards if name != self.target}
+        without = set()
+        for name in names:
+            if label_key(name) == label_key(self.target):
+                raise InputError(f"{name!r} is the target, and no run can go on without it.")
+            if label_key(name) not in sources:
+                hint = suggest(name, sources.values())
+                raise InputError(f"{name!r} is not a source of this study.{hint}")
+            without.add(sources[label_key(name)])
+        if len(without) == len(sources):
+            raise InputError("That leaves no source. For the target alone, use veilsurv.fit.")
+        return replace(self, without=tuple(sorted(without)))
+
+    def binding(self, run: bytes) -> Binding:
+        digests = {"study": self.study_digest, "roster": self.roster_digest}
+        return Binding(run=run, without=self.without, **digests)
+
+    def bound_by(self, binding: Binding) -> Self:
+        """The agreement of the run that a peer's `binding` describes, if it is one of this."""
+        if (binding.study, binding.roster) != (self.study_digest, self.roster_digest):
+            raise Refused("not_approved")
+        if binding.without == self.without:
+            return self
+        with suppress(InputError):
+            if (agreement := self.leaving_out(binding.without)).without == binding.without:
+                return agreement
+        raise ProtocolError("the run leaves out sites that it cannot")
 
     @cached_property
     def cards(self) -> dict[str, Card]:
@@ -80,7 +132,7 @@ class Agreement:
 
     @cached_property
     def sources(self) -> list[str]:
-        return [name for name in self.cards if name != self.target]
+        return [name for name in self.cards if name not in (self.target, *self.without)]
 
     @property
     def sites(self) -> list[str]:
@@ -92,12 +144,12 @@ class Agreement:
 
     @cached_property
     def roster_digest(self) -> str:
-        return bind(*(card.digest for card in self.cards.values())).hex()
+        return digest_of_roster(self.roster)
 
     @property
     def fingerprint(self) -> str:
         """Of the study and the roster together. It is the same at every site."""
-        return fingerprint(bind(self.study_digest.encode(), self.roster_digest.encode()))
+        return joint_fingerprint(self.study_digest, self.roster_digest)
 
     def session(self, run: bytes) -> Session:
         """The encrypted sum of one run, among the sources."""

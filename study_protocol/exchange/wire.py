@@ -8,11 +8,12 @@ from pydantic import Field, StrictBytes, StrictStr
 from secure_agg import Identity, PublicIdentity, SecureAggError
 from secure_agg.identity import bind
 from study_protocol.base.errors import ProtocolError, VersionError
-from study_protocol.base.limits import MAX_MESSAGE_BYTES
+from study_protocol.base.limits import MAX_MESSAGE_BYTES, MAX_SOURCES
 from study_protocol.base.records import Name, Record
 from study_protocol.exchange.messages import Body
 
-PROTOCOL_VERSION = 1
+PROTOCOL_VERSION = 2
+MAX_REQUEST_BYTES = 2**29  # a request may relay every source's replies
 RUN_BYTES = 16
 _MAGIC = b"veilsurv"
 _LONGEST_LIST = 2**15
@@ -48,10 +49,12 @@ class Binding(Record):
     run: Annotated[StrictBytes, Field(min_length=RUN_BYTES, max_length=RUN_BYTES)]
     study: Digest
     roster: Digest
+    without: tuple[Name, ...] = Field((), max_length=MAX_SOURCES)  # sources left out
 
     @property
     def digest(self) -> bytes:
-        return bind(_header(), self.run, self.study.encode(), self.roster.encode())
+        texts = (self.study, self.roster, *self.without)
+        return bind(_header(), self.run, *(text.encode() for text in texts))
 
 
 class Envelope(Record):
@@ -87,12 +90,14 @@ class Envelope(Record):
         return unpack(self.body, expected)
 
     def to_bytes(self) -> bytes:
-        return _within_limit(_header() + pack(self))
+        return _header() + pack(self)
 
     @classmethod
-    def from_bytes(cls, unverified: bytes) -> Self:
+    def from_bytes(cls, unverified: bytes, limit: int = MAX_MESSAGE_BYTES) -> Self:
+        if len(unverified) > limit:
+            raise ProtocolError(f"a message is over the limit of {limit >> 20} MiB")
         ours = _header()
-        theirs = _within_limit(unverified)[: len(ours)]
+        theirs = unverified[: len(ours)]
         if len(theirs) < len(ours) or not theirs.startswith(_MAGIC):
             raise ProtocolError("a message is not a veilsurv message")
         if theirs != ours:
@@ -105,9 +110,3 @@ class Envelope(Record):
 
 def _header() -> bytes:
     return _MAGIC + PROTOCOL_VERSION.to_bytes(2)
-
-
-def _within_limit(message: bytes) -> bytes:
-    if len(message) > MAX_MESSAGE_BYTES:
-        raise ProtocolError(f"a message is over the limit of {MAX_MESSAGE_BYTES >> 20} MiB")
-    return message

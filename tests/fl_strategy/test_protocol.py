@@ -1,4 +1,4 @@
-"""The four rounds, with honest and dishonest parties."""
+"""The rounds, with honest and dishonest parties."""
 
 import struct
 
@@ -11,26 +11,27 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import kstest
 
+from fl_strategy.conduct import RunFailed, conduct
 from fl_strategy.coordinator import Coordinator
 from fl_strategy.strategy import FusionStrategy
 from secure_agg import ring
-from secure_agg.identity import bind
+from site_app import participant
 from site_app.estimation.source import compare
 from site_app.estimation.target import summarise_target
 from site_app.participant import Participant
-from study_protocol.base.errors import ProtocolError, RunError
+from study_protocol.base.errors import InputError, RunError
 from study_protocol.base.limits import MAX_MESSAGE_BYTES
 from study_protocol.exchange import messages, wire
+from study_protocol.exchange.schedule import ROUNDS, Step
 from study_protocol.exchange.wire import Envelope, pack, unpack
-from study_protocol.inference.fusion import fuse
-from study_protocol.inference.summaries import Briefing, TargetSummary
 from study_protocol.inference.terms import source_terms
-from tests.federated import advance, refusal, rewritten, step
+from tests.federated import advance, mutate, refusal, replies_to, rewritten, step, with_briefing
 from tests.helpers import KEYS, assert_same, models, study, trial
 from veilsurv import fit
 from veilsurv.federation import Federation
 from veilsurv.flower.link import InProcessGrid
 from veilsurv.flower.local import LocalSites, run_locally
+from veilsurv.run_results import coordinator_result
 
 FRAME = trial()
 NODES = {"A": 2, "B": 3, "C": 4}
@@ -64,9 +65,16 @@ def test_the_encrypted_run_equals_fit(keys):
     plain = fit(FRAME, **KEYS | keys)
     assert_same(encrypted, plain)
     assert encrypted.diagnostics == plain.diagnostics
-    assert [r.name for r in encrypted.run.rounds] == list(messages.ROUNDS)
+    assert [r.name for r in encrypted.run.rounds] == list(ROUNDS)
     expected = plain.weights.weight if keys.get("publish_weights") else []
     np.testing.assert_allclose(encrypted.weights.weight, expected, atol=1e-8)
+
+
+def numbers_in(content):
+    if isinstance(content, dict | list | tuple):
+        parts = content.values() if isinstance(content, dict) else content
+        return [number for part in parts for number in numbers_in(part)]
+    return [content] if isinstance(content, float) and len(repr(content)) > 14 else []
 
 
 def encodings(number):
@@ -93,11 +101,12 @@ def test_no_byte_that_the_coordinator_handles_holds_terms_or_the_briefing(sites,
     summary, briefing, terms = clear
     everything = b"".join(seen)
     assert len(seen) == 20
-    assert struct.pack(">d", summary.variance[0]) in everything  # the search finds what is there
-    secrets = [*np.concatenate(terms), *briefing.anchor[0], briefing.encoding.codes[0].centre]
-    secrets += [x for arm in briefing.model for x in (*arm.coefficients, *arm.rates)]
-    assert not [x for x in secrets if x and any(form in everything for form in encodings(x))]
-    assert b"basis_mean" not in everything
+    public = numbers_in([summary.model_dump(), strategy.coordinator.fusion.model_dump()])
+    assert struct.pack(">d", public[0]) in everything  # the search finds what is there
+    secrets = set(numbers_in([np.concatenate(terms).tolist(), briefing.model_dump()]))
+    secrets -= {x for x in secrets if np.isclose(x, public, rtol=1e-7).any()}
+    assert len(secrets) > 50
+    assert not [x for x in secrets if any(form in everything for form in encodings(x))]
     for envelope in map(Envelope.from_bytes, seen):
         if envelope.kind == "ciphertext":
             c0 = ring.from_bytes(envelope.open(messages.Ciphertext).data, 1, 2, 3)[:, 0]
@@ -105,7 +114,7 @@ def test_no_byte_that_the_coordinator_handles_holds_terms_or_the_briefing(sites,
 
 
 def test_each_source_derives_its_own_weights(sites):
-    advance(sites.agreement, sites.participants, 4)
+    advance(sites.agreement, sites.participants)
     expected = fit(FRAME, **KEYS).weights
     assert sites.kept[0].weights is None
     for kept, name in zip(sites.kept[1:], "BC", strict=True):
@@ -113,94 +122,155 @@ def test_each_source_derives_its_own_weights(sites):
     assert all(participant.state is None for participant in sites.participants.values())
 
 
-@pytest.mark.parametrize(
-    ("rounds", "code"), [(0, "replay"), (1, "order"), (2, "order"), (3, "order")]
-)
-def test_a_repeated_request_is_refused_and_ends_the_run(sites, rounds, code):
-    request = advance(sites.agreement, sites.participants, rounds).requests["B"]
-    assert refusal(sites.participants["B"].handle(request)) is None
-    assert refusal(sites.participants["B"].handle(request)) == code
-    assert sites.participants["B"].state is None
+@pytest.mark.parametrize("name", ROUNDS)
+def test_a_repeated_request_is_refused_and_ends_the_run(sites, name):
+    site = "A" if name == "prepare" else "B"
+    request = advance(sites.agreement, sites.participants, name).requests[site]
+    assert refusal(sites.participants[site].handle(request)) is None
+    code = "replay" if name in ("prepare", "brief") else "order"
+    assert refusal(sites.participants[site].handle(request)) == code
+    assert sites.participants[site].state is None
+
+
+def test_a_step_must_declare_what_its_reply_costs():
+    with pytest.raises(TypeError, match="'from_rows' and 'spends_budget'"):
+        Step(request=messages.Prepare, reply=messages.Share, to="all", relayed=False, leaves="")
+
+
+def test_a_site_refuses_a_step_of_the_other_role(sites):
+    coordinator = advance(sites.agreement, sites.participants, "brief")
+    brief = Envelope.from_bytes(coordinator.requests["B"]).open(messages.Brief)
+    for site, body in (("A", brief), ("B", messages.Prepare())):
+        request = Envelope.around(body, coordinator.binding, site).to_bytes()
+        assert refusal(sites.participants[site].handle(request)) == "order"
 
 
 def test_requests_of_an_earlier_run_or_another_site_are_refused(sites):
-    old = advance(sites.agreement, sites.participants, 1).requests
-    new = advance(sites.agreement, sites.participants, 1).requests
+    old = advance(sites.agreement, sites.participants, "contribute").requests
+    new = advance(sites.agreement, sites.participants, "contribute").requests
     assert refusal(sites.participants["B"].handle(old["B"])) == "order"
     assert refusal(sites.participants["C"].handle(new["B"])) == "verification"
 
 
-@pytest.mark.parametrize("part", ["key", "briefing"])
-def test_a_key_or_briefing_of_an_earlier_run_is_refused(sites, part):
-    old = Envelope.from_bytes(advance(sites.agreement, sites.participants, 1).requests["B"])
-    new = advance(sites.agreement, sites.participants, 1).requests["B"]
-    stale = {part: getattr(old.open(messages.Contribute), part)}
-    reply = sites.participants["B"].handle(rewritten(new, messages.Contribute, **stale))
-    assert refusal(reply) == "verification"
+@pytest.mark.parametrize(
+    ("kind", "part"),
+    [
+        (messages.Brief, "prepared"),
+        (messages.Contribute, "key"),
+        (messages.Decrypt, "ciphertexts"),
+        (messages.Publish, "shares"),
+    ],
+)
+def test_what_is_relayed_from_an_earlier_run_is_refused(sites, kind, part):
+    old = advance(sites.agreement, sites.participants, kind.kind).requests["B"]
+    new = advance(sites.agreement, sites.participants, kind.kind).requests["B"]
+    stale = {part: getattr(Envelope.from_bytes(old).open(kind), part)}
+    assert refusal(sites.participants["B"].handle(rewritten(new, kind, **stale))) == "verification"
 
 
-def with_briefing(sites, coordinator, briefing, signer="A"):
-    """The request to B, around a briefing of the test's making."""
-    run, packed = coordinator.binding.digest, msgpack.packb(briefing)
-    signed = sites.identities[signer].sign(messages.BRIEFING, run, packed) + packed
-    sealed = sites.identities["B"].public.seal(signed, bind(messages.BRIEFING, run))
-    return rewritten(coordinator.requests["B"], messages.Contribute, briefing=sealed)
+def test_a_source_decrypts_only_the_sum_of_every_signed_ciphertext(sites):
+    request = advance(sites.agreement, sites.participants, "decrypt").requests["B"]
+    signed = Envelope.from_bytes(request).open(messages.Decrypt).ciphertexts
+    source, state = sites.participants["B"], sites.participants["B"].state
+    constant = rewritten(signed["C"], messages.Ciphertext, data=bytes(393216))
+    for ciphertexts, code in [
+        ({"B": signed["B"]}, "verification"),
+        (signed | {"C": signed["B"]}, "verification"),
+        (signed | {"C": constant}, "verification"),
+        (signed, None),
+    ]:
+        source.state = state
+        changed = rewritten(request, messages.Decrypt, ciphertexts=ciphertexts)
+        assert refusal(source.handle(changed)) == code
 
 
-def test_a_briefing_must_be_signed_by_the_target(sites, clear):
-    coordinator = advance(sites.agreement, sites.participants, 1)
-    forged = with_briefing(sites, coordinator, clear[1].model_dump(), signer="C")
-    assert refusal(sites.participants["B"].handle(forged)) == "verification"
+def test_a_copy_of_the_state_repeats_its_partial_decryption_byte_for_byte(sites):
+    request = advance(sites.agreement, sites.participants, "decrypt").requests["B"]
+    copy = Participant("B", sites.identities["B"], sites.custodians["B"])
+    copy.state = unpack(pack(sites.participants["B"].state), participant.RunState)
+    first = sites.participants["B"].handle(request)
+    assert (refusal(first), copy.handle(request)) == (None, first)
 
 
-def test_sources_given_different_briefings_yield_no_sum(sites, clear):
-    coordinator = advance(sites.agreement, sites.participants, 1)
-    other = clear[1].model_copy(update={"anchor": clear[1].anchor + 0.01}).model_dump()
-    coordinator.requests["B"] = with_briefing(sites, coordinator, other)
-    step(coordinator, sites.participants)
+@pytest.mark.parametrize(("signer", "code"), [("A", None), ("C", "verification")])
+def test_a_briefing_must_be_signed_by_the_target(sites, clear, signer, code):
+    coordinator = advance(sites.agreement, sites.participants, "brief")
+    request = with_briefing(coordinator, sites.identities[signer], clear[1].model_dump())
+    assert refusal(sites.participants["B"].handle(request)) == code
+
+
+def test_sources_given_different_briefings_yield_no_sum(sites):
+    coordinator = advance(sites.agreement, sites.participants, "brief")
+    other = summarise_target(models(FRAME.iloc[1:])[0])[1].model_dump()
+    request = with_briefing(coordinator, sites.identities["A"], other)
+    coordinator.requests = {**coordinator.requests, "B": request}
+    for _ in ("brief", "contribute"):
+        step(coordinator, sites.participants)
     with pytest.raises(RunError, match="did not decrypt"):
         step(coordinator, sites.participants)
 
 
-@pytest.mark.parametrize(
-    "change",
-    [
-        {"anchor": [[float("nan")] * 15]},
-        {"anchor_variance": [[0.0] * 15]},
-        {"basis_mean": [0.0]},
-        {"basis_spread": [0.0, 1.0]},
-        {"encoding": {"codes": [{"name": "salary"}, {"name": "age"}]}},
-        {"model": [{"coefficients": [0, 0], "ends": [3], "rates": [1.0]}] * 2},
-    ],
-    ids=lambda change: next(iter(change)),
-)
-def test_an_impossible_briefing_is_refused(sites, clear, change):
-    coordinator = advance(sites.agreement, sites.participants, 1)
-    request = with_briefing(sites, coordinator, clear[1].model_dump() | change)
+def test_a_briefing_for_another_study_is_refused(sites):
+    coordinator = advance(sites.agreement, sites.participants, "brief")
+    other = summarise_target(models(FRAME, times=[60])[0])[1].model_dump()
+    request = with_briefing(coordinator, sites.identities["A"], other)
     assert refusal(sites.participants["B"].handle(request)) == "malformed"
 
 
-@pytest.mark.parametrize("field", ["inverse_tolerance", "fed"])
-def test_an_impossible_result_is_refused(sites, field):
-    coordinator = advance(sites.agreement, sites.participants, 3)
+@pytest.mark.parametrize("site", "AB")
+@pytest.mark.parametrize(("factor", "code"), [(1 + 1e-12, None), (1 + 1e-4, "wrong_result")])
+def test_a_site_signs_only_the_result_that_it_computes_itself(sites, site, factor, code):
+    coordinator = advance(sites.agreement, sites.participants, "publish")
     fed = coordinator.fusion.fed
-    wrong = {"inverse_tolerance": np.zeros(15), "fed": fed.model_copy(update={"lower": -fed.upper})}
-    fusion = coordinator.fusion.model_copy(update={field: wrong[field]})
-    request = rewritten(coordinator.requests["B"], messages.Publish, fusion=fusion)
-    assert refusal(sites.participants["B"].handle(request)) == "malformed"
+    fed = fed.model_copy(update={"estimate": fed.estimate * factor})
+    result = pack(coordinator.fusion.model_copy(update={"fed": fed}))
+    request = rewritten(coordinator.requests[site], messages.Publish, result=result)
+    assert refusal(sites.participants[site].handle(request)) == code
+    assert len(sites.kept) == (0 if code else 1)
+
+
+def test_diagnostics_wait_until_the_last_reply_has_left(sites, monkeypatch):
+    reviewed = []
+    monkeypatch.setattr(participant, "review", lambda site, *_, **__: reviewed.append(site))
+    advance(sites.agreement, sites.participants)
+    assert not reviewed
+    assert [kept.diagnostics for kept in sites.kept] == [None] * len(reviewed) == [None] * 3
+
+
+def test_a_run_without_a_source_equals_fit_without_it(sites):
+    coordinator = advance(sites.agreement.leaving_out(["c"]), sites.participants)
+    result = coordinator_result(conduct(coordinator, None, print))
+    assert_same(result, fit(FRAME[FRAME.site != "C"], **KEYS))
+    assert (result.run.sites, result.run.attestation.signers()) == (("A", "B"), ["A", "B"])
+    assert "left out C" in result.summary()
+    request = Envelope.around(messages.Prepare(), coordinator.binding, "C").to_bytes()
+    assert refusal(sites.participants["C"].handle(request)) == "verification"
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [(["A"], "is the target"), (["D"], "not a source"), (["B", "C"], "leaves no source")],
+)
+def test_only_some_sources_can_be_left_out(sites, names, message):
+    with pytest.raises(InputError, match=message):
+        sites.agreement.leaving_out(names)
+    binding = sites.agreement.binding(bytes(16)).model_copy(update={"without": tuple(names)})
+    request = Envelope.around(messages.Prepare(), binding, "A").to_bytes()
+    assert refusal(sites.participants["A"].handle(request)) == "malformed"
 
 
 def test_a_restarted_site_refuses_to_go_on(sites):
-    coordinator = advance(sites.agreement, sites.participants, 2)
+    coordinator = advance(sites.agreement, sites.participants, "decrypt")
     sites.participants["C"] = Participant("C", sites.identities["C"], sites.custodians["C"])
-    with pytest.raises(RunError, match=r"Site 'C' refused: .*restarted"):
+    with pytest.raises(RunError, match=r"Site 'C' refused: .*restarted") as error:
         step(coordinator, sites.participants)
+    assert error.value.codes == {"C": "order"}
 
 
 def test_the_coordinator_rejects_missing_swapped_or_replayed_replies(sites):
-    old = step(Coordinator(sites.agreement), sites.participants)
-    coordinator = Coordinator(sites.agreement)
-    replies = {site: sites.participants[site].handle(m) for site, m in coordinator.requests.items()}
+    old = step(advance(sites.agreement, sites.participants, "brief"), sites.participants)
+    coordinator = advance(sites.agreement, sites.participants, "brief")
+    replies = replies_to(coordinator, sites.participants)
     for reply, reason in [
         (b"", "not a veilsurv"),
         (replies["C"], "not signed"),
@@ -208,26 +278,42 @@ def test_the_coordinator_rejects_missing_swapped_or_replayed_replies(sites):
     ]:
         with pytest.raises(RunError, match=f"site 'B' was rejected: .*{reason}"):
             coordinator.absorb(replies | {"B": reply})
+    with pytest.raises(RunError, match="'B' did not reply"):
+        coordinator.absorb({"C": replies["C"]})
+
+
+def test_a_receipt_must_sign_this_result(sites):
+    coordinator = advance(sites.agreement, sites.participants, "publish")
+    replies = replies_to(coordinator, sites.participants)
+    other = Envelope.from_bytes(replies["C"]).open(messages.Receipt).signature
+    replies["B"] = rewritten(replies["B"], messages.Receipt, sites.identities["B"], signature=other)
+    coordinator.absorb(replies)
+    assert list(coordinator.signatures) == ["A", "C"]
+    assert "not of this result" in coordinator.unconfirmed["B"]
 
 
 def test_another_protocol_version_is_refused_by_name(sites, monkeypatch):
     coordinator = Coordinator(sites.agreement)
-    with monkeypatch.context() as newer:
-        newer.setattr(wire, "PROTOCOL_VERSION", 2)
-        reply = sites.participants["B"].handle(coordinator.requests["B"])
+    request = coordinator.requests["A"]
+    with monkeypatch.context() as older:
+        older.setattr(wire, "PROTOCOL_VERSION", 1)
+        reply = sites.participants["A"].handle(request)
         assert refusal(reply) == "version"
-    with pytest.raises(RunError, match=r"site 'B' .* protocol version 2 and this side version 1"):
-        coordinator.absorb({"B": reply})
+    with pytest.raises(RunError, match=r"site 'A' .* protocol version 1 and this side version 2"):
+        coordinator.absorb({"A": reply})
 
 
-def test_an_oversized_message_is_refused(sites):
-    request = Coordinator(sites.agreement).requests["B"] + bytes(MAX_MESSAGE_BYTES)
-    assert refusal(sites.participants["B"].handle(request)) == "malformed"
-    assert "over the limit" in str(sites.custodians["B"].errors[0])
+def test_an_oversized_message_is_refused(sites, monkeypatch):
+    coordinator = Coordinator(sites.agreement)
+    with pytest.raises(RunError, match="over the limit of 64 MiB"):
+        coordinator.absorb({"A": bytes(MAX_MESSAGE_BYTES + 1)})
+    monkeypatch.setattr(participant, "MAX_REQUEST_BYTES", len(coordinator.requests["A"]) - 1)
+    assert refusal(sites.participants["A"].handle(coordinator.requests["A"])) == "malformed"
+    assert "over the limit" in str(sites.custodians["A"].errors[0])
 
 
 def test_an_exceptions_text_never_leaves_a_site(sites):
-    def broken():
+    def broken(binding):
         raise ValueError("could not convert 'patient-4711'")
 
     sites.custodians["A"].cohort = broken
@@ -238,67 +324,41 @@ def test_an_exceptions_text_never_leaves_a_site(sites):
     assert reply.error.reason == "veilsurv could not handle this message"
 
 
-def test_a_silent_site_is_named_and_the_others_forget_their_keys(sites):
+def losing(sites, name):
+    """A grid that loses C's reply in one round."""
+
     class Lossy(InProcessGrid):
         def pull_messages(self, message_ids):
-            replies = super().pull_messages(message_ids)
-            lost = ("query.contribute", NODES["C"])
+            replies, lost = super().pull_messages(message_ids), (f"query.{name}", NODES["C"])
             return [r for r in replies if (r.metadata.message_type, r.metadata.src_node_id) != lost]
 
-    with pytest.raises(RunError, match=r"No reply from 'C' within 0.2 s in round 'contribute'"):
-        FusionStrategy(sites.agreement, NODES, print).start(
-            Lossy(sites.client_app(), 3), timeout=0.2
-        )
+    return Lossy(sites.client_app(), 3)
+
+
+@pytest.mark.parametrize(("name", "contributed"), [("brief", False), ("contribute", True)])
+def test_a_silent_site_is_named_and_the_others_forget_their_keys(sites, name, contributed):
+    strategy = FusionStrategy(sites.agreement, NODES, print)
+    with pytest.raises(RunFailed, match=f"No reply from 'C' within 0.2 s in round '{name}'") as end:
+        strategy.start(losing(sites, name), timeout=0.2)
+    assert end.value.contributed is contributed
     assert all(participant.state is None for participant in sites.participants.values())
     assert not sites.kept
 
 
-junk = st.recursive(
-    st.none()
-    | st.booleans()
-    | st.integers(-(2**63), 2**63)
-    | st.floats()
-    | st.text()
-    | st.binary(),
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(), inner, max_size=3),
-    max_leaves=6,
-)
-
-
-def mutate(content, data):
-    """Replace one node of a decoded message with junk."""
-    if isinstance(content, dict | list | tuple) and content and data.draw(st.integers(0, 5)):
-        content = dict(content) if isinstance(content, dict) else list(content)
-        key = data.draw(
-            st.sampled_from(list(content) if isinstance(content, dict) else range(len(content)))
-        )
-        content[key] = mutate(content[key], data)
-        return content
-    return data.draw(junk)
-
-
-@settings(max_examples=300)
-@given(st.data())
-def test_fuzzed_summaries_are_rejected_or_usable(clear, data):
-    model, record = data.draw(st.sampled_from([(TargetSummary, clear[0]), (Briefing, clear[1])]))
-    try:
-        parsed = unpack(msgpack.packb(mutate(record.model_dump(), data)), model)
-        parsed.check(study())
-    except ProtocolError:
-        return
-    assert unpack(pack(parsed), model).model_dump() == parsed.model_dump()
-    if model is TargetSummary:
-        fuse(study(), parsed, sum(clear[2])).check(study())
-    elif [c.levels is None for c in parsed.encoding.codes] == [True, False]:
-        terms = source_terms(study(), compare(models(FRAME)[1], parsed))
-        assert (np.abs(terms) <= ring.MAX_VALUE).all()
+def test_a_source_lost_in_the_last_round_does_not_cost_the_result(sites):
+    strategy = FusionStrategy(sites.agreement, NODES, print)
+    strategy.start(losing(sites, "publish"), timeout=0.2)
+    result = coordinator_result(strategy.outcome)
+    assert_same(result, fit(FRAME, **KEYS))
+    assert result.run.attestation.signers() == ["A", "B"]
+    assert result.run.warnings == ("Site 'C' did not reply. So it has not signed this result.",)
 
 
 @pytest.fixture(scope="module")
 def transcript():
     sites, requests = LocalSites(Federation(study(), FRAME)), []
-    coordinator = Coordinator(sites.agreement)
-    for _ in messages.ROUNDS:
+    coordinator = advance(sites.agreement, sites.participants, "brief")
+    while not coordinator.finished:
         requests.append((sites.participants["B"].state, coordinator.requests["B"]))
         step(coordinator, sites.participants)
     return sites, requests
@@ -319,5 +379,6 @@ def test_fuzzed_requests_never_reach_an_unforeseen_error(transcript, data):
     else:
         body = msgpack.packb(mutate(msgpack.unpackb(envelope["body"]), data))
         request = request[:10] + msgpack.packb(envelope | {"body": body})
+    sites.custodians["B"].admit = lambda binding, briefing: None  # it is no replay
     sites.participants["B"].state = state
     assert refusal(sites.participants["B"].handle(request)) != "internal"

@@ -94,7 +94,7 @@ def test_noise_is_far_below_the_smudging_that_hides_it():
     unsmudged = lattice.partial_decryption(secret, zero[:, 1], np.zeros_like(zero[:, 1]))
     noise = np.array(ring.lift(ring.add(zero[:, 0], lattice.from_ntt(unsmudged))), dtype=float)
     assert noise.std() == pytest.approx(math.sqrt(ring.DEGREE / 18), rel=0.1)
-    smudging = np.array(ring.lift(ring.smudging(1)), dtype=object)
+    smudging = np.array(ring.lift(ring.smudging(os.urandom(32), 1)), dtype=object)
     assert kstest(smudging.astype(float) / 2**80 + 0.5, "uniform").pvalue > 1e-9
     assert 0.45 < np.mean(smudging % 2) < 0.55
 

@@ -1,6 +1,5 @@
 """A deployed site's folder, policy and ledger."""
 
-import hashlib
 import io
 
 import pytest
@@ -8,7 +7,9 @@ import pytest
 from fl_strategy.coordinator import Coordinator
 from site_app.custody.folder import SiteFolder
 from site_app.custody.policy import Policy
+from site_app.participant import RunState
 from study_protocol.base.errors import InputError, RunError
+from study_protocol.exchange.wire import pack, unpack
 from tests.federated import advance, refusal, step
 from tests.helpers import study
 from tests.site_folders import FRAME, Folders, cli
@@ -22,10 +23,6 @@ def folders(tmp_path):
     return Folders(tmp_path)
 
 
-def run(folders, names="ABC"):
-    return advance(folders.agreement(), folders.participants(names), 4)
-
-
 def test_a_new_folder_has_private_keys_and_the_default_policy(folders, capsys):
     assert (
         cli("site", "init", folders.root / "new", "--name", "B", "--data", folders.root / "B.csv")
@@ -35,6 +32,7 @@ def test_a_new_folder_has_private_keys_and_the_default_policy(folders, capsys):
     assert {path.stat().st_mode & 0o777 for path in (site.path / "keys").iterdir()} == {0o600}
     assert site.policy == Policy(data=str(folders.root / "B.csv"))
     assert site.identity.secret.hex() not in (site.path / "card.toml").read_text()
+    assert (site.path / "card-B.toml").read_text() == (site.path / "card.toml").read_text()
     assert cli("site", "init", site.path, "--name", "B", "--data", folders.root / "B.csv") == 2
     (site.path / "keys" / "identity.toml").chmod(0o644)
     with pytest.raises(InputError, match="Others can read"):
@@ -54,7 +52,7 @@ def test_approval_shows_everything_and_needs_a_yes(folders, capsys, monkeypatch)
         "horizon = 60",
         folders.agreement().fingerprint,
         "What would leave",
-        "only 2 sources",
+        "Every site checks the result",
     ):
         assert text in shown
 
@@ -75,6 +73,9 @@ def test_approval_shows_everything_and_needs_a_yes(folders, capsys, monkeypatch)
         ("B", {"require_privacy": True}, {}, "require_privacy"),
         ("B", {"epsilon_budget": 5}, {}, "require_privacy"),
         ("A", {"require_privacy": True}, PRIVATE, "require_privacy"),
+        ("B", {"max_epsilon": 5}, {}, "require_privacy"),
+        ("B", {"max_epsilon": 1.9}, PRIVATE, "max_epsilon"),
+        ("B", {"max_delta": 1e-7}, PRIVATE, "max_delta"),
         ("B", {"epsilon_budget": 1}, PRIVATE, "privacy_budget"),
         ("B", {"delta_budget": 1e-7}, PRIVATE, "privacy_budget"),
     ],
@@ -82,11 +83,12 @@ def test_approval_shows_everything_and_needs_a_yes(folders, capsys, monkeypatch)
 def test_each_rule_refuses_by_name_at_approval_and_in_a_run(folders, site, rules, keys, code):
     for name in "ABC":
         folders.set_policy(name, allow_cv=True, allow_publish_weights=True)
-    coordinator = Coordinator(folders.agree(**keys))
+    folders.agree(**keys)
     folders.set_policy(site, **rules)
     assert folders.approve(site) == 2
     with pytest.raises(RunError) as error:
-        step(coordinator, folders.participants())
+        folders.run()
+    assert folders.lines(site)[-1] == code
     assert str(error.value) == (
         f"Site {site!r} refused: the study does not meet the rule `{code}` of its policy."
     )
@@ -127,88 +129,77 @@ def test_what_cannot_run_across_machines_is_refused(folders, capsys, keys, messa
     assert not (folders.root / "hub").exists()
 
 
-def test_the_ledger_lists_each_release_and_shows_an_edit(folders):
-    coordinator, participants = Coordinator(folders.agree()), folders.participants()
-    sent = [step(coordinator, participants)["B"] for _ in range(4)]
-    ledger = SiteFolder(folders.root / "B").ledger
-    assert [e.what for e in ledger.entries()] == [
-        "approval",
-        "key",
-        "ciphertext",
-        "share",
-        "receipt",
-    ]
-    assert [(e.bytes, e.sha256) for e in ledger.entries()[1:]] == [
-        (len(message), hashlib.sha256(message).hexdigest()) for message in sent
-    ]
-    assert SiteFolder(folders.root / "A").ledger.entries()[1].to == ("coordinator", "B", "C")
-    lines = ledger.path.read_text().splitlines(keepends=True)
-    ledger.path.write_text("".join(lines[:2] + lines[3:]))
-    with pytest.raises(InputError, match="changed at or before line 3"):
-        ledger.entries()
-    with pytest.raises(RunError, match="'B' refused"):
-        run(folders)
-
-
 def test_the_same_study_is_answered_again_only_with_the_same_data(folders, capsys):
     folders.agree()
-    first = run(folders)
+    first = folders.run()
     rows = FRAME[FRAME.site == "B"]
     rows.iloc[::-1].to_csv(folders.root / "B.csv", sep=";")
-    assert run(folders).fusion.fed.estimate.tolist() == first.fusion.fed.estimate.tolist()
+    assert folders.run().fusion.fed.estimate.tolist() == first.fusion.fed.estimate.tolist()
     rows.iloc[1:].to_csv(folders.root / "B.csv")
     with pytest.raises(RunError, match="'B' refused: its data changed"):
-        run(folders)
+        folders.run()
+    capsys.readouterr()
     assert folders.approve("B") == 0
-    assert "answered before with another roster or other rows" in capsys.readouterr().out
-    assert run(folders).fusion.fed.estimate.tolist() != first.fusion.fed.estimate.tolist()
+    shown = " ".join(capsys.readouterr().out.split())
+    assert "answered before with another roster or other rows" in shown
+    assert "there were 200 and are 199" in shown
+    assert "differ by only 1 participant" in shown
+    assert folders.run().fusion.fed.estimate.tolist() != first.fusion.fed.estimate.tolist()
+
+
+@pytest.mark.parametrize("site", "AB")
+def test_an_approval_pins_the_rows_before_any_answer(folders, site):
+    folders.agree()
+    FRAME[FRAME.site == site].head(99).to_csv(folders.root / f"{site}.csv")
+    with pytest.raises(RunError, match=f"'{site}' refused: its data changed"):
+        folders.run()
+    assert not [entry for entry in folders.site(site).ledger.entries() if entry.is_answer]
 
 
 def test_sources_do_not_answer_a_second_briefing_for_one_approval(folders):
     folders.agree()
-    run(folders)
+    folders.run()
     FRAME[FRAME.site == "A"].iloc[1:].to_csv(folders.root / "A.csv")
     folders.approve("A")
     with pytest.raises(RunError, match="briefing changed"):
-        run(folders)
+        folders.run()
 
 
 def test_another_roster_needs_a_new_approval_which_ends_the_old_one(folders):
     old = folders.agree()
     folders.add_site("D", FRAME[FRAME.site == "C"].head(99))
     folders.invite("ABCD")
-    with pytest.raises(RunError, match="'B' refused: its steward has not approved"):
-        run(folders, "ABCD")
+    with pytest.raises(RunError, match="'A' refused: its steward has not approved"):
+        folders.run("ABCD")
     folders.agree("ABCD")
-    assert run(folders, "ABCD").fusion.fed.borrowed.any()
+    assert folders.run("ABCD").fusion.fed.borrowed.any()
     assert (
-        refusal(folders.participants()["B"].handle(Coordinator(old).requests["B"]))
+        refusal(folders.participants()["A"].handle(Coordinator(old).requests["A"]))
         == "not_approved"
     )
 
 
 def test_a_run_is_not_accepted_twice_even_after_a_restart(folders):
-    request = Coordinator(folders.agree()).requests["B"]
-    assert [refusal(folders.participants()["B"].handle(request)) for _ in range(2)] == [
-        None,
-        "replay",
-    ]
+    folders.agree()
+    request = folders.run(until="brief").requests["B"]
+    codes = [refusal(folders.participants()["B"].handle(request)) for _ in range(2)]
+    assert codes == [None, "replay"]
 
 
-def test_the_ledger_enforces_a_privacy_budget_across_runs(folders):
-    folders.set_policy("B", epsilon_budget=5)
-    agreement = folders.agree(**PRIVATE)
-    run(folders)
-    advance(agreement, folders.participants(), 2)  # abandoned, but the ciphertext has left
-    assert SiteFolder(folders.root / "B").ledger.spent() == pytest.approx((4, 2e-6))
-    with pytest.raises(RunError, match="privacy_budget"):
-        run(folders)
-    assert folders.approve("B") == 2
+def test_each_message_may_meet_a_new_process(folders):
+    coordinator, states = Coordinator(folders.agree()), {}
+    while not coordinator.finished:
+        participants = folders.participants()
+        for name, state in states.items():
+            participants[name].state = unpack(state, RunState)
+        step(coordinator, participants)
+        states = {name: pack(p.state) for name, p in participants.items() if p.state}
+    assert list(coordinator.signatures) == ["A", "B", "C"]
 
 
 def test_no_key_share_is_written_to_disk(folders):
     participants = folders.participants()
-    advance(folders.agree(), participants, 2)
+    advance(folders.agree(), participants, "decrypt")
     share = participants["B"].state.secrets[-2000:-1960]
     assert "secrets" not in repr(participants["B"].state)
     for path in (path for path in folders.root.rglob("*") if path.is_file()):
@@ -220,13 +211,13 @@ def test_renewed_keys_keep_the_ledger_and_need_new_approvals(folders):
     folders.agree()
     assert cli("site", "renew", folders.root / "B") == 0
     with pytest.raises(RunError, match="site 'B' was rejected"):
-        run(folders)
+        folders.run()
     assert folders.approve("B") == 2
     authority = (folders.root / "hub/tls/own-ca.crt").read_text()
     folders.agree()
-    assert run(folders).fusion.fed.borrowed.any()
+    assert folders.run().fusion.fed.borrowed.any()
     assert (folders.root / "hub/tls/own-ca.crt").read_text() == authority
-    assert len(SiteFolder(folders.root / "B").ledger.entries()) == 6
+    assert folders.lines("B")[:4] == ["approval", "renewal", "verification", "approval"]
 
 
 def test_existing_certificates_are_taken_if_they_fit_the_address(folders, capsys):

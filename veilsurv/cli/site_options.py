@@ -8,10 +8,11 @@ from veilsurv.cli.arguments import add_command
 
 def add_commands(sites: Any) -> None:
     init = add_command(sites, "init", "site.init", "make a site folder: keys, policy and card")
-    approve = add_command(sites, "approve", "site.approve", "review an invitation, and pin it")
+    approve = add_command(sites, "approve", "approve.approve", "review an invitation, and pin it")
+    withdraw = add_command(sites, "withdraw", "site.withdraw", "end the approval of a study")
     ledger = add_command(sites, "ledger", "site.ledger", "list what the site approved and released")
     renew = add_command(sites, "renew", "site.renew", "replace this site's keys and card")
-    for parser in (init, approve, ledger, renew):
+    for parser in (init, approve, withdraw, ledger, renew):
         parser.add_argument("folder", type=Path, help="the site's folder")
     init.add_argument("--name", required=True, help="the site's name, as the study spells it")
     init.add_argument("--data", type=Path, required=True, help="the site's data file")
@@ -19,4 +20,16 @@ def add_commands(sites: Any) -> None:
     approve.add_argument(
         "--fingerprint",
         help="approve without a prompt, if this is the study's fingerprint as confirmed elsewhere",
+    )
+    approve.add_argument("--data", type=Path, help="this study's own file (default: the policy's)")
+    approve.add_argument(
+        "--mapping", type=Path, help="that file's column names and codes (default: the policy's)"
+    )
+    approve.add_argument(
+        "--keep-earlier",
+        action="store_true",
+        help="do not end the approval of this coordinator's earlier study",
+    )
+    withdraw.add_argument(
+        "study", nargs="?", help="as `site ledger` names it; needed if several are approved"
     )

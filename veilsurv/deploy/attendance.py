@@ -116,7 +116,10 @@ class Attendance:
                 )
                 self._end()
             return
-        may_restart = isinstance(self._ending, Refused) and self._ending.code == "order"
+        may_restart = isinstance(self._ending, Refused) and self._ending.code in (
+            "order",
+            "aborted",
+        )
         awaited = self._owes_reply and isinstance(self._ending, SiteResult)
         if silence > (timeout if may_restart else _LINGER_SECONDS) or (
             self._trouble and not awaited

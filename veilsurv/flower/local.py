@@ -5,8 +5,8 @@ from contextlib import nullcontext
 from flwr.clientapp import ClientApp
 from threadpoolctl import threadpool_limits
 
-from fl_strategy.server_app import Outcome, Plan, make_server_app
-from fl_strategy.strategy import Progress
+from fl_strategy.conduct import Outcome, Progress
+from fl_strategy.server_app import Plan, make_server_app
 from secure_agg import Identity
 from site_app.client_app import make_client_app
 from site_app.participant import Participant, SiteOutcome
@@ -46,11 +46,11 @@ def run_locally(federation: Federation, progress: Progress) -> Result:
     with threadpool_limits(1):
         try:
             server_app(grid, context_for(COORDINATOR_NODE))
+            diagnostics = [kept.diagnostics for kept in sites.kept]
+            return simulated_result(federation, "local", outcomes[0], diagnostics)
         except RunError:
             # Every site is this user's own, so show the cause rather than the refusal's code.
             for error in (e for custodian in sites.custodians.values() for e in custodian.errors):
                 if not isinstance(error, Refused):
                     raise error from None
             raise
-        diagnostics = [kept.diagnostics for kept in sites.kept]
-        return simulated_result(federation, "local", outcomes[0], diagnostics)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 import tomli_w
 
-from fl_strategy.strategy import Progress
+from fl_strategy.conduct import Progress
 from secure_agg import Identity
 from site_app.reading import Data
 from study_protocol.base.errors import InputError, RunError

@@ -1,0 +1,142 @@
+"""How a study that awaits approval compares with what a site approved and answered before."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+
+from site_app.cohort import Cohort, Covariate
+from site_app.custody.approval import Approval, Export
+from site_app.custody.folder import SiteFolder
+from site_app.reading import selected_rows
+from study_protocol.base.errors import InputError, counted
+from study_protocol.base.labels import label_key
+from study_protocol.exchange.invitation import Invitation
+from study_protocol.exchange.roster import Agreement
+from study_protocol.plan.study import Study
+
+FEW_PEOPLE = 10
+# The study keys that decide each of a cohort's columns.
+_DECIDED_BY = {
+    "time": ("time", "start", "end", "parameter"),
+    "event": ("event", "censor_column", "event_values", "competing_values", "parameter"),
+    "arm": ("treatment", "treated", "control", "arms"),
+}
+
+
+def superseded(folder: SiteFolder, invitation: Invitation) -> list[Approval]:
+    """The approvals of the same study, or of any from the same coordinator's folder."""
+    study = invitation.agreement().study_digest
+    return [
+        approval
+        for approval in folder.all_approvals()
+        if approval.entry.study == study or _same_coordinator(approval.invitation, invitation)
+    ]
+
+
+def _same_coordinator(old: Invitation, new: Invitation) -> bool:
+    if old.coordinator_key and new.coordinator_key:
+        return old.coordinator_key == new.coordinator_key
+    return bool(old.address) and (old.address, old.ca_certificate) == (
+        new.address,
+        new.ca_certificate,
+    )
+
+
+def changes(old: Approval, new: Invitation, cohort: Cohort) -> Iterator[str]:
+    """Each difference between an approval and an invitation with its rows."""
+    before, after = old.agreement, new.agreement()
+    was, now = before.study.settings(), after.study.settings()
+    for key in (key for key in was | now if was.get(key) != now.get(key)):
+        yield f"{key}: from {was.get(key, 'unset')} to {now.get(key, 'unset')}"
+    for name in before.cards | after.cards:
+        if name not in before.cards:
+            yield f"The site {name} joins."
+        elif name not in after.cards:
+            yield f"The site {name} is no longer in the roster."
+        elif before.cards[name] != after.cards[name]:
+            yield f"The site {name} has new keys."
+    if old.invitation.address != new.address:
+        yield f"address: from {old.invitation.address or 'none'} to {new.address or 'none'}"
+    for field, words in (("ca_certificate", "CA"), ("coordinator_key", "key")):
+        if getattr(old.invitation, field) != getattr(new, field):
+            yield f"The coordinator has another {words}."
+    if old.entry.data not in ("", cohort.digest()):
+        yield f"The analysed rows differ: there were {old.entry.rows:,} and are {len(cohort):,}."
+    if old.outdated:
+        yield f"The protocol is newer than version {old.entry.protocol}: see what would leave."
+
+
+def warnings(
+    folder: SiteFolder, agreement: Agreement, export: Export, cohort: Cohort
+) -> Iterator[str]:
+    """Where the answer to this study could be combined with others."""
+    entries, study = folder.ledger.entries(), agreement.study
+    answers = [entry for entry in entries if entry.is_answer]
+    now = agreement.roster_digest, cohort.digest()
+    if earlier := [entry for entry in answers if (entry.roster, entry.data) != now]:
+        yield (
+            f"This site answered before with another roster or other rows (last on "
+            f"{earlier[-1].time}). Two results that differ by one site or one patient reveal that "
+            "difference."
+        )
+    answered = {(entry.study, entry.data) for entry in answers}
+    standing = folder.all_approvals()
+    for other in (*standing, *folder.ended_approvals()):
+        can_answer = other in standing and other.entry.study != agreement.study_digest
+        if can_answer or (other.entry.study, other.entry.data) in answered:
+            differing = _people_differing(folder, other, study, export, cohort)
+            if 0 < differing < FEW_PEOPLE:
+                yield (
+                    f"The rows of this study and of the approved study {other.label} may differ by "
+                    f"only {counted(differing, 'participant')}. Subtracting the two results could "
+                    "reveal their outcomes."
+                )
+    if study.private and (unbounded := folder.ledger.unbounded()):
+        yield (
+            f"This site has answered without differential privacy (last on {unbounded[-1].time}). "
+            "For the people in those rows no epsilon holds overall, whatever the budget says."
+        )
+
+
+def _people_differing(
+    folder: SiteFolder, other: Approval, study: Study, export: Export, cohort: Cohort
+) -> int:
+    """How many people are in one of the two studies alone.
+
+    It is exact for one endpoint in one file. Otherwise it is a lower bound: from the columns that
+    both analyse or, if the other study's rows have been overwritten, from the counts.
+    """
+    file, their_study = folder.data_file(export), other.agreement.study
+    same_file = file == folder.data_file(other.export)
+    with suppress(InputError):
+        theirs = folder.read_data(other.agreement, other.export)
+        if other.entry.data in ("", theirs.digest()):
+            if same_file and study.parameter == their_study.parameter:
+                name, their_mapping = folder.card.name, other.export.fixed or folder.policy.mapping
+                rows = selected_rows(file, study, name, export.fixed)
+                return len(rows ^ selected_rows(file, their_study, name, their_mapping))
+            if pairs := list(_shared_columns(study, cohort, their_study, theirs)):
+                ours, others = (
+                    Counter(zip(*side, strict=True)) for side in zip(*pairs, strict=True)
+                )
+                return ((ours - others) + (others - ours)).total()
+    return abs(len(cohort) - other.entry.rows) if same_file and other.entry.rows else 0
+
+
+def _shared_columns(
+    study: Study, cohort: Cohort, other: Study, theirs: Cohort
+) -> Iterator[tuple[list[object], list[object]]]:
+    was, now = other.settings(), study.settings()
+    for column, keys in _DECIDED_BY.items():
+        if all(was.get(key) == now.get(key) for key in keys):
+            yield getattr(cohort, column).tolist(), getattr(theirs, column).tolist()
+    by_name = {label_key(covariate.name): covariate for covariate in theirs.covariates}
+    for covariate in cohort.covariates:
+        if same := by_name.get(label_key(covariate.name)):
+            yield _cells(covariate), _cells(same)
+
+
+def _cells(covariate: Covariate) -> list[object]:
+    categories = covariate.as_categories()
+    labels = dict(enumerate(categories.labels or ()))
+    return [labels.get(value) for value in categories.values.tolist()]

@@ -1,0 +1,99 @@
+"""The steps of a run, in order. Each side has a handler for each, and refuses anything else."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from study_protocol.exchange import messages
+from study_protocol.exchange.messages import Body
+from study_protocol.exchange.roster import Agreement
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step:
+    """One round: a request from the coordinator, and each asked site's reply.
+
+    `from_rows`: the reply tells something new about the site's rows. The ledger records which
+    rows, and counts the loss of privacy as unbounded unless `spends_budget` covers it.
+    `spends_budget`: in a study with `epsilon`, the reply holds the noisy release and is charged.
+    `relayed`: the coordinator passes the reply on to the other sites.
+    `leaves`: what the reply holds, for the steward.
+    """
+
+    request: type[Body]
+    reply: type[Body]
+    to: Literal["target", "sources", "all"]
+    from_rows: bool
+    spends_budget: bool
+    relayed: bool
+    leaves: str
+    needs_every_reply: bool = True
+
+    @property
+    def name(self) -> str:
+        return self.request.kind
+
+    @property
+    def number(self) -> int:
+        return SCHEDULE.index(self) + 1
+
+    def asks(self, *, is_target: bool) -> bool:
+        return self.to in ("all", "target" if is_target else "sources")
+
+    def sites(self, agreement: Agreement) -> list[str]:
+        return [site for site in agreement.sites if self.asks(is_target=site == agreement.target)]
+
+
+PREPARE = Step(
+    request=messages.Prepare,
+    reply=messages.TargetPrepared,
+    to="target",
+    from_rows=True,
+    spends_budget=False,
+    relayed=True,
+    leaves="this site's own estimates and variances, and the briefing sealed to each source",
+)
+BRIEF = Step(
+    request=messages.Brief,
+    reply=messages.KeyOffer,
+    to="sources",
+    from_rows=False,
+    spends_budget=False,
+    relayed=False,
+    leaves="a one-time public key, which says that this site is ready",
+)
+CONTRIBUTE = Step(
+    request=messages.Contribute,
+    reply=messages.Ciphertext,
+    to="sources",
+    from_rows=True,
+    spends_budget=True,
+    relayed=True,
+    leaves="this site's terms of the sum, encrypted and masked",
+)
+DECRYPT = Step(
+    request=messages.Decrypt,
+    reply=messages.Share,
+    to="sources",
+    from_rows=False,
+    spends_budget=False,
+    relayed=True,
+    leaves="one partial decryption of the sum over all sources",
+)
+PUBLISH = Step(
+    request=messages.Publish,
+    reply=messages.Receipt,
+    to="all",
+    from_rows=False,  # published weights follow from the terms, which `CONTRIBUTE` accounted for
+    spends_budget=False,
+    relayed=False,
+    leaves="a signature of the result, and a source's weights if the study publishes them",
+    needs_every_reply=False,  # the result exists by now, and a lost site must not cost it
+)
+SCHEDULE = (PREPARE, BRIEF, CONTRIBUTE, DECRYPT, PUBLISH)
+STEPS = {step.name: step for step in SCHEDULE}
+ROUNDS = tuple(STEPS)
+
+
+def steps_of(*, is_target: bool) -> list[Step]:
+    """The steps in which a site is asked."""
+    return [step for step in SCHEDULE if step.asks(is_target=is_target)]

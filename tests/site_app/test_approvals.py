@@ -1,0 +1,87 @@
+"""Several studies at one site, amendments, and withdrawals."""
+
+import pytest
+
+from fl_strategy.conduct import Outcome
+from study_protocol.base.errors import InputError, RunError
+from tests.federated import advance
+from tests.helpers import KEYS, assert_same
+from tests.site_folders import FRAME, Folders, cli
+from veilsurv import fit
+from veilsurv.run_results import coordinator_result
+
+B_ROWS = FRAME[FRAME.site == "B"].drop(columns="site")
+
+
+@pytest.fixture
+def folders(tmp_path):
+    folders = Folders(tmp_path)
+    folders.agree()
+    return folders
+
+
+def shown_at_approval(folders, capsys, *options, folder="hub"):
+    capsys.readouterr()
+    assert folders.approve("B", folder, *options) == 0
+    return " ".join(capsys.readouterr().out.split())
+
+
+def test_two_coordinators_studies_run_on_their_own_files_under_one_ledger(folders):
+    B_ROWS.head(120).rename(columns={"age": "Alter"}).to_csv(other := folders.root / "other.csv")
+    (mapping := folders.root / "mapping.toml").write_text("columns.age = 'Alter'")
+    assert folders.invite(folder="second", seed=1) == 0
+    assert [folders.approve(name, "second") for name in "AC"] == [0, 0]
+    assert folders.approve("B", "second", "--data", other, "--mapping", mapping) == 0
+    assert folders.approve("B", "second") == 0  # approving again keeps the study's own files
+    mapping.write_text("columns.age = 'time'")  # the approval holds the mapping as it was
+    assert len(folders.site("B").approvals()) == 2
+    for hub, frame, seed in (("hub", FRAME, 0), ("second", FRAME.drop(B_ROWS.index[120:]), 1)):
+        result = coordinator_result(Outcome.of(folders.run(folder=hub)))
+        assert_same(result, fit(frame, **KEYS, seed=seed))
+    assert folders.lines("B").count("ciphertext") == 2
+
+
+@pytest.mark.parametrize("options", [(), ("--keep-earlier",)])
+def test_an_amendment_shows_what_changed_and_ends_the_old_approval(folders, capsys, options):
+    old = folders.agreement()
+    folders.add_site("D", FRAME[FRAME.site == "C"])
+    assert folders.invite("ABCD", covariates=["age"]) == 0
+    shown = shown_at_approval(folders, capsys, *options)
+    assert "covariates: from ['age', 'sex'] to ['age'] - The site D joins." in shown
+    assert "horizon:" not in shown
+    assert ("Approving ends that approval" in shown) == (not options)
+    if options:
+        assert advance(old, folders.participants()).finished
+    else:
+        with pytest.raises(RunError, match="'B' refused: its steward has not approved"):
+            advance(old, folders.participants())
+
+
+def test_a_withdrawn_study_is_refused_even_if_its_file_comes_back(folders, capsys):
+    site, label = folders.root / "B", folders.agreement().study_digest[:8]
+    assert folders.invite(folder="second", seed=1) == folders.approve("B", "second") == 0
+    assert cli("site", "withdraw", site) == cli("site", "withdraw", site, "x") == 2
+    assert label in capsys.readouterr().err
+    assert cli("site", "withdraw", site, label) == 0
+    (kept,) = (site / "withdrawn").iterdir()
+    kept.rename(site / "approved" / kept.name)
+    with pytest.raises(RunError, match="'B' refused: its steward has not approved"):
+        folders.run()
+    assert cli("site", "withdraw", site) == 0
+    with pytest.raises(InputError, match="approved no study"):
+        folders.site("B").approvals()
+
+
+def test_approval_warns_of_a_study_that_differs_by_a_few_people(folders, capsys):
+    rows = B_ROWS.assign(all="Y", most=["N"] * 3 + ["Y"] * 197, half=["Y", "N"] * 100)
+    rows.to_csv(folders.root / "B.csv")
+    for column, warns in (("all", False), ("half", False), ("most", True)):
+        assert folders.invite(folder=column, where={column: "Y"}) == 0
+        shown = shown_at_approval(folders, capsys, folder=column)
+        assert ("differ by only" in shown) == ("only 3 participants" in shown) == warns
+    swapped = B_ROWS.copy()
+    swapped.iloc[0] = FRAME.drop(columns="site").iloc[0]  # as many rows, in another file
+    swapped.to_csv(other := folders.root / "other.csv")
+    assert folders.invite(folder="swapped", seed=1) == 0
+    shown = shown_at_approval(folders, capsys, "--data", other, folder="swapped")
+    assert "only 2 participants" in shown

@@ -1,0 +1,64 @@
+"""What a site or the coordinator accepts as a briefing, a summary or a result."""
+
+import msgpack
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from secure_agg import ring
+from site_app.estimation.source import compare
+from site_app.estimation.target import summarise_target
+from study_protocol.base.errors import ProtocolError
+from study_protocol.exchange.wire import pack, unpack
+from study_protocol.inference.fusion import fuse
+from study_protocol.inference.summaries import Briefing, TargetSummary
+from study_protocol.inference.terms import source_terms
+from tests.federated import mutate
+from tests.helpers import models, study, trial
+
+FRAME = trial()
+
+
+@pytest.fixture(scope="module")
+def clear():
+    target, *sources = models(FRAME)
+    summary, briefing = summarise_target(target)
+    return summary, briefing, [source_terms(study(), compare(s, briefing)) for s in sources]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"anchor": [[float("nan")] * 15]},
+        {"anchor_variance": [[0.0] * 15]},
+        {"basis_mean": [0.0]},
+        {"basis_spread": [0.0, 1.0]},
+        {"encoding": {"codes": [{"name": "salary"}, {"name": "age"}]}},
+        {"model": [{"coefficients": [0, 0], "ends": [3], "rates": [1.0]}] * 2},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_an_impossible_briefing_is_refused(clear, change):
+    sound = clear[1].model_dump()
+    assert change.keys() <= sound.keys()
+    unpack(msgpack.packb(sound), Briefing).check(study())
+    with pytest.raises(ProtocolError):
+        unpack(msgpack.packb(sound | change), Briefing).check(study())
+
+
+@settings(max_examples=300)
+@given(st.data())
+def test_fuzzed_summaries_are_rejected_or_usable(clear, data):
+    model, record = data.draw(st.sampled_from([(TargetSummary, clear[0]), (Briefing, clear[1])]))
+    try:
+        parsed = unpack(msgpack.packb(mutate(record.model_dump(), data)), model)
+        parsed.check(study())
+    except ProtocolError:
+        return
+    assert unpack(pack(parsed), model).model_dump() == parsed.model_dump()
+    if model is TargetSummary:
+        fuse(study(), parsed, sum(clear[2])).check(study())
+    elif [c.levels is None for c in parsed.encoding.codes] == [True, False]:
+        terms = source_terms(study(), compare(models(FRAME)[1], parsed))
+        assert (np.abs(terms) <= ring.MAX_VALUE).all()
