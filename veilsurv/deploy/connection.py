@@ -3,8 +3,7 @@
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, wait
-from contextlib import suppress
+from concurrent.futures import Future
 from functools import partial
 from queue import SimpleQueue
 from typing import Protocol
@@ -62,10 +61,12 @@ class Connection:
             try:
                 greeting = self._route.greet(as_pem(self._key.public_key()))
                 node = Node(self._route.http, self._key, greeting.node, greeting.ahead)
-                node.join()
-                joined = True
-                self._jobs.put(partial(self._listener.joined, greeting))
-                self._answer(node)
+                with node.online():
+                    joined = True
+                    self._jobs.put(partial(self._listener.joined, greeting))
+                    self._answer(node)
+                if self._farewell:
+                    node.leave()
                 return
             except Unreachable as error:
                 cause = error
@@ -81,21 +82,13 @@ class Connection:
     def _answer(self, node: Node) -> None:
         pause, last_message = 0.0, time.monotonic()
         while not self._stopped.wait(pause):
-            node.stay()
             if message := node.receive():
                 reply = Future[Message]()
                 self._jobs.put(partial(self._compute, message, reply))
-                while not wait([reply], timeout=1).done:
-                    if self._stopped.is_set():
-                        return
-                    node.stay()
                 node.send(reply.result())
                 self._jobs.put(self._listener.delivered)
                 last_message = time.monotonic()
             pause = _pause(last_message, 0.1, 1)
-        if self._farewell:
-            with suppress(Disconnected):
-                node.leave()
 
     def _compute(self, message: Message, reply: Future[Message]) -> None:
         reply.set_result(self._listener.answer(message))

@@ -5,10 +5,11 @@ signs with its own clock, and is locked out for a minute after a crash. None of 
 This needs Flower's internal modules.
 """
 
+import threading
 import time
 from base64 import b64encode
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 
 import httpx
@@ -79,10 +80,11 @@ class Node:
         self, http: httpx.Client, key: ec.EllipticCurvePrivateKey, number: int, ahead: float
     ) -> None:
         self._client, self.number = _Client(http, key, ahead), number
-        self._node, self._beaten = NodeProto(node_id=number), 0.0
+        self._node = NodeProto(node_id=number)
 
-    def join(self) -> None:
-        """Go online, in place of any earlier process of this site.
+    @contextmanager
+    def online(self) -> Iterator[None]:
+        """Be online, in place of any earlier process of this site.
 
         The coordinator sees a new arrival, and repeats whatever is unanswered.
         """
@@ -92,7 +94,20 @@ class Node:
         )
         with _connected():
             self._client.ActivateNode(request)
-        self._beaten = time.monotonic()
+        ended = threading.Event()
+        threading.Thread(target=self._beat, args=[ended], daemon=True).start()
+        try:
+            yield
+        finally:
+            ended.set()
+
+    def _beat(self, ended: threading.Event) -> None:
+        """In a thread, since one message on a slow line can outlast the SuperLink's patience."""
+        beat = SendNodeHeartbeatRequest(node=self._node, heartbeat_interval=HEARTBEAT_MIN_INTERVAL)
+        while not ended.wait(_BEAT_SECONDS):
+            # The next message finds any fault too. httpx's RuntimeError says that it was closed.
+            with suppress(Disconnected, RuntimeError), _connected():
+                self._client.SendNodeHeartbeat(beat)
 
     def leave(self) -> None:
         with _connected():
@@ -101,16 +116,6 @@ class Node:
             except httpx.HTTPStatusError as error:
                 if error.response.status_code != httpx.codes.PRECONDITION_FAILED:  # not online
                     raise
-
-    def stay(self) -> None:
-        """Send a heartbeat if one is due."""
-        if time.monotonic() > self._beaten + _BEAT_SECONDS:
-            beat = SendNodeHeartbeatRequest(
-                node=self._node, heartbeat_interval=HEARTBEAT_MIN_INTERVAL
-            )
-            with _connected():
-                self._client.SendNodeHeartbeat(beat)
-            self._beaten = time.monotonic()
 
     def receive(self) -> Message | None:
         with _connected():
@@ -122,7 +127,6 @@ class Node:
                 for _ in polling(_DOWNLOAD_SECONDS, every=0.05):
                     if message := download.attempt():
                         return message
-                    self.stay()
                 raise Lost("a message did not arrive whole")
         return None
 
