@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
-from fl_strategy.conduct import Outcome, Progress
+from fl_strategy.conduct import Outcome, Progress, RunFailed
 from fl_strategy.strategy import FusionStrategy
 from study_protocol.base.errors import RunError
 from study_protocol.base.waiting import polling
 from study_protocol.exchange.roster import Agreement
+
+_MOST_ATTEMPTS = 4
 
 
 @dataclass(frozen=True)
@@ -29,11 +31,28 @@ def make_server_app(plan: Plan, deliver: Callable[[Outcome], None]) -> ServerApp
 
     @app.main()
     def main(grid: Grid, context: Context) -> None:
-        strategy = FusionStrategy(plan.agreement, _await_nodes(grid, plan), plan.progress)
-        strategy.start(grid, timeout=plan.timeout)
-        deliver(strategy.outcome)
+        deliver(_outcome(grid, plan, _await_nodes(grid, plan)))
 
     return app
+
+
+def _outcome(grid: Grid, plan: Plan, nodes: Mapping[str, int], attempt: int = 1) -> Outcome:
+    """A site that was restarted has lost its key share, so the run begins again.
+
+    That tells nobody anything new: the same sources give the same sum, noise included.
+    """
+    strategy = FusionStrategy(plan.agreement, nodes, plan.progress)
+    try:
+        strategy.start(grid, timeout=plan.timeout)
+    except RunFailed as failure:
+        if set(failure.codes.values()) != {"order"} or attempt == _MOST_ATTEMPTS:
+            raise
+        plan.progress(
+            f"Starting again with new keys, after a restart of {', '.join(failure.codes)}"
+        )
+    else:
+        return strategy.outcome
+    return _outcome(grid, plan, nodes, attempt + 1)
 
 
 def _await_nodes(grid: Grid, plan: Plan) -> Mapping[str, int]:
@@ -52,5 +71,5 @@ def _await_nodes(grid: Grid, plan: Plan) -> Mapping[str, int]:
                 return plan.nodes
     raise RunError(
         f"{', '.join(map(repr, absent))} did not connect within {plan.wait:g} s. Start "
-        "`veilsurv site serve` there, or allow a longer --wait."
+        "`veilsurv site serve` there, allow a longer --wait, or go on --without a source."
     )

@@ -5,6 +5,7 @@ import secrets
 import shutil
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -93,8 +94,8 @@ class Party:
     def output(self):
         return self.log.read_text()
 
-    def await_text(self, text, times=1):
-        for _ in polling(PATIENCE, every=0.02):
+    def await_text(self, text, times=1, patience=PATIENCE):
+        for _ in polling(patience, every=0.02):
             alive = self.process.poll() is None
             if self.output.count(text) >= times:
                 return
@@ -125,7 +126,8 @@ class Trial(Folders):
         self.environment = clean | {"VEILSURV_TEST": str(root), "OPENBLAS_NUM_THREADS": "1"}
 
     def invite(self, names="ABC", folder="hub", options=(), **keys):
-        options = ("--listen", self.network.host, "--link-port", self.link_port, *options)
+        if self.address:
+            options = ("--listen", self.network.host, "--link-port", self.link_port, *options)
         return super().invite(names, folder, options, **keys)
 
     def start(self, party, *words, **variables):
@@ -178,3 +180,6 @@ def trial(tmp_path, network):
     yield deployed
     for party in deployed.parties:
         party.kill()
+    for process in deployed.processes():  # what Flower's own commands started
+        with suppress(psutil.Error):
+            process.kill()

@@ -55,6 +55,7 @@ def test_a_run_equals_fit_and_ignores_a_bundle_with_altered_site_code(trial):
     assert_same(result, expected)
     assert result.weights.empty
     assert not result.diagnostics
+    assert sorted(result.run.attestation.signatures) == list("ABC")
     assert "kept them" in (trial.out / "report.html").read_text()
     for name, site in zip("ABC", sites, strict=True):
         site.ends(0)
@@ -67,6 +68,21 @@ def test_a_run_equals_fit_and_ignores_a_bundle_with_altered_site_code(trial):
     assert not marker.exists()
     assert not list(trial.root.rglob("*.py"))
     assert not trial.processes()
+
+
+def test_a_run_goes_on_without_a_source_and_says_so(trial):
+    trial.add_site("X", FRAME[FRAME.site == "C"].head(200))
+    trial.agree("ABCX")
+    sites, left_out = [trial.serve(name) for name in "AB"], trial.serve("X")
+    hub = trial.coordinate("--without", "X")
+    left_out.ends(1, "its run leaves this site out")
+    sites.append(trial.serve("C"))
+    hub.ends(0, "(3 of 3)")
+    result = Result.load(trial.out)
+    assert_same(result, fit(FRAME, **KEYS))
+    assert any("left out X" in finding for finding in result.findings)
+    for site in sites:
+        site.ends(0)
 
 
 def test_outsiders_are_kept_out_and_late_sites_are_named_while_the_punctual_one_waits_on(trial):
@@ -99,10 +115,10 @@ def test_an_altered_study_or_roster_is_refused(trial, part):
     names, keys = ("ABC", {"min_cell": 1}) if part == "study" else ("AB", {})
     assert trial.invite(names, **keys) == 0
     sites = [trial.serve(name) for name in names]
-    trial.coordinate().ends(1, "Site 'B' refused: its steward has not approved")
+    trial.coordinate().ends(1, "Site 'A' refused: its steward has not approved")
     for name, site in zip(names, sites, strict=True):
-        site.ends(1, "not approved")
-        assert len((trial.root / name / "ledger.jsonl").read_text().splitlines()) == 1
+        site.ends(1, "not approved" if name == "A" else "gave the run up")
+        assert set(trial.lines(name)) <= {"approval", "not_approved", "aborted"}
     assert not trial.out.exists()
 
 
@@ -125,7 +141,7 @@ def test_a_value_in_a_broken_file_stays_at_its_site(trial):
     ("sent", "status", "timeout", "message"),
     [
         (signal.SIGKILL, -9, 10, "sent nothing for 10 s"),
-        (signal.SIGINT, 130, 10, "sent nothing for 10 s"),
+        (signal.SIGINT, 130, 900, "gave the run up"),
     ],
 )
 def test_a_coordinator_that_dies_or_is_stopped_ends_the_run(trial, sent, status, timeout, message):

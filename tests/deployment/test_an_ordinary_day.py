@@ -5,6 +5,7 @@ import time
 
 import pytest
 
+from study_protocol.exchange.schedule import steps_of
 from tests.deployment.conftest import altered
 from tests.helpers import KEYS, assert_same
 from tests.site_folders import FRAME
@@ -59,6 +60,22 @@ def test_a_run_behind_a_forwarder_and_a_proxy_outlasts_restarts_an_outage_and_a_
     assert c.output.count("Released: ciphertext") == 1
     assert "s3cret" not in a.output
     assert ("through" in proxy.output) == trial.network.isolated  # loopback is never proxied
+
+
+def test_a_source_killed_in_every_round_costs_no_result(trial):
+    sites, hub = [trial.serve(name) for name in "AB"], trial.coordinate("--timeout", 30)
+    for step in steps_of(is_target=False):
+        trial.serve("C", program=altered(step=step.name)).ends(-signal.SIGKILL, "Interrupted")
+    hub.ends(0, "Starting again with new keys")
+    assert "Lost contact with C" in hub.output
+    expected, result = fit(FRAME, **KEYS), Result.load(trial.out)
+    assert_same(result, expected)
+    assert any("C" in finding and "has not signed" in finding for finding in result.findings)
+    for name, site in zip("AB", sites, strict=True):
+        site.ends(0)
+        (folder,) = (trial.root / name / "results").iterdir()
+        assert_same(Result.load(folder), expected)
+    assert not trial.processes()
 
 
 def test_sites_serve_two_coordinators_at_once_and_one_study_only_to_its_own(trial):

@@ -12,6 +12,7 @@ import psutil
 import pytest
 
 from study_protocol.base.offline import SWITCHES, private_home
+from study_protocol.exchange.schedule import ROUNDS
 from tests.helpers import (
     KEYS,
     PACKAGES,
@@ -74,12 +75,12 @@ def test_the_stroke_trial_runs_encrypted_and_equals_fit(tmp_path, engine):
     inputs = ROOT / "examples/ist.toml", outside_data("data/ist.csv")
     done = command("run", *inputs, "--out", tmp_path / "out", "--engine", engine)
     assert done.returncode == 0, done.stderr
-    assert "Round 3 of 4: decrypt" in done.stderr
+    assert f"Round {len(ROUNDS)} of {len(ROUNDS)}: {ROUNDS[-1]}" in done.stderr
     assert "Target only (95% CI)" in done.stdout
     assert_same(pd.read_csv(tmp_path / "out/estimates.csv"), fit(inputs[1], inputs[0]))
     record = json.loads((tmp_path / "out/run.json").read_text())
-    assert (record["format_version"], record["mode"], len(record["sites"])) == (1, engine, 8)
-    assert record["rounds"][1]["bytes_received"] > 7 * 393_216
+    assert (record["mode"], len(record["sites"])) == (engine, 8)
+    assert record["rounds"][ROUNDS.index("contribute")]["bytes_received"] > 7 * 393_216
 
 
 @pytest.mark.simulation

@@ -59,5 +59,7 @@ def run(options: Namespace) -> None:
     from veilsurv.deploy.coordinate import coordinate
 
     storage.check_destination(options.out)
-    result = coordinate(options.folder, say, wait=options.wait, timeout=options.timeout)
+    result = coordinate(
+        options.folder, say, wait=options.wait, timeout=options.timeout, without=options.without
+    )
     print(f"\n{result.summary()}\n\nOpen {result.save(options.out) / 'report.html'}")

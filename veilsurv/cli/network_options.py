@@ -59,6 +59,13 @@ def add_commands(sites: Any, coordinators: Any) -> None:
     )
     run.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
     run.add_argument(
+        "--without",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="leave this source out; may be repeated",
+    )
+    run.add_argument(
         "--wait",
         type=duration,
         default=600,

@@ -14,15 +14,17 @@ from veilsurv.progress import say
 def serve(options: Namespace) -> None:
     from veilsurv.deploy.attendance import Patience
     from veilsurv.deploy.serve import Service
+    from veilsurv.run_results import finish_site_result
 
     folder, failures = SiteFolder(options.folder), []
     service = Service(folder, say, Patience(options.wait, options.timeout))
     endings = service.endings(forever=options.forever)
     with exclusively(folder.path), threadpool_limits(1), closing(endings):
-        for ending in endings:
+        # Without --forever, disconnect first: how long the diagnostics take is not theirs to see.
+        for ending in endings if options.forever else list(endings):
             if not isinstance(ending, RunError):
-                say(f"\n{ending.result.summary()}")
-                report = ending.complete() / "report.html"
+                say(f"\n{finish_site_result(ending.path, ending.outcome).summary()}")
+                report = ending.path / "report.html"
                 print(f"\nThis site's result and diagnostics: {report}", flush=True)
             elif options.forever:
                 say(f"veilsurv: {ending}")

@@ -5,20 +5,22 @@ import traceback
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
+from pathlib import Path
 
 from site_app.client_app import make_client_app
+from site_app.custodian import SiteOutcome
 from site_app.custody.folder import SiteFolder
 from site_app.custody.steward import Steward
-from site_app.participant import Participant, SiteOutcome
+from site_app.participant import Participant
 from study_protocol.base.errors import RunError, VeilsurvError
 from study_protocol.exchange.refusals import Refused
 from study_protocol.exchange.roster import Agreement
 from study_protocol.exchange.wire import Binding, Envelope
 from veilsurv.deploy.endpoint import Endpoint
 from veilsurv.deploy.reach import Greeting, Unreachable
-from veilsurv.deploy.site_result import SiteResult
 from veilsurv.flower.node import Message
 from veilsurv.flower.responder import Responder
+from veilsurv.run_results import keep_site_result
 
 _LINGER_SECONDS = 30  # after a run, for a coordinator that has not got the last reply
 
@@ -29,8 +31,7 @@ class _OwnStudies(Steward):
     endpoint: Endpoint
 
     def agreement(self, binding: Binding) -> Agreement:
-        invitation = self._folder.approved(binding.study)
-        if invitation is None or Endpoint.of(invitation) != self.endpoint:
+        if Endpoint.of(self._folder.standing_approval(binding.study).invitation) != self.endpoint:
             raise Refused("not_approved")
         return super().agreement(binding)
 
@@ -39,6 +40,14 @@ class _OwnStudies(Steward):
 class Patience:
     wait: float | None  # seconds for a coordinator to be reached
     timeout: float  # seconds between the messages of a run
+
+
+@dataclass(frozen=True)
+class SiteResult:
+    """A finished run, whose numbers are in the folder `path`."""
+
+    path: Path
+    outcome: SiteOutcome
 
 
 class Attendance:
@@ -71,10 +80,14 @@ class Attendance:
             if isinstance(self._ending, Exception):  # the coordinator has started again
                 self._ending = None
         elif isinstance(event, SiteOutcome):
-            self._ending = SiteResult(self._folder, event)
+            self._ending = SiteResult(keep_site_result(self._folder, event), event)
             self._responder.closed = True
-        elif self._ending is None:
+        elif self._ending is None or (self._may_restart() and not _is_abort(event)):
             self._ending = event
+
+    def _may_restart(self) -> bool:
+        """After a site's restart has failed a run, the coordinator begins another by itself."""
+        return isinstance(self._ending, Refused) and self._ending.code in ("order", "aborted")
 
     def joined(self, greeting: Greeting) -> None:
         is_new, self._node = greeting.node != self._node, greeting.node
@@ -116,12 +129,8 @@ class Attendance:
                 )
                 self._end()
             return
-        may_restart = isinstance(self._ending, Refused) and self._ending.code in (
-            "order",
-            "aborted",
-        )
         awaited = self._owes_reply and isinstance(self._ending, SiteResult)
-        if silence > (timeout if may_restart else _LINGER_SECONDS) or (
+        if silence > (timeout if self._may_restart() else _LINGER_SECONDS) or (
             self._trouble and not awaited
         ):
             self._end()
@@ -147,3 +156,7 @@ class Attendance:
         if wait is not None and time.monotonic() > self._troubled + wait:
             return f"Gave up on {address} after {wait:g} s. {self._trouble}"
         return ""
+
+
+def _is_abort(error: Exception) -> bool:
+    return isinstance(error, Refused) and error.code == "aborted"

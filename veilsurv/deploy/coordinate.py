@@ -1,11 +1,12 @@
 """One run across machines, from the coordinator's side."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from contextlib import closing
 from pathlib import Path
 
-from fl_strategy.server_app import Outcome, Plan, make_server_app
-from study_protocol.base.errors import InputError
+from fl_strategy.conduct import Outcome, Progress, RunFailed
+from fl_strategy.server_app import Plan, make_server_app
+from study_protocol.base.errors import InputError, RunError
 from study_protocol.base.files import exclusively
 from veilsurv.deploy.coordinator_folder import read_invitation
 from veilsurv.deploy.endpoint import Endpoint
@@ -13,19 +14,22 @@ from veilsurv.deploy.services import services
 from veilsurv.flower.link import COORDINATOR_NODE, context_for
 from veilsurv.flower.steady_grid import SteadyGrid
 from veilsurv.result import Result
-from veilsurv.run_record import RunRecord
+from veilsurv.run_results import coordinator_result
 
 
-def coordinate(folder: Path, say: Callable[[str], None], *, wait: float, timeout: float) -> Result:
+def coordinate(
+    folder: Path, say: Progress, *, wait: float, timeout: float, without: Iterable[str] = ()
+) -> Result:
     """Start the SuperLink and nginx, run the invitation's study, and stop them."""
     invitation, outcomes = read_invitation(folder), list[Outcome]()
-    agreement, endpoint = invitation.agreement(), Endpoint.of(invitation)
+    agreement, endpoint = invitation.agreement().leaving_out(without), Endpoint.of(invitation)
     if endpoint is None:
         raise InputError(
             "This study has no address. Exchange files with `veilsurv coordinator step`, or run "
             "`veilsurv coordinator init` again with --address."
         )
-    with exclusively(folder), services(folder, endpoint, agreement.roster, say) as (link, nodes):
+    cards = [agreement.cards[site] for site in agreement.sites]
+    with exclusively(folder), services(folder, endpoint, cards, say) as (link, nodes):
         names = {node: site for site, node in nodes.items()}
 
         def on_contact(node: int, online: bool) -> None:
@@ -34,7 +38,14 @@ def coordinate(folder: Path, say: Callable[[str], None], *, wait: float, timeout
         say(f"Listening at {endpoint.address}; waiting up to {wait:g} s for {len(nodes)} sites")
         app = make_server_app(Plan(agreement, say, nodes, wait, timeout), outcomes.append)
         with closing(SteadyGrid(link, on_contact)) as grid:
-            app(grid, context_for(COORDINATOR_NODE))
-    (outcome,) = outcomes
-    run = RunRecord.of(agreement.study, "coordinator", agreement.sites, rounds=outcome.rounds)
-    return Result.assemble(run, outcome.fusion, outcome.weights)
+            try:
+                app(grid, context_for(COORDINATOR_NODE))
+            except RunFailed as failure:
+                if failure.contributed and not agreement.study.private:
+                    advice = (
+                        "A source that has sent its ciphertext will join no other set of sources."
+                    )
+                else:
+                    advice = "If a source cannot take part, you may run again --without it."
+                raise RunError(f"{failure}\n{advice}") from None
+    return coordinator_result(outcomes[0])

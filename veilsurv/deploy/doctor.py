@@ -4,13 +4,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal, get_args
 
+from site_app.custody.approval import Approval
 from site_app.custody.folder import SiteFolder
 from study_protocol.base.errors import InputError, VeilsurvError, counted
-from study_protocol.exchange.invitation import Invitation
 from veilsurv.deploy import node_keys
 from veilsurv.deploy.endpoint import Endpoint
 from veilsurv.deploy.reach import Route, Stage, Unreachable
-from veilsurv.deploy.serve import approvals
 
 _NOTABLE_SECONDS = 5
 
@@ -24,7 +23,7 @@ class Check:
 
 def examine(folder: SiteFolder) -> Iterator[tuple[str, list[Check]]]:
     """The site's own files, each approved study, and each coordinator, under a title."""
-    invitations: list[Invitation] = []
+    approvals: list[Approval] = []
 
     def keys() -> str:
         return "they match the card" if folder.identity and folder.node_key else ""
@@ -33,17 +32,16 @@ def examine(folder: SiteFolder) -> Iterator[tuple[str, list[Check]]]:
         return f"it names the data file {folder.policy.data}"
 
     def approved() -> str:
-        invitations.extend(approvals(folder))
-        if not invitations:
+        approvals.extend(folder.all_approvals())
+        if not approvals:
             raise InputError("No study is approved. Run `veilsurv site approve`.")
-        return counted(len(invitations), "invitation")
+        return counted(len(approvals), "invitation")
 
     own = {"keys": keys, "policy": policy, "approval": approved}
     yield f"The site {folder.card.name}", [_tried(name, test) for name, test in own.items()]
-    for invitation in invitations:
-        title = f"The study with the target {invitation.study.get('target')}"
-        yield title, list(_study(folder, invitation))
-    for endpoint in dict.fromkeys(filter(None, map(Endpoint.of, invitations))):
+    for approval in approvals:
+        yield f"The study {approval.label}", list(_study(folder, approval))
+    for endpoint in dict.fromkeys(filter(None, (Endpoint.of(a.invitation) for a in approvals))):
         yield f"The coordinator at {endpoint.address}", list(_network(folder, endpoint))
 
 
@@ -54,16 +52,18 @@ def _tried(name: str, test: Callable[[], str]) -> Check:
         return Check(name, "FAILED", str(error))
 
 
-def _study(folder: SiteFolder, invitation: Invitation) -> Iterator[Check]:
+def _study(folder: SiteFolder, approval: Approval) -> Iterator[Check]:
     name = "approval"
     try:
-        agreement = invitation.agreement()
+        agreement = approval.agreement
+        if approval.outdated:
+            raise InputError(approval.renewal_advice)
         if folder.card not in agreement.roster:
             raise InputError("It is for this site's old keys. Ask for a new invitation.")
         yield Check(name, "ok", f"fingerprint {agreement.fingerprint}")
         name = "data"
-        cohort = folder.read_data(agreement)
-        yield Check(name, "ok", counted(len(cohort)))
+        cohort = folder.approved_rows(agreement)
+        yield Check(name, "ok", f"{counted(len(cohort))}, as approved")
         name = "policy"
         if breaches := folder.breaches(agreement, cohort):
             raise InputError(

@@ -7,18 +7,11 @@ from queue import Empty
 from secure_agg import self_test
 from site_app.custody.folder import SiteFolder
 from study_protocol.base.errors import InputError, RunError
-from study_protocol.exchange.invitation import Invitation
 from veilsurv.deploy import node_keys
-from veilsurv.deploy.attendance import Attendance, Patience
+from veilsurv.deploy.attendance import Attendance, Patience, SiteResult
 from veilsurv.deploy.connection import Connection, Jobs
 from veilsurv.deploy.endpoint import Endpoint
 from veilsurv.deploy.reach import Route
-from veilsurv.deploy.site_result import SiteResult
-
-
-def approvals(folder: SiteFolder) -> list[Invitation]:
-    studies = {entry.study for entry in folder.ledger.entries() if entry.what == "approval"}
-    return [invitation for study in sorted(studies) if (invitation := folder.approved(study))]
 
 
 class Service:
@@ -27,7 +20,8 @@ class Service:
     def __init__(self, folder: SiteFolder, say: Callable[[str], None], limits: Patience) -> None:
         self_test()
         self._folder, self._say, self._limits = folder, say, limits
-        self._jobs, self._approved = Jobs(), dict[str, int]()
+        self._jobs, self._stamps = Jobs(), list[tuple[int, int]]()
+        self._endpoints: list[Endpoint] = []
         self._attended: dict[Endpoint, tuple[Attendance, Connection]] = {}
 
     def endings(self, *, forever: bool) -> Generator[SiteResult | RunError, None, None]:
@@ -37,16 +31,19 @@ class Service:
         """
         enough = False
         try:
-            self._follow_approvals()
-            if not self._attended:
+            standing = self._folder.approvals()
+            for approval in self._folder.all_approvals():
+                if approval.outdated:
+                    self._say(approval.renewal_advice)
+            if not any(map(Endpoint.of, standing)):
                 raise InputError(
                     "This site has approved no study with a coordinator's address. Run `veilsurv "
                     "site approve` first; for a study exchanged as files, use `veilsurv site step`."
                 )
             while True:
+                self._follow_approvals()
                 with suppress(Empty):
                     self._jobs.get(timeout=0.2)()
-                self._follow_approvals()
                 attendances = [attendance for attendance, _ in self._attended.values()]
                 for attendance in attendances:
                     attendance.review()
@@ -64,19 +61,27 @@ class Service:
 
     def _follow_approvals(self) -> None:
         """The steward may approve or withdraw a study while the service runs."""
-        approved = {}
-        for path in (self._folder.path / "ledger.jsonl", self._folder.path / "approved"):
-            with suppress(OSError):
-                approved[path.name] = path.stat().st_mtime_ns
-        if approved == self._approved:
-            return
-        self._approved = approved
-        endpoints = dict.fromkeys(filter(None, map(Endpoint.of, approvals(self._folder))))
-        for endpoint in self._attended.keys() - endpoints.keys():
-            self._attended.pop(endpoint)[1].close(farewell=True)
-        for endpoint in endpoints:
+        paths = self._folder.ledger.path, self._folder.path / "approved"
+        stamps = [(p.stat().st_mtime_ns, p.stat().st_size) for p in paths if p.exists()]
+        if stamps != self._stamps:
+            self._stamps, self._endpoints = stamps, self._approved_endpoints()
+        for endpoint, (attendance, connection) in list(self._attended.items()):
+            # In a run, it either refuses the next request or has a result to finish.
+            if endpoint not in self._endpoints and not attendance.in_run:
+                connection.close(farewell=True)
+                del self._attended[endpoint]
+                self._say(f"No study is approved any more at {endpoint.address}")
+        for endpoint in self._endpoints:
             if endpoint not in self._attended:
                 self._attend(endpoint)
+
+    def _approved_endpoints(self) -> list[Endpoint]:
+        return [
+            endpoint
+            for approval in self._folder.all_approvals()
+            if not approval.outdated and self._folder.card in approval.agreement.roster
+            if (endpoint := Endpoint.of(approval.invitation))
+        ]
 
     def _attend(self, endpoint: Endpoint) -> None:
         route, key = Route(endpoint), node_keys.private_key(self._folder, endpoint)

@@ -26,10 +26,11 @@ from flwr.supernode.fleet_http_client import FleetHttpClient
 
 from study_protocol.base.errors import ProtocolError, RunError
 from study_protocol.base.waiting import polling
+from study_protocol.exchange.wire import MAX_REQUEST_BYTES
 from veilsurv.flower.transfer import Download, Lost, Upload
 
 _BEAT_SECONDS = 3  # the SuperLink counts a node as gone after twice the declared interval
-_DOWNLOAD_SECONDS = 60
+_DOWNLOAD_SECONDS = 60  # for the coordinator to finish handing a message to its SuperLink
 
 
 class Disconnected(RunError):
@@ -123,7 +124,8 @@ class Node:
             for announced, tree in zip(
                 found.messages_list, found.message_object_trees, strict=True
             ):
-                download = Download(self._client, self.number, announced.metadata.run_id, tree)
+                run = announced.metadata.run_id
+                download = Download(self._client, self.number, run, tree, MAX_REQUEST_BYTES)
                 for _ in polling(_DOWNLOAD_SECONDS, every=0.05):
                     if message := download.attempt():
                         return message

@@ -1,7 +1,8 @@
-"""The ServerApp and ClientApp that `flwr run` loads, for Flower's simulation runtime only.
+"""The ServerApp and ClientApp that `flwr run` loads.
 
-Simulated sites have no folders, so the ServerApp makes throw-away keys for them in a private
-temporary folder, where they also leave their diagnostics. All of it is one user's machine.
+A run with an `invitation`, and a node with a site's folder, go to `stock_nodes`. The rest is for
+Flower's simulation runtime. Simulated sites have no folders, so the ServerApp makes throw-away keys
+for them in a private temporary folder, where they also leave their diagnostics.
 """
 
 import json
@@ -9,7 +10,7 @@ import shutil
 import tempfile
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import lru_cache
 from pathlib import Path
 
@@ -28,6 +29,8 @@ from study_protocol.exchange.wire import pack, unpack
 from study_protocol.plan.study import Study
 from veilsurv import demo, storage
 from veilsurv.federation import Federation
+from veilsurv.flower import stock_nodes
+from veilsurv.result import Result
 from veilsurv.simulated_site import SimulatedCustodian, agree, simulated_result
 
 PROGRESS_PREFIX = "veilsurv: "
@@ -57,9 +60,20 @@ def _say(text: str) -> None:
 
 @server_app.main()
 def _coordinate(grid: Grid, context: Context) -> None:
-    federation, scratch = _federation(context), _scratch(context)
     out = Path(str(context.run_config["out"])).absolute()
     storage.check_destination(out)
+    if context.run_config.get("invitation"):
+        result = stock_nodes.coordinate(grid, context, _say)
+    else:
+        result = _simulate(grid, context)
+    if context.run_config.get("report", True):
+        print(f"{result.summary()}\n\nWrote {result.save(out) / 'report.html'}", flush=True)
+    else:
+        storage.write_folder(out, result.data_files())
+
+
+def _simulate(grid: Grid, context: Context) -> Result:
+    federation, scratch = _federation(context), _scratch(context)
     federation.check()
     identities = {cohort.name: Identity.generate() for cohort in federation.cohorts}
     plan, outcomes = Plan(agree(federation.study, identities), _say), list[Outcome]()
@@ -78,14 +92,11 @@ def _coordinate(grid: Grid, context: Context) -> None:
     result = simulated_result(federation, "flower", outcomes[0], found)
     if not context.run_config["study"]:
         result = result.annotated(caption=demo.load("amp").caption)
-    if context.run_config.get("report", True):
-        print(f"{result.summary()}\n\nWrote {result.save(out) / 'report.html'}", flush=True)
-    else:
-        storage.write_folder(out, result.data_files())
+    return result
 
 
 @contextmanager
-def _host(context: Context, site: str) -> Iterator[Participant]:
+def _simulated_host(context: Context, site: str) -> Iterator[Participant]:
     """Each message may reach another process, so a site's state travels in Flower's context."""
     federation, scratch = _federation(context), _scratch(context)
     secrets = json.loads((scratch / "keys").read_bytes())
@@ -110,4 +121,11 @@ def _host(context: Context, site: str) -> Iterator[Participant]:
         write_atomically(scratch / f"{number}.log", "".join(traceback.format_exception(error)))
 
 
+def _host(context: Context, site: str) -> AbstractContextManager[Participant]:
+    if stock_nodes.SITE_FOLDER in context.node_config:
+        return stock_nodes.host(context)
+    return _simulated_host(context, site)
+
+
 client_app = make_client_app(_host)
+client_app.query(stock_nodes.ROLL_CALL)(stock_nodes.answer_roll_call)

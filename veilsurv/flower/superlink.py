@@ -25,6 +25,7 @@ from flwr.supercore.runtime import RuntimeHttpClient
 from flwr.supercore.task_identity import TaskIdentity
 
 from study_protocol.base.errors import ProtocolError, RunError
+from study_protocol.base.limits import MAX_MESSAGE_BYTES
 from study_protocol.base.waiting import polling
 from veilsurv.flower.link import COORDINATOR_NODE
 from veilsurv.flower.transfer import Download, Lost, Upload
@@ -120,8 +121,9 @@ class FlowerRun:
                 if reply.metadata.src_node_id == COORDINATOR_NODE:  # the SuperLink's own notice
                     fates[copy] = None
                 else:
-                    download = Download(self._client, COORDINATOR_NODE, self._number, tree)
-                    self._downloads[copy] = download
+                    self._downloads[copy] = Download(
+                        self._client, COORDINATOR_NODE, self._number, tree, MAX_MESSAGE_BYTES
+                    )
         for copy in self._downloads.keys() & copies:
             try:
                 if (message := self._downloads[copy].attempt()) is None:

@@ -26,10 +26,9 @@ from flwr.supercore.inflatable.inflatable_object import (
 from flwr.supercore.inflatable.inflatable_utils import inflate_object_from_contents
 
 from study_protocol.base.errors import ProtocolError, RunError
-from study_protocol.base.limits import MAX_MESSAGE_BYTES
 from veilsurv.flower.link import identified
 
-_MOST_OBJECTS = 100  # the largest message has about twenty
+_MOST_OBJECTS = 200  # the largest request has about 110
 _FRAMING_BYTES = 2**20
 
 
@@ -64,10 +63,10 @@ class Upload:
 
 
 class Download:
-    """An announced message, whose objects may still be on their way to the SuperLink."""
+    """An announced message of up to `limit` bytes, whose objects may still be on their way."""
 
-    def __init__(self, client: Any, node: int, run: int, tree: ObjectTree) -> None:
-        self._client, self._identifier = client, tree.object_id
+    def __init__(self, client: Any, node: int, run: int, tree: ObjectTree, limit: int) -> None:
+        self._client, self._identifier, self._limit = client, tree.object_id, limit
         self._origin: dict[str, Any] = {"node": Node(node_id=node), "run_id": run}
         self._missing = list({part.object_id for part in iterate_object_tree(tree)})
         self._contents: dict[str, bytes] = {}
@@ -76,7 +75,7 @@ class Download:
         """The message, once it is whole. Raises `Lost`, or `ProtocolError` if it is malformed."""
         while self._missing:
             size = sum(map(len, self._contents.values()))
-            if len(self._missing) > _MOST_OBJECTS or size > MAX_MESSAGE_BYTES + _FRAMING_BYTES:
+            if len(self._missing) > _MOST_OBJECTS or size > self._limit + _FRAMING_BYTES:
                 raise ProtocolError("a message is too large")
             request = PullObjectRequest(object_id=self._missing[-1], **self._origin)
             found = self._client.PullObject(request)
