@@ -15,7 +15,7 @@ from study_protocol.exchange.wire import Binding, Envelope
 from study_protocol.inference.summaries import Fusion
 from study_protocol.inference.terms import Discrepancy
 
-Comparison = Callable[[float], Discrepancy]  # given the smallest effective size that may count
+Comparison = Callable[[], Discrepancy]
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class SiteOutcome:
 
 
 class Custodian(Protocol):
-    """The first five methods may raise `Refused`. Each call may reach a new process."""
+    """All but `keep` and `fail` may raise `Refused`. Each call may reach a new process."""
 
     def agreement(self, binding: Binding) -> Agreement:
         """The approved study and the sites of the run behind `binding`."""
@@ -46,6 +46,9 @@ class Custodian(Protocol):
 
     def cohort(self, binding: Binding) -> Cohort:
         """The rows for an admitted run."""
+
+    def floor(self) -> float:
+        """The smallest effective size with which an arm may count."""
 
     def contribution(self, binding: Binding, compare: Comparison) -> Discrepancy:
         """What a source adds to the sum: the outcome of `compare`, now or kept from earlier."""

@@ -109,11 +109,17 @@ class Participant:
             binding = request.binding
             reply, self.state = self._answer(request, state)
         except Exception as error:
-            refusal = messages.Refusal(code=_code(error))
-            reply = Envelope.around(refusal, binding, self.name, self._identity)
-            self._custodian.fail(error, reply)
+            return self.refuse(binding, error)
         if self.state is None:
             self._run = None
+        return reply.to_bytes()
+
+    def refuse(self, binding: Binding, error: Exception) -> bytes:
+        """End the run, and return the refusal that says so."""
+        self.state = self._run = None
+        refusal = messages.Refusal(code=_code(error))
+        reply = Envelope.around(refusal, binding, self.name, self._identity)
+        self._custodian.fail(error, reply)
         return reply.to_bytes()
 
     def _answer(
@@ -165,7 +171,7 @@ class Participant:
         briefing = unpack(packed, Briefing)
         briefing.check(agreement.study)
         self._custodian.admit(binding, bind(packed).hex())
-        found = self._custodian.contribution(binding, lambda floor: compare(run.site, briefing))
+        found = self._custodian.contribution(binding, lambda: compare(run.site, briefing))
         contributor = self._contributor(run)
         offer = messages.KeyOffer(data=contributor.offer_key())
         kept = {"summary": prepared.summary, "briefing": packed, "discrepancy": found}

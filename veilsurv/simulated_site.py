@@ -48,8 +48,11 @@ class SimulatedCustodian:
     def cohort(self, binding: Binding) -> Cohort:
         return self._cohort
 
+    def floor(self) -> float:
+        return Policy().min_effective_size
+
     def contribution(self, binding: Binding, compare: Comparison) -> Discrepancy:
-        return compare(Policy().min_effective_size)
+        return compare()
 
     def release(self, step: Step, reply: Envelope, contribution: Discrepancy | None) -> None:
         """Nothing leaves the machine, so there is nothing to account for."""

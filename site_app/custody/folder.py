@@ -47,6 +47,8 @@ class SiteFolder:
             write_atomically(draft / "policy.toml", policy_text(str(data.resolve())))
             write_atomically(draft / "ledger.jsonl", "", private=True)
             (draft / "approved").mkdir()
+            if path.exists():
+                path.rmdir()  # Windows would not replace even an empty folder
             draft.replace(path)
         finally:
             shutil.rmtree(draft, ignore_errors=True)

@@ -37,7 +37,7 @@ class Steward:
     def admit(self, binding: Binding, briefing: str) -> None:
         folder, agreement = self._folder, self.agreement(binding)
         with self._ledger.lock:
-            if any(entry.run == binding.run.hex() for entry in self._ledger.entries()):
+            if any(e.to and e.run == binding.run.hex() for e in self._ledger.entries()):
                 raise Refused("replay")
             self._check_study(agreement)
             if briefing:
@@ -56,13 +56,15 @@ class Steward:
             return self._admitted[1]
         return self._folder.approved_rows(self.agreement(binding))
 
+    def floor(self) -> float:
+        return self._folder.policy.min_effective_size
+
     def contribution(self, binding: Binding, compare: Comparison) -> Discrepancy:
-        floor = self._folder.policy.min_effective_size
         if not self.agreement(binding).study.private:
-            return compare(floor)
+            return compare()
         kept = self._kept(binding)
         if (release := kept.load()) is None:
-            kept.store(release := compare(floor))
+            kept.store(release := compare())
         return release
 
     def release(self, step: Step, reply: Envelope, contribution: Discrepancy | None) -> None:

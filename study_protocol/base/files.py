@@ -1,6 +1,7 @@
 """Reading settings files strictly, and writing files whole or not at all."""
 
 import hashlib
+import json
 import os
 import re
 import secrets
@@ -76,6 +77,24 @@ def read_settings(path: Path, model: type[Model]) -> Model:
     except ValidationError as error:
         problems = explain(error, model.model_fields)
         raise InputError(*(f"{path}: {problem}" for problem in problems)) from None
+
+
+def read_record(path: Path, model: type[Model]) -> Model:
+    """Read a versioned JSON file that veilsurv wrote. The error never quotes its content."""
+    try:
+        content = dict(json.loads(path.read_bytes()))
+        check_format(content, path, newest_format(model))
+        return model.model_validate(content)
+    except InputError:
+        raise
+    except (ValueError, TypeError):
+        raise InputError(f"{path} is damaged. Restore it, or delete it.") from None
+
+
+def write_record(path: Path, record: BaseModel) -> None:
+    """Write what `read_record` reads, for its owner only."""
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    write_atomically(path, record.model_dump_json(), private=True)
 
 
 def newest_format(model: type[BaseModel]) -> int:

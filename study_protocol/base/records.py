@@ -1,5 +1,6 @@
 """The base of every record that is stored or sent, and its field types."""
 
+import base64
 from typing import Annotated, Any
 
 import numpy as np
@@ -41,6 +42,17 @@ def _name(value: object) -> str:
     return text
 
 
+def _blob(value: object) -> bytes:
+    if not isinstance(value, bytes | str):
+        raise ValueError("expected Base64 text")
+    return value if isinstance(value, bytes) else base64.b64decode(value, validate=True)
+
+
+def _base64(value: bytes) -> str:
+    return base64.b64encode(value).decode()
+
+
+Blob = Annotated[bytes, PlainValidator(_blob), PlainSerializer(_base64)]  # stored as Base64
 Floats = Annotated[Array, PlainValidator(_bounded_array), PlainSerializer(np.ndarray.tolist)]
 FloatsWithGaps = Annotated[Array, PlainValidator(_array), PlainSerializer(np.ndarray.tolist)]
 Name = Annotated[str, BeforeValidator(_name)]

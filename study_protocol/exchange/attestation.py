@@ -1,6 +1,5 @@
 """The sites' signatures of a result, in a form that does not depend on the protocol's version."""
 
-import base64
 import hashlib
 from collections.abc import Mapping
 from typing import Annotated, Self
@@ -9,12 +8,11 @@ from pydantic import Field
 
 from secure_agg import Identity, PublicIdentity, SecureAggError
 from study_protocol.base.errors import ProtocolError
-from study_protocol.base.records import Name, Record
+from study_protocol.base.records import Blob, Name, Record
 from study_protocol.exchange.roster import Agreement, Card, digest_of_roster, joint_fingerprint
 from study_protocol.exchange.wire import Binding, Digest
 
 _RESULT = b"result"
-_BASE64 = r"^([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2}[A-Za-z0-9+/=]=)?$"
 
 
 def _statement(binding: Binding, result: bytes) -> tuple[bytes, ...]:
@@ -36,14 +34,14 @@ def check_signature(
 
 
 class Attestation(Record):
-    """A run's id, its result as the sites signed it (MessagePack in Base64), and the signatures."""
+    """A run's id, its result as the sites signed it (MessagePack), and the signatures."""
 
     run: Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")]
     study: Digest
     roster: tuple[Card, ...]
     without: tuple[Name, ...]
     signatures: dict[Name, Annotated[str, Field(pattern=r"^[0-9a-f]{128}$")]]
-    result: Annotated[str, Field(pattern=_BASE64)]
+    result: Blob
 
     @classmethod
     def of(
@@ -55,12 +53,8 @@ class Attestation(Record):
             roster=tuple(agreement.cards.values()),
             without=binding.without,
             signatures={site: signature.hex() for site, signature in signatures.items()},
-            result=base64.b64encode(result).decode(),
+            result=result,
         )
-
-    @property
-    def packed_result(self) -> bytes:
-        return base64.b64decode(self.result)
 
     @property
     def fingerprint(self) -> str:
@@ -80,7 +74,7 @@ class Attestation(Record):
         for card in signed:
             signature = bytes.fromhex(self.signatures[card.name])
             try:
-                check_signature(card.public, signature, binding, self.packed_result)
+                check_signature(card.public, signature, binding, self.result)
             except ProtocolError:
                 raise ProtocolError(f"The signature of {card.name!r} does not verify.") from None
         return [card.name for card in signed]

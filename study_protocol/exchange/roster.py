@@ -25,6 +25,10 @@ def fingerprint(digest: bytes) -> str:
     return digest[:16].hex(" ", 2)
 
 
+def same_fingerprint(typed: str, actual: str) -> bool:
+    return "".join(typed.lower().split()) == actual.replace(" ", "")
+
+
 class Card(Record):
     """A site's name and public keys. `node_key` is its Flower SuperNode's, in OpenSSH form."""
 

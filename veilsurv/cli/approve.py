@@ -15,9 +15,10 @@ from site_app.custody.folder import SiteFolder
 from site_app.custody.traffic import protocol_sentences
 from study_protocol.base.errors import InputError
 from study_protocol.exchange.invitation import Invitation
-from study_protocol.exchange.roster import Agreement
+from study_protocol.exchange.roster import Agreement, same_fingerprint
 from veilsurv.cli.check import describe
 from veilsurv.cli.coordinator import roster_text
+from veilsurv.mailbox import standing
 from veilsurv.report.text import bullets
 
 
@@ -53,6 +54,7 @@ def approve(options: Namespace) -> None:
     for old in ending:
         folder.withdraw(old)
     folder.approve(invitation, export, cohort)
+    standing.tidy(folder)
     site = shlex.quote(str(folder.path))
     command = f"serve {site}" if invitation.address else f"step {site} --folder DIR"
     print(f"Approved as {agreement.study_digest[:8]}. Take part with: veilsurv site {command}")
@@ -107,7 +109,7 @@ def study_lines(invitation: Invitation) -> list[str]:
 
 def _confirm(agreement: Agreement, given: str | None) -> None:
     if given is not None:
-        if "".join(given.lower().split()) != agreement.fingerprint.replace(" ", ""):
+        if not same_fingerprint(given, agreement.fingerprint):
             raise InputError(
                 "Not approved: the invitation's fingerprint is not the one given, so its study or "
                 "roster differs from what was confirmed. Ask the other sites."

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from veilsurv import __version__
-from veilsurv.cli import network_options, site_options
+from veilsurv.cli import file_options, network_options, site_options
 from veilsurv.cli.arguments import add_command
 
 _DATA = "one file with a site column, or NAME=FILE for each site"
@@ -72,4 +72,5 @@ def build_parser() -> argparse.ArgumentParser:
     )
     site_options.add_commands(sites)
     network_options.add_commands(sites, coordinators)
+    file_options.add_commands(commands, sites, coordinators)
     return parser

@@ -9,6 +9,7 @@ from site_app.custody.ledger import UNBOUNDED, Entry
 from study_protocol.base.errors import InputError, counted
 from study_protocol.base.files import exclusively
 from study_protocol.exchange.roster import fingerprint
+from veilsurv.mailbox import standing
 from veilsurv.report.text import columns
 
 
@@ -53,6 +54,7 @@ def withdraw(options: Namespace) -> None:
             + _approvals_text(folder, approvals)
         )
     folder.withdraw(named[0])
+    standing.tidy(folder)
     print(
         f"Withdrew the approval of {named[0].label}. The site refuses every further request for "
         "it; what has left cannot be recalled, and stays in the ledger."

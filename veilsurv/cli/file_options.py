@@ -1,0 +1,43 @@
+"""The commands that run a study by exchanging files, and that verify a result."""
+
+from pathlib import Path
+from typing import Any
+
+from veilsurv.cli.arguments import add_command
+
+
+def add_commands(commands: Any, sites: Any, coordinators: Any) -> None:
+    site = add_command(sites, "step", "steps.site", "answer the coordinator's files")
+    site.add_argument("folder", type=Path, metavar="SITE", help="the site's folder")
+    hub = add_command(coordinators, "step", "steps.coordinator", "advance a study by files")
+    hub.add_argument("folder", type=Path, metavar="HUB", help="the coordinator's folder")
+    for parser in (site, hub):
+        parser.add_argument(
+            "--folder",
+            dest="shared",
+            type=Path,
+            required=True,
+            metavar="DIR",
+            help="the shared or mailed folder of messages",
+        )
+    site.add_argument("--dry-run", action="store_true", help="show what would leave; send nothing")
+    hub.add_argument("--out", type=Path, required=True, metavar="RESULT", help="for the results")
+    hub.add_argument(
+        "--without",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="start again without this source; may be repeated",
+    )
+    hub.add_argument("--restart", action="store_true", help="give the run up and start a new one")
+
+    verify = add_command(commands, "verify", "verify.verify", "check the signatures of a result")
+    verify.add_argument("result", type=Path, metavar="RESULT", help="the result's folder")
+    verify.add_argument("--fingerprint", help="of the study and roster, as the sites approved it")
+    verify.add_argument(
+        "--signed-by",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="require this site's signature; may be repeated (default: every site's)",
+    )

@@ -1,0 +1,32 @@
+"""`veilsurv site step` and `veilsurv coordinator step`."""
+
+from argparse import Namespace
+from functools import partial
+
+from site_app.custody.folder import SiteFolder
+from veilsurv import storage
+from veilsurv.mailbox.coordinator_step import coordinator_step
+from veilsurv.mailbox.site_step import site_step
+from veilsurv.run_results import coordinator_result
+
+_show = partial(print, flush=True)
+
+
+def site(options: Namespace) -> None:
+    site_step(SiteFolder(options.folder), options.shared, _show, dry_run=options.dry_run)
+
+
+def coordinator(options: Namespace) -> None:
+    storage.check_destination(options.out)
+    outcome = coordinator_step(
+        options.folder, options.shared, _show, without=options.without, restart=options.restart
+    )
+    if outcome is None:
+        return
+    result = coordinator_result(outcome)
+    print(f"\n{result.summary()}\n\nOpen {result.save(options.out) / 'report.html'}")
+    if outcome.unconfirmed:
+        unsigned = ", ".join(outcome.unconfirmed)
+        print(f"Not signed by {unsigned}. Another step adds the signatures that arrive.")
+    else:
+        print("Finished: every site has checked and signed the result.")

@@ -1,0 +1,59 @@
+"""Whether a saved result is the one that the sites computed for themselves and signed."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from study_protocol.base.errors import InputError, ProtocolError
+from study_protocol.exchange.attestation import Attestation
+from study_protocol.exchange.wire import unpack
+from study_protocol.inference.summaries import Fusion
+from veilsurv import storage
+from veilsurv.result import Result
+
+_UNSIGNED = "weights.csv"  # each source works out its own
+
+
+@dataclass(frozen=True)
+class Verified:
+    attestation: Attestation
+    signers: list[str]
+    tables: list[str]  # the files that follow from the signed result
+
+
+def verify_result(folder: Path) -> Verified:
+    """Raises `ProtocolError` if a signature or a table is not what it should be."""
+    run = Result.load(folder).run
+    if (signed := run.attestation) is None:
+        raise InputError(
+            f"{folder} holds no signatures. Only a run across machines has them, and none from "
+            "before protocol version 2."
+        )
+    signers = signed.signers()
+    if run.study.digest() != signed.study or sorted(run.sites) != sorted(signed.sites):
+        raise ProtocolError("The study or the sites in run.json are not those that were signed.")
+    try:
+        fusion = unpack(signed.result, Fusion)
+        fusion.check(run.study)
+    except ProtocolError:
+        raise InputError(
+            "This veilsurv cannot recompute the tables from the signed result. Verify it with the "
+            "version that run.json names."
+        ) from None
+    files, listed = Result.assemble(run, fusion, {}).data_files(), storage.listed_files(folder)
+    tables = [n for n in files if n.endswith(".csv") and n != _UNSIGNED and n in listed]
+    for name in tables:
+        saved = storage.from_csv(storage.read_file(folder, name))
+        if not _same(saved, storage.from_csv(files[name])):
+            raise ProtocolError(f"{folder / name} is not what follows from the signed result.")
+    return Verified(signed, signers, tables)
+
+
+def _same(saved: pd.DataFrame, recomputed: pd.DataFrame) -> bool:
+    if saved.shape != recomputed.shape or list(saved) != list(recomputed):
+        return False
+    numbers = list(recomputed.select_dtypes("number"))
+    close = np.allclose(saved[numbers], recomputed[numbers], rtol=1e-9, atol=1e-12, equal_nan=True)
+    return close and saved.drop(columns=numbers).equals(recomputed.drop(columns=numbers))
