@@ -39,6 +39,7 @@ class Entry(Record):
     data: str = ""  # digest of the rows that were approved, or that the message came from
     briefing: str = ""  # digest of the briefing that arrived, or that the message answered
     sources: tuple[str, ...] = ()  # those whose sum the message is part of
+    without: tuple[str, ...] = ()  # those of the roster that were left out of it
     release: str = ""  # digest of the noisy release in the message
     epsilon: float | Literal["unbounded"] = 0
     delta: float = 0

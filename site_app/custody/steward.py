@@ -8,7 +8,7 @@ from typing import Any
 from site_app.cohort import Cohort
 from site_app.custodian import Comparison, SiteOutcome
 from site_app.custody.folder import SiteFolder
-from site_app.custody.ledger import UNBOUNDED
+from site_app.custody.ledger import UNBOUNDED, Entry
 from site_app.custody.releases import KeptRelease, release_digest
 from study_protocol.base.errors import InputError
 from study_protocol.exchange.messages import Refusal
@@ -109,15 +109,11 @@ class Steward:
         """Repeating a noisy release that is paid for tells nothing new, to any set of sources."""
         if self._is_paid(release):
             return
-        asked = binding.study, self._kept(binding).rows
+        rows = self._kept(binding).rows
         for entry in self._ledger.entries():
-            if entry.is_answer and entry.briefing and (entry.study, entry.data) == asked:
-                # Lines of version 1 do not name the sources, who were then the whole roster.
-                whole_roster = entry.roster == binding.roster and not binding.without
-                if not (
-                    list(entry.sources) == agreement.sources if entry.sources else whole_roster
-                ):
-                    raise Refused("other_sources")
+            is_contribution = entry.is_answer and entry.briefing and entry.data == rows
+            if is_contribution and _would_subtract(entry, agreement):
+                raise Refused("other_sources")
         for breach in self._folder.policy.budget_breaches(agreement.study, self._ledger.spent()):
             raise breach
 
@@ -132,7 +128,8 @@ class Steward:
         account: dict[str, Any] = {"data": rows, "epsilon": UNBOUNDED}
         if contribution is not None:
             self._check_contribution(binding, agreement, contribution)
-            account |= {"briefing": self._kept(binding).briefing, "sources": agreement.sources}
+            account["briefing"] = self._kept(binding).briefing
+            account |= {"sources": agreement.sources, "without": agreement.without}
             if step.spends_budget and study.private:
                 cost = (0, 0) if self._is_paid(contribution) else (study.epsilon, study.delta)
                 account |= {"epsilon": cost[0], "delta": cost[1]}
@@ -147,3 +144,16 @@ class Steward:
     def _write(self, binding: Binding, **fields: Any) -> None:
         where = {"study": binding.study, "roster": binding.roster, "run": binding.run.hex()}
         self._ledger.append(**where, **fields)
+
+
+def _would_subtract(earlier: Entry, agreement: Agreement) -> bool:
+    """Whether a sum of the same rows would be among other sources than an earlier one.
+
+    Two studies can have the very same terms, and the coordinator alone chooses whom a run leaves
+    out. So without noise, that choice also binds the other studies of the roster.
+    """
+    same_study = earlier.study == agreement.study_digest
+    if earlier.roster != agreement.roster_digest:
+        return same_study and list(earlier.sources) != agreement.sources
+    exact = earlier.is_unbounded and not agreement.study.private
+    return (same_study or exact) and earlier.without != agreement.without

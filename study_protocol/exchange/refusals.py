@@ -51,7 +51,7 @@ _REASONS: dict[Code, str] = {
     "data": "its data cannot be analysed; its steward can see why with `veilsurv check`",
     "changed_data": "its data changed since its steward approved the study; it must approve anew",
     "changed_briefing": "the target's briefing changed since it took one; it must approve anew",
-    "other_sources": "it has contributed these rows to this study among another set of sources, "
+    "other_sources": "it has contributed these rows among another set of sources, "
     "and two sums would subtract; run again with that set",
     "wrong_result": "the published result is not what it computed from the signed messages",
     "internal": "it hit an error of its own, which is in its local log",

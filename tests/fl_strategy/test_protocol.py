@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import kstest
 
+from experiments import traffic
 from fl_strategy.conduct import RunFailed, conduct
 from fl_strategy.coordinator import Coordinator
 from fl_strategy.strategy import FusionStrategy
@@ -257,6 +258,13 @@ def test_only_some_sources_can_be_left_out(sites, names, message):
     binding = sites.agreement.binding(bytes(16)).model_copy(update={"without": tuple(names)})
     request = Envelope.around(messages.Prepare(), binding, "A").to_bytes()
     assert refusal(sites.participants["A"].handle(request)) == "malformed"
+
+
+def test_a_source_sends_the_same_and_receives_every_ciphertext_and_share():
+    one, three = traffic.measure(1), traffic.measure(3)
+    assert (one["signed"], three["signed"]) == (2, 4)
+    assert three["source_sends"] == pytest.approx(one["source_sends"], abs=0.001)
+    assert three["source_receives"] - one["source_receives"] > 2 * (0.393216 + 0.196608)
 
 
 def test_a_restarted_site_refuses_to_go_on(sites):

@@ -172,6 +172,19 @@ def test_a_run_goes_on_without_a_site_only_until_a_ciphertext_has_left(four):
     assert "ciphertext" not in four.lines("D")
 
 
+def test_a_study_with_the_same_terms_cannot_leave_out_another_site(four):
+    four.agree("ABCD")
+    four.run("ABCD")
+    four.agree("ABCD", level=0.9)
+    with pytest.raises(RunError, match="another set of sources"):
+        four.run("ABCD", without="D")
+    four.agree("ABC")  # the first study, with a roster that lacks D
+    with pytest.raises(RunError, match="another set of sources"):
+        four.run()
+    four.agree("ABCD", target="D")
+    assert four.run("ABCD").finished
+
+
 def test_two_runs_that_are_both_ready_do_not_both_contribute(four):
     agreement, runs = four.agree("ABCD"), []
     for without in ("", "D"):
