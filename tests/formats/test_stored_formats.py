@@ -1,6 +1,6 @@
 """Files as each released format wrote them. Add a folder for a new version; never edit one.
 
-The sample site's key is a fixed pattern and protects nothing.
+The samples' keys were made for them and protect nothing.
 """
 
 import shlex
@@ -8,20 +8,29 @@ import shutil
 from pathlib import Path
 
 import pytest
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
+from secure_agg.identity import bind
 from site_app.custody.folder import SiteFolder
 from site_app.custody.ledger import Entry
+from site_app.custody.releases import KeptFile
 from site_app.custody.steward import Steward
 from site_app.reading import SiteMapping
-from study_protocol.base.files import read_settings
+from study_protocol.base.files import check_format, read_record, read_settings
 from study_protocol.exchange.invitation import Invitation
 from study_protocol.exchange.refusals import Refused
 from tests.helpers import study
 from tests.site_folders import FRAME, cli
 from veilsurv import InputError, Regions, Result, Study
 from veilsurv.deploy.coordinator_folder import Settings
+from veilsurv.deploy.coordinator_key import coordinator_identity
+from veilsurv.mailbox import letters
+from veilsurv.mailbox.coordinator_step import Current
+from veilsurv.mailbox.standing import Standing
+from veilsurv.mailbox.vault import StepKey
 
 V1 = Path(__file__).parent / "v1"
+V2 = Path(__file__).parent / "v2"
 
 
 def test_settings_files_open():
@@ -91,6 +100,53 @@ def test_a_site_folder_opens_and_its_approval_still_matches(tmp_path):
     )
     assert agreement.cards["B"].public == folder.identity.public
     assert (folder.ledger.spent(), folder.policy.min_sources) == ((2, 1e-6), 2)
+
+
+def test_a_site_folder_with_a_signed_ledger_opens(tmp_path):
+    folder = site_from(V2, tmp_path)
+    (approval,), (ended,) = folder.all_approvals(), folder.ended_approvals()
+    assert approval.invitation == Invitation.load(V2 / "invitation.toml")
+    assert (approval.invitation.address, ended.agreement.study.seed) == ("", 1)
+    assert (approval.entry.rows, approval.export.fixed.columns) == (200, {})
+    assert (folder.ledger.spent(), folder.policy.max_epsilon) == ((2, 1e-6), 3)
+    (kept,) = (folder.path / "releases").iterdir()
+    (paid,) = (entry for entry in folder.ledger.entries() if entry.release)
+    assert bind(read_record(kept, KeptFile).release).hex() == paid.release
+    assert (paid.sources, paid.without) == (("B",), ("C",))
+
+
+def test_the_files_of_an_exchange_open(tmp_path, monkeypatch):
+    folder, exchange = site_from(V2, tmp_path), V2 / "exchange"
+    attempt = read_record(exchange / "current.json", Current).attempt
+    stands = read_record(exchange / "standing.json", Standing)
+    assert (stands.attempt, stands.answered, attempt.without) == (attempt, ("prepare",), ("C",))
+    key = read_record(exchange / "step.key", StepKey)
+    assert attempt.binding.run in ChaCha20Poly1305(key.secret).decrypt(
+        bytes(12), stands.state.encrypted, None
+    )
+    shutil.copy(exchange / "identity.toml", tmp_path)
+    (tmp_path / "identity.toml").chmod(0o600)
+    monkeypatch.setattr(letters, "PROTOCOL_VERSION", 2)
+    letter = letters.Letter.at(exchange / "receipt.veilsurv")
+    assert (letter.label.attempt, letter.label.site) == (attempt, "B")
+    assert b"receipt" in letter.open(folder.card.public, coordinator_identity(tmp_path))
+
+
+def test_a_signed_result_opens_and_its_signatures_verify():
+    run = Result.load(V2 / "signed-result").run
+    assert run.attestation.signers() == ["A", "B"]
+    assert run.attestation.study == run.study.digest()
+    assert (
+        run.attestation.fingerprint
+        == Invitation.load(V2 / "invitation.toml").agreement().fingerprint
+    )
+
+
+def test_each_format_counts_its_own_versions():
+    check_format({"format_version": 2}, "a file", newest=2)
+    for version, newest in ((2, 1), (3, 2), (0, 2), ("2", 2)):
+        with pytest.raises(InputError, match="Upgrade veilsurv"):
+            check_format({"format_version": version}, "a file", newest)
 
 
 def test_a_later_format_is_refused_by_name(tmp_path):

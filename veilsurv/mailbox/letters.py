@@ -26,7 +26,7 @@ from study_protocol.exchange.wire import MAX_REQUEST_BYTES, PROTOCOL_VERSION, Bi
 _FIRST_LINE = b"veilsurv letter\n"
 _SIGNED = b"letter"
 _LONGEST_LABEL = 2**16
-_NAMES_SHOWN = 12
+OTHER_SITES = "to or from other sites"
 
 
 class Attempt(Record):
@@ -144,8 +144,9 @@ class Mailbox:
 
     def notes(self) -> Iterator[str]:
         for why, names in self._passed.items():
-            more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
-            yield f"Passed over ({why}): {', '.join(names[:_NAMES_SHOWN])}{more}"
+            shown = names[-1:] if why == OTHER_SITES else names[:12]  # a shared folder has many
+            more = f" and {len(names) - len(shown)} more" if names != shown else ""
+            yield f"Passed over ({why}): {', '.join(shown)}{more}"
 
     def holds(self, label: Label, sender: PublicIdentity) -> bool:
         """Whether the letter with this label is there, whole and under its own name."""

@@ -21,7 +21,15 @@ from study_protocol.exchange.refusals import Refused
 from study_protocol.exchange.schedule import SCHEDULE, Step, steps_of
 from study_protocol.exchange.wire import Envelope
 from veilsurv.mailbox import standing, vault
-from veilsurv.mailbox.letters import Attempt, Label, Letter, Mailbox, Unusable, write_letter
+from veilsurv.mailbox.letters import (
+    OTHER_SITES,
+    Attempt,
+    Label,
+    Letter,
+    Mailbox,
+    Unusable,
+    write_letter,
+)
 from veilsurv.mailbox.standing import Sent, Standing
 from veilsurv.run_results import finish_site_result, keep_site_result
 
@@ -34,11 +42,11 @@ def site_step(
     """Do what can be done now for every approved study. Raises `RunError` after a refusal."""
     if not shared.is_dir():
         raise InputError(f"{shared} is not a folder. Give the one with the coordinator's files.")
-    folder.approvals()  # says so if there are none, or if they need renewing
     self_test()
     (folder.path / "exchange").mkdir(mode=0o700, exist_ok=True)
     with exclusively(folder.path / "exchange"), threadpool_limits(1):
         standing.tidy(folder)
+        folder.approvals()  # says so if there are none, or if they need renewing
         mailbox = Mailbox(shared)
         studies = {
             approval.entry.study: _Exchange(folder, approval, mailbox, say)
@@ -61,7 +69,7 @@ def site_step(
 def _sort(letter: Letter, site: str, studies: dict[str, "_Exchange"]) -> None:
     label = letter.label
     if label.site != site:
-        raise Unusable("to or from other sites")
+        raise Unusable(OTHER_SITES)
     if label.kind == "request":
         if label.attempt.study not in studies:
             raise Unusable("of a study that this site has not approved")
