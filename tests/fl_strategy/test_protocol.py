@@ -15,7 +15,7 @@ from experiments import traffic
 from fl_strategy.conduct import RunFailed, conduct
 from fl_strategy.coordinator import Coordinator
 from fl_strategy.strategy import FusionStrategy
-from secure_agg import ring
+from secure_agg import Identity, ring
 from site_app import participant
 from site_app.estimation.source import compare
 from site_app.estimation.target import summarise_target
@@ -33,6 +33,7 @@ from veilsurv.federation import Federation
 from veilsurv.flower.link import InProcessGrid
 from veilsurv.flower.local import LocalSites, run_locally
 from veilsurv.run_results import coordinator_result
+from veilsurv.simulated_site import agree
 
 FRAME = trial()
 NODES = {"A": 2, "B": 3, "C": 4}
@@ -265,6 +266,13 @@ def test_a_source_sends_the_same_and_receives_every_ciphertext_and_share():
     assert (one["signed"], three["signed"]) == (2, 4)
     assert three["source_sends"] == pytest.approx(one["source_sends"], abs=0.001)
     assert three["source_receives"] - one["source_receives"] > 2 * (0.393216 + 0.196608)
+
+
+def test_a_study_too_large_for_the_sites_to_check_is_refused_beforehand():
+    identities = {name: Identity.generate() for name in ["A", *map(str, range(50))]}
+    assert len(agree(study(), identities).sources) == 50
+    with pytest.raises(InputError, match="MiB of encrypted messages"):
+        agree(study(tolerance="cv", times=list(np.linspace(0.1, 60, 600))), identities)
 
 
 def test_a_restarted_site_refuses_to_go_on(sites):

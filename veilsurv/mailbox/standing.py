@@ -1,11 +1,13 @@
 """Where a site stands in one study's exchange, as a file in its folder."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
 from secure_agg.identity import bind
 from site_app.custody.approval import Approval
 from site_app.custody.folder import SiteFolder
+from study_protocol.base.errors import InputError
 from study_protocol.base.files import read_record, write_record
 from study_protocol.base.records import Blob, Record
 from veilsurv.mailbox import vault
@@ -57,6 +59,7 @@ def tidy(folder: SiteFolder) -> None:
     vault.erase_expired_keys()
     approved = {standing_file(folder, approval) for approval in folder.all_approvals()}
     for path in set((folder.path / "exchange").glob("*.json")) - approved:
-        if (standing := load(path)) and standing.state:
-            vault.erase_key(standing.state.key)
+        with suppress(InputError):  # without this file, its key opens nothing and will expire
+            if (standing := load(path)) and standing.state:
+                vault.erase_key(standing.state.key)
         path.unlink()
