@@ -15,11 +15,15 @@ ARMS = ("control", "treated")
 
 @dataclass(frozen=True, repr=False)
 class Covariate:
-    """Numbers, or indices into the sorted `labels`; NaN is missing."""
+    """Numbers, or indices into the sorted `labels`; NaN is missing.
+
+    `spellings` are the labels as they are written, for this site's own report.
+    """
 
     name: str
     values: Array
     labels: tuple[str, ...] | None = None
+    spellings: tuple[str, ...] | None = None
 
     def as_categories(self) -> "Covariate":
         """The same covariate with each distinct number as a category."""
@@ -49,6 +53,7 @@ class Cohort:
 
     `notes` says what reading dropped or imputed. `file_rows` counts the rows of the site's file
     before any is selected or dropped, so it is all that a private source may treat as public.
+    `coding` is a digest of the codes that the study leaves unsaid, for `reading.check_coding`.
     """
 
     name: str
@@ -61,6 +66,7 @@ class Cohort:
     competing: Array | None = None
     stratum: Array | None = None
     stratum_labels: tuple[tuple[str, ...], ...] = ()
+    coding: str = ""
 
     def __len__(self) -> int:
         return len(self.time)
@@ -104,13 +110,7 @@ class Cohort:
 
 def stack(cohorts: Sequence[Cohort]) -> Cohort:
     """Several sites' rows, one site after another."""
-    covariates = []
-    for parts in zip(*(cohort.covariates for cohort in cohorts), strict=True):
-        labels, values = None, [part.values for part in parts]
-        if any(part.labels is not None for part in parts):
-            labels = tuple(sorted({x for part in parts for x in part.as_categories().labels or ()}))
-            values = [part.positions(labels) for part in parts]
-        covariates.append(Covariate(parts[0].name, np.concatenate(values), labels))
+    covariates = map(_joined, zip(*(cohort.covariates for cohort in cohorts), strict=True))
     time, event, arm = (
         np.concatenate([getattr(cohort, field) for cohort in cohorts])
         for field in ("time", "event", "arm")
@@ -130,6 +130,15 @@ def stack(cohorts: Sequence[Cohort]) -> Cohort:
         stratum=np.concatenate(stratum) if stratum else None,
         stratum_labels=strata,
     )
+
+
+def _joined(parts: Sequence[Covariate]) -> Covariate:
+    if all(part.labels is None for part in parts):
+        return Covariate(parts[0].name, np.concatenate([part.values for part in parts]))
+    labels = tuple(sorted({x for part in parts for x in part.as_categories().labels or ()}))
+    written = {label_key(text): text for part in parts[::-1] for text in part.spellings or ()}
+    values = np.concatenate([part.positions(labels) for part in parts])
+    return Covariate(parts[0].name, values, labels, tuple(written.get(x, x) for x in labels))
 
 
 def _recoded(codes: Array, own: Sequence[object], common: Sequence[object]) -> Array:

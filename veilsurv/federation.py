@@ -10,7 +10,7 @@ from site_app.cohort import Cohort
 from site_app.custody.policy import Policy
 from site_app.estimation.target import check_target, shared_encoding
 from site_app.models.encoding import check_design, check_types, learn_encoding
-from site_app.reading import Data, SiteMapping, read_federation
+from site_app.reading import EVERY_SITE, Data, SiteMapping, check_coding, read_federation
 from study_protocol.base.errors import DataError, InputError, gathering
 from study_protocol.base.files import read_settings
 from study_protocol.base.labels import label_key
@@ -29,10 +29,11 @@ class Federation:
     def from_arguments(
         cls, study: Study, data: Sequence[str], mappings: Sequence[str] = ()
     ) -> Self:
-        """From command-line words: one FILE, or NAME=FILE for each site."""
-        files = _named_paths(mappings, "--mapping")
+        """From command-line words: one FILE, or NAME=FILE for each site. Mappings likewise."""
+        named = [f"{EVERY_SITE}={word}" if _is_path(word) else word for word in mappings]
+        files = _named_paths(named, "--mapping")
         loaded = {name: read_settings(path, SiteMapping) for name, path in files.items()}
-        if len(data) == 1 and ("=" not in data[0] or Path(data[0]).exists()):
+        if len(data) == 1 and _is_path(data[0]):
             return cls(study, Path(data[0]), loaded)
         return cls(study, _named_paths(data, "Data"), loaded)
 
@@ -48,6 +49,8 @@ class Federation:
             check_target(target, self.study)
         shared = shared_encoding(target, self.study)
         for cohort in self.cohorts:
+            with gathering(problems):
+                check_coding(cohort, target.coding)
             with gathering(problems):
                 check_types(cohort, shared)
                 check_design(len(cohort), len(shared.columns))
@@ -75,6 +78,10 @@ class Federation:
             f"{'every site' if len(sites) == len(self.cohorts) else ', '.join(sites)} refuse."
             for rule, sites in sites_by_breach.items()
         ]
+
+
+def _is_path(word: str) -> bool:
+    return "=" not in word or Path(word).exists()
 
 
 def _named_paths(words: Sequence[str], what: str) -> dict[str, Path]:

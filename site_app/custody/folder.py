@@ -15,7 +15,7 @@ from site_app.custody.ledger import Ledger
 from site_app.custody.policy import Policy, policy_text
 from site_app.custody.releases import KeptRelease
 from site_app.estimation.target import check_target
-from site_app.reading import SiteMapping, read_site
+from site_app.reading import SiteMapping, is_private_source, read_site, settle_mapping
 from study_protocol.base.errors import InputError
 from study_protocol.base.files import is_vacant, read_settings, require_private, write_atomically
 from study_protocol.exchange.invitation import Invitation
@@ -95,6 +95,9 @@ class SiteFolder:
             mapping = self.policy.mapping
         else:
             mapping = read_settings(export.mapping_file, SiteMapping)
+        study, name = agreement.study, self.card.name
+        if is_private_source(study, name):  # others may export the same rows in another way
+            mapping = settle_mapping(self.data_file(export), study, name, mapping)
         return replace(export, fixed=mapping)
 
     def read_data(self, agreement: Agreement, export: Export | None = None) -> Cohort:

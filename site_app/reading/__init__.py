@@ -1,7 +1,29 @@
 """The one path from a user's file or frame to validated cohorts. docs/data.md states its rules."""
 
-from site_app.reading.cohorts import read_federation, read_site, selected_rows, sites_in
-from site_app.reading.formats import Data
+from site_app.reading.choices import describe_mapping
+from site_app.reading.coding import check_coding
+from site_app.reading.files.opening import Data
 from site_app.reading.mapping import SiteMapping
+from site_app.reading.sites import (
+    EVERY_SITE,
+    is_private_source,
+    read_federation,
+    read_site,
+    selected_rows,
+    settle_mapping,
+    sites_in,
+)
 
-__all__ = ["Data", "SiteMapping", "read_federation", "read_site", "selected_rows", "sites_in"]
+__all__ = [
+    "EVERY_SITE",
+    "Data",
+    "SiteMapping",
+    "check_coding",
+    "describe_mapping",
+    "is_private_source",
+    "read_federation",
+    "read_site",
+    "selected_rows",
+    "settle_mapping",
+    "sites_in",
+]

@@ -4,152 +4,173 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from site_app.reading.column import NOT_AVAILABLE, Column
+from site_app.reading.column import Column
+from site_app.reading.reading import Reading
 from study_protocol.base.errors import DataError, suggest
 from study_protocol.base.labels import NO, YES
 from study_protocol.base.records import Array
-from study_protocol.plan.study import Study
 
 NEITHER = -1.0  # a row in an arm that the study does not compare
-COMPETING = 2.0
+CENSORED, EVENT, COMPETING = 0.0, 1.0, 2.0
 
 
-def _absent(column: Column, declared: Sequence[str]) -> Array:
-    return column.among(NOT_AVAILABLE | {""}) & ~column.among(declared)
+def coded_column(reading: Reading, name: str, declared: Sequence[str]) -> Column:
+    return reading.labelled(reading.column(name, declared), declared)
 
 
-def _per_row(column: Column, yes: Array, absent: Array) -> Array:
-    return np.where(absent, np.nan, yes)[column.codes]
+def undeclared(column: Column, declared: Sequence[str]) -> Array:
+    """Which cells hold a code, but none of the `declared`."""
+    return ~column.among(declared) & ~column.absent
 
 
-def _yes_or_no(column: Column, advice: str) -> Array:
-    column.use_labels(YES[1:] + NO[1:])
-    yes, absent = column.among(YES), _absent(column, ())
-    if not (yes | column.among(NO) | absent).all():
-        raise DataError(f"Column {column.name!r} holds {column.listing()}. {advice}")
-    return _per_row(column, yes, absent)
+def only_code(column: Column, cells: Array, rows: Array | None = None) -> str:
+    """The code that these cells have in these rows, or "" unless there is exactly one."""
+    present = np.unique(column.codes if rows is None else column.codes[rows])
+    keys = {column.keys[at] for at in present[cells[present]]}
+    return keys.pop() if len(keys) == 1 else ""
 
 
-def _require_matches(column: Column, declared: Mapping[str, Sequence[str]], partial: bool) -> None:
-    """A code that matches nothing is probably misspelt.
+def _per_row(column: Column, groups: Sequence[Array], kinds: Sequence[float]) -> Array:
+    return np.select(list(groups), kinds, np.nan)[column.codes]
 
-    A source may well lack an arm or have no events, so there (`partial`) it passes when every
-    row's code is declared.
-    """
-    every = [code for codes in declared.values() for code in codes]
-    if partial and (column.among(every) | _absent(column, every)).all():
-        return
-    first, second = declared
-    advice = (
-        {first: f", or declare `{second}` too if this site has none"}
-        if partial and not declared[second]
-        else {}
-    )
+
+def _require_matches(
+    column: Column, declared: Mapping[str, Sequence[str]], advice: str = ""
+) -> None:
+    """A code that matches nothing is probably misspelt."""
     problems = [
         f"`{key}` lists {code!r}, which matches 0 rows of column {column.name!r}; it holds "
-        f"{column.listing()}.{suggest(code, column.texts[:1000])} Correct the code"
-        f"{advice.get(key, '')}."
+        f"{column.listing()}.{suggest(code, column.texts[:1000])} Correct the code{advice}."
         for key, codes in declared.items()
         for code in codes
-        if not column.among([code]).any()
+        if code and not column.among([code]).any()
     ]
     if problems:
         raise DataError(*problems)
 
 
-def read_arms(column: Column, study: Study, partial: bool) -> Array:
-    """The index in the study's `arm_names`, `NEITHER`, or NaN."""
-    if study.arms is not None:
-        control = study.control or ()
-        column.use_labels([*study.arms, *control])
-        _require_matches(column, {"arms": study.arms, "control": control}, partial)
-        groups = [column.among(control), *(column.among([code]) for code in study.arms)]
-        arm = np.select(groups, range(len(groups)), NEITHER)
-        return _per_row(column, arm, _absent(column, [*study.arms, *control]))
-    if study.treated is None:
-        return _yes_or_no(column, "Say which is the treated arm with `treated` in the study.")
-    declared = [*study.treated, *(study.control or ())]
-    column.use_labels(declared)
-    _require_matches(column, {"treated": study.treated, "control": study.control or ()}, partial)
-    treated, absent = column.among(study.treated), _absent(column, declared)
-    others = ~column.among(declared) & ~absent
-    if study.control is not None:
-        return _per_row(column, np.where(others, NEITHER, treated), absent)
-    if len(set(np.array(column.keys)[others])) > 1:
-        raise DataError(
-            f"Column {column.name!r} has more than two arms: {column.listing()}. Say which form "
-            "the control arm with `control` in the study; rows in neither are left out."
-        )
-    return _per_row(column, treated, absent)
+def _refuse_others(reading: Reading, column: Column, others: Array, advice: str) -> None:
+    reading.rejected = reading.rejected | others[column.codes]
+    if others.any():
+        reading.doubt(f"Column {column.name!r} holds {column.listing()}. {advice}")
 
 
-def read_events(column: Column, study: Study, partial: bool, notes: list[str]) -> Array:
-    """1 for an event, 0 for a censoring, `COMPETING`, or NaN."""
-    if study.competing_values is None:
-        return _read_event_of_interest(column, study, partial, notes)
-    competing = study.competing_values
-    event = NO if study.censor_column else study.event_values or YES
-    censored = study.censored_values or (YES if study.censor_column else NO)
-    column.use_labels([*competing, *(study.event_values or ())])
-    declared = [*event, *competing, *censored]
-    absent = _absent(column, declared)
-    others = ~column.among(declared) & ~absent
-    if others.any() or not partial:
-        keys = {
-            "event_values": study.event_values or (),
-            "competing_values": competing if others.any() else (),
-        }
-        _require_matches(column, keys, False)
-    if study.censor_column:
-        others &= ~((column.numbers > 0) & (column.numbers == column.numbers.round()))
-    if others.any() and (study.censored_values or not study.event_values):
-        raise DataError(
-            f"{column.describe(others)} in none of `event_values`, `competing_values` and "
-            "`censored_values`. Add the code to one of them."
-        )
-    kind = np.select([column.among(competing), column.among(event)], [COMPETING, 1], 0)
-    return _per_row(column, kind, absent)
+def arm_codes(reading: Reading) -> list[str]:
+    study = reading.study
+    return [*(study.arms or study.treated or ()), *(study.control or ())] or [*YES, *NO]
 
 
-def _read_event_of_interest(column: Column, study: Study, partial: bool, notes: list[str]) -> Array:
-    if study.censor_column is not None:
-        return _read_censor_flags(column)
-    if study.event_values is None:
-        if "cens" in column.name.casefold():
-            notes.append(
-                f"Column {column.name!r} is read with 1 as the event. If 1 means censored, name "
-                "it as `censor_column` instead of `event`."
+def read_arms(reading: Reading) -> Array:
+    """Each row's index in the study's `arm_names`, `NEITHER`, or NaN."""
+    study, declared = reading.study, arm_codes(reading)
+    column = coded_column(reading, study.treatment, declared)
+    others = undeclared(column, declared)
+    if study.treated is None and study.arms is None:
+        advice = "Say which is the treated arm with `treated` in the study."
+        _refuse_others(reading, column, others, advice)
+        return _per_row(column, [column.among(NO), column.among(YES)], [0, 1])
+    keys = {
+        "treated": study.treated or (),
+        "arms": study.arms or (),
+        "control": study.control or (),
+    }
+    if others.any() or not reading.at_source:  # a source may lack an arm
+        lacking = reading.at_source and not study.control
+        with reading.doubting():
+            _require_matches(
+                column, keys, ", or declare `control` too if this site has none" if lacking else ""
             )
-        return _yes_or_no(
-            column,
-            "List the codes that mean an event as `event_values` in the study; every other code "
-            "then counts as censoring.",
+    arms = [[code] for code in study.arms] if study.arms else [study.treated or ()]
+    treated = [column.among(codes) for codes in arms]
+    if study.control:
+        control = column.among(study.control)
+    else:
+        implied = reading.choices.of_column(
+            column.role, "implied", lambda: only_code(column, others)
         )
-    censored = study.censored_values or ()
-    declared = [*study.event_values, *censored]
-    column.use_labels(declared)
-    keys = {"event_values": study.event_values, "censored_values": censored}
-    _require_matches(column, keys, partial)
-    event, absent = column.among(study.event_values), _absent(column, declared)
-    if censored and (unknown := ~column.among(declared) & ~absent).any():
-        raise DataError(
-            f"{column.describe(unknown)} in neither `event_values` nor `censored_values`. "
-            "Add the code to one of them."
-        )
-    if len(set(np.array(column.keys)[~event & ~absent])) > 1:
-        notes.append(
-            f"Column {column.name!r}: the codes {column.listing(~event & ~absent)} all count as "
-            "censoring. If one is a competing event, list it under `competing_values`."
-        )
-    return _per_row(column, event, absent)
+        control = others & column.among([implied])
+        if (others & ~control).any():
+            reading.doubt(
+                f"Column {column.name!r} has more than two arms: {column.listing()}. Say which "
+                "form the control arm with `control` in the study; rows in neither are left out."
+            )
+    return _per_row(column, [control, *treated, others], [*range(len(arms) + 1), NEITHER])
 
 
-def _read_censor_flags(column: Column) -> Array:
-    flags = np.where(column.among(YES), 1, np.where(column.among(NO), 0, column.numbers))
-    absent = _absent(column, ())
-    if (invalid := ~absent & ~((flags >= 0) & np.isfinite(flags) & (flags == flags.round()))).any():
-        raise DataError(
-            f"{column.describe(invalid)} with neither 0 (event) nor a positive whole number "
-            "(censored). Recode them, or use `event` with `event_values`."
+def event_codes(reading: Reading) -> list[str]:
+    study = reading.study
+    named = (*(study.event_values or (*YES, *NO)), *(study.censored_values or ()))
+    return [*named, *(study.competing_values or ())]
+
+
+def read_events(reading: Reading) -> Array:
+    """Each row's `EVENT`, `CENSORED`, `COMPETING`, or NaN."""
+    study, declared = reading.study, event_codes(reading)
+    column = coded_column(reading, study.event_column, declared)
+    others = undeclared(column, declared)
+    if study.censor_column:
+        event, censored = _censor_flags(reading, column, others)
+    elif study.event_values:
+        event, censored = _declared_events(reading, column, others)
+    else:
+        event, censored = _yes_or_no_events(reading, column, others)
+    if (others & ~column.among(NO)).any():  # with no stray code, a site simply has none
+        with reading.doubting():
+            _require_matches(column, {"competing_values": study.competing_values or ()})
+    competing = column.among(study.competing_values or ())
+    return _per_row(column, [competing, event, censored], [COMPETING, EVENT, CENSORED])
+
+
+def _yes_or_no_events(reading: Reading, column: Column, others: Array) -> tuple[Array, Array]:
+    if "cens" in column.name.casefold():
+        reading.note_file(
+            f"Column {column.name!r} is read with 1 as the event. If 1 means censored, name it as "
+            "`censor_column` instead of `event`."
         )
-    return _per_row(column, flags == 0, absent)
+    _refuse_others(
+        reading,
+        column,
+        others,
+        "List the codes that mean an event as `event_values` in the study, and any for a "
+        "competing event as `competing_values`; every other code then counts as censoring.",
+    )
+    return column.among(YES), column.among(NO)
+
+
+def _declared_events(reading: Reading, column: Column, others: Array) -> tuple[Array, Array]:
+    events, censored = reading.study.event_values or (), reading.study.censored_values or ()
+    if others.any() or not reading.at_source:  # a source may have no events
+        lacking = reading.at_source and not censored
+        advice = ", or declare `censored_values` too if this site has none" if lacking else ""
+        with reading.doubting():
+            _require_matches(column, {"event_values": events, "censored_values": censored}, advice)
+    if censored:
+        fault = "in neither `event_values` nor `censored_values`. Add the code to one of them."
+        reading.reject(column, others, fault)
+        return column.among(events), column.among(censored)
+
+    def several(ours: Array) -> str | None:
+        if only_code(column, others, ours):
+            return None
+        return (
+            f"Column {column.name!r}: the codes {column.listing(ours)} all count as censoring. If "
+            "one is a competing event, list it under `competing_values`."
+        )
+
+    reading.note(others[column.codes], several)
+    one_at_each = all(only_code(column, others, ours) for _, ours in reading.sites())
+    if one_at_each and (between_sites := several(others[column.codes])):
+        reading.note_file(between_sites)
+    return column.among(events), others
+
+
+def _censor_flags(reading: Reading, column: Column, others: Array) -> tuple[Array, Array]:
+    flags = column.numbers
+    positive = (flags > 0) & np.isfinite(flags) & (flags == flags.round())
+    reading.reject(
+        column,
+        others & ~positive,
+        "with neither 0 (event) nor a positive whole number (censored). Recode them, or use "
+        "`event` with `event_values`.",
+    )
+    return column.among(NO), column.among(YES) | positive

@@ -1,97 +1,91 @@
-"""One column's distinct cells, as numbers or as labels."""
+"""One column's distinct cells, as numbers or as labels. Each is interpreted on its own."""
 
-import re
+from collections import Counter
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from datetime import timedelta
 from functools import cached_property
-from numbers import Real
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from study_protocol.base.errors import DataError, counted
+from site_app.reading.cells import Cell
+from site_app.reading.dates import DAY, possible_dates
+from site_app.reading.mapping import Mark
+from site_app.reading.numerals import number, pointed
+from study_protocol.base.errors import counted
 from study_protocol.base.labels import label_key, spelling
 from study_protocol.base.records import Array
 
 # Missing in a column of numbers, dates, events or arms. As a site or category they are names.
-NOT_AVAILABLE = frozenset({"na", "n/a", "#n/a", "nan", "nat", "<na>", "null", "."})
-_NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)", re.I)
-_DECIMAL_COMMA = re.compile(r"[+-]?[0-9]*,[0-9]+(e[+-]?[0-9]+)?", re.I)
-_ASCII_DIGITS = str.maketrans("０１２３４５６７８９．−", "0123456789.-")
-_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+NOT_AVAILABLE = frozenset({"na", "n/a", "#n/a", "nan", "nat", "<na>", "null", "\\n", "."})
 
 
+def code_key(value: object) -> str:
+    return label_key(pointed(spelling(value)))
+
+
+@dataclass(frozen=True, repr=False)
 class Column:
-    """`codes` gives each row's index among the distinct `cells`. The last cell is the empty one."""
+    """`codes` gives each row's index among the distinct `cells`, and `rows` its number in the file.
 
-    def __init__(
-        self,
-        name: str,
-        series: "pd.Series[Any]",
-        *,
-        missing: Collection[str] = (),
-        recoding: Mapping[str, str] | None = None,
-        value_labels: Mapping[Any, str] | None = None,
-        semicolons: bool = False,
-    ) -> None:
-        if series.dtype.kind == "m":
-            series = pd.to_timedelta(series).dt.total_seconds() / 86400
-        try:
-            codes, distinct = pd.factorize(series)
-        except TypeError:
-            raise DataError(f"Column {name!r} holds lists; give one value for each row.") from None
-        self.name, self.rows = name, series.index.to_numpy()
-        self.codes: Array = np.where(codes < 0, len(distinct), codes)
-        self.cells: list[Any] = [*distinct.tolist(), ""]
-        self._semicolons = semicolons
-        self._labels = {label_key(code): text for code, text in (value_labels or {}).items()}
-        self._plain = series.dtype.kind in "iuf" and not (recoding or missing or self._labels)
-        self._recoding, self._missing = recoding or {}, set(map(label_key, missing))
+    `name` is the site's name for the column and `role` the study's. `labels` are Stata's or SPSS's
+    value labels, which stand in for the cells if `by_labels`. With a decimal `mark` the cells are
+    measurements, which may have thousands separators.
+    """
 
-    def use_labels(self, declared: Collection[str] | None = None) -> None:
-        """Read a Stata or SPSS column by its value labels, as its CSV export would show it.
+    name: str
+    role: str
+    cells: list[Cell]
+    codes: Array
+    rows: Array
+    missing_codes: Collection[str] = ()
+    recoding: Mapping[str, str] = field(default_factory=dict)
+    labels: Mapping[str, str] = field(default_factory=dict)
+    by_labels: bool = False
+    mark: Mark | None = None
 
-        The codes stay if some have no label, or if the `declared` values name none of the labels.
-        """
-        labels = [self._labels.get(label_key(cell)) for cell in self.cells[:-1] if self._labels]
-        if not labels or None in labels:
-            return
-        keys = {self._recoded(label) for label in labels}
-        if declared is None or set(map(label_key, keys)) & set(map(label_key, declared)):
-            self.cells = [*labels, ""]
+    @cached_property
+    def values(self) -> list[Cell]:
+        """Each cell after its value label and the site's recoding, without surplus spaces."""
+        values = [" ".join(c.split()) if isinstance(c, str) else c for c in self.cells]
+        if self.by_labels:
+            values = [self.labels.get(code_key(value), value) for value in values]
+        if self.recoding:
+            values = [self.recoding.get(code_key(value), value) for value in values]
+        return values
 
-    def labelled(self) -> Array:
-        """Which cells carry a value label that was not used."""
-        if not self._labels:
-            return np.zeros(len(self.cells), dtype=bool)
-        return np.array([key in self._labels for key in self.keys])
+    @cached_property
+    def _numbers(self) -> Array:
+        return np.array([_number(value, self.mark) for value in self.values], dtype=float)
 
-    def _recoded(self, cell: object) -> str:
-        text = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
-        text = spelling(text)
-        if self._recoding or self._missing:
-            text = self._recoding.get(label_key(text), text)
-            if {label_key(text), label_key(self._labels.get(label_key(text), ""))} & self._missing:
-                return ""
-        return text
+    @cached_property
+    def declared_missing(self) -> Array:
+        """Which cells are one of the `missing_codes`, whatever their type and spelling."""
+        missing = np.zeros(len(self.cells), dtype=bool)
+        if not self.missing_codes:
+            return missing
+        codes = np.array(
+            [number(c, mark) for c in self.missing_codes for mark in (None, self.mark)]
+        )
+        missing |= np.isin(self._numbers, codes)
+        with np.errstate(over="ignore"):  # -99.9 is another number in single precision
+            inexact = codes[(codes != codes.round()) | (np.abs(codes) > 2**24)].astype(np.float32)
+            missing |= np.isin(self._numbers.astype(np.float32), inexact[np.isfinite(inexact)])
+        keys = set(map(code_key, self.missing_codes))
+        dates = {date for code in self.missing_codes for date in possible_dates(code)}
+        for at in range(len(missing)) if dates else np.flatnonzero(np.isnan(self._numbers)):
+            text = spelling(self.values[at])
+            missing[at] |= code_key(text) in keys or bool(dates and dates & possible_dates(text))
+        for at, key in enumerate(map(code_key, self.cells) if self.labels else ()):
+            if key in self.labels:
+                missing[at] |= key in keys or code_key(self.labels[key]) in keys
+        return missing
 
     @cached_property
     def texts(self) -> list[str]:
-        """Each cell after the site's recoding, with a decimal point; "" where missing."""
-        texts = [self._recoded(cell) for cell in self.cells]
-        commas = [text for text in texts if "," in text and _DECIMAL_COMMA.fullmatch(text)]
-        points = [text for text in texts if "." in text and _NUMBER.fullmatch(text)]
-        whole = any(text.isdecimal() for text in texts)
-        doubtful = points if self._semicolons and whole else [] if self._semicolons else commas
-        if (commas and points) or (doubtful and all(map(_THOUSANDS.fullmatch, doubtful))):
-            unclear = set(doubtful or commas)
-            where = self.describe(np.array([text in unclear for text in texts]))
-            raise DataError(
-                f"{where} that could use either a decimal mark or a thousands separator. Export "
-                "the column with one decimal mark and no thousands separators."
-            )
-        decimals = set(commas)
-        return [text.replace(",", ".") if text in decimals else text for text in texts]
+        """Each cell as text, with a decimal point; "" where empty or declared missing."""
+        pairs = zip(self.values, self.declared_missing.tolist(), strict=True)
+        return ["" if missing else pointed(spelling(value)) for value, missing in pairs]
 
     @cached_property
     def keys(self) -> list[str]:
@@ -99,45 +93,60 @@ class Column:
 
     @cached_property
     def numbers(self) -> Array:
-        """Each cell as a number, or NaN."""
-        if self._plain:
-            return np.array([*self.cells[:-1], np.nan], dtype=float)
-        return np.array([_number(c, text) for c, text in zip(self.cells, self.texts, strict=True)])
+        """Each cell as a number, or NaN. A duration is in days."""
+        return np.where(self.declared_missing, np.nan, self._numbers) + 0.0  # no -0.0
+
+    @cached_property
+    def absent(self) -> Array:
+        """Which cells are empty, declared missing, or a usual word for missing."""
+        absent = self.declared_missing.copy()
+        for at in np.flatnonzero(np.isnan(self._numbers)):
+            absent[at] |= (key := label_key(self.values[at])) in NOT_AVAILABLE or not key
+        return absent
 
     @cached_property
     def words(self) -> Array:
-        """Which cells are neither a number nor missing."""
-        words = np.zeros(len(self.cells), dtype=bool)
-        for index in np.flatnonzero(np.isnan(self.numbers[:-1])):
-            words[index] = self.texts[index].casefold() not in NOT_AVAILABLE | {"", "none"}
-        return words
+        """Which cells are neither a number nor absent."""
+        return np.isnan(self._numbers) & ~self.absent
 
     def among(self, values: Collection[str]) -> Array:
-        """Which cells are one of `values`."""
-        keys = set(map(label_key, values))
-        return np.array([key in keys for key in self.keys])
+        """Which cells are one of `values`. "" is the empty cell, not one declared missing."""
+        keys = set(map(code_key, values))
+        return np.array([key in keys for key in self.keys], dtype=bool) & ~self.declared_missing
 
-    def describe(self, cells: Array) -> str:
-        """The marked cells, as in: Column 'AGE' has 2 rows (such as '<5' in row 17)."""
-        rows = np.flatnonzero(cells[self.codes])
-        example = f"{spelling(self.cells[self.codes[rows[0]]])[:40]!r} in row {self.rows[rows[0]]}"
-        return f"Column {self.name!r} has {counted(len(rows))} (such as {example})"
+    def labelled(self) -> Array:
+        """Which cells have a value label."""
+        if not self.labels:
+            return np.zeros(len(self.cells), dtype=bool)
+        return np.array([code_key(cell) in self.labels for cell in self.cells], dtype=bool)
 
-    def listing(self, cells: Array | None = None) -> str:
-        """The commonest values among the marked cells, with their counts."""
-        chosen = self.codes if cells is None else self.codes[cells[self.codes]]
-        counts = pd.Series(np.array(self.texts, dtype=object)[chosen]).value_counts()
-        shown = [f"{text!s:.40} ({count:,})" for text, count in counts.head(8).items() if text]
-        return ", ".join(map(_printable, shown)) + (", ..." if len(counts) > 8 else "") or "nothing"
+    def describe(self, rows: Array) -> str:
+        """The marked rows, as in: Column 'AGE' has 2 rows (such as '<5' in row 17)."""
+        first = int(np.argmax(rows))
+        example = f"{spelling(self.cells[self.codes[first]])[:40]!r} in row {self.rows[first]}"
+        return f"Column {self.name!r} has {counted(int(rows.sum()))} (such as {example})"
+
+    def counts(self, rows: Array | None = None) -> Counter[str]:
+        """How many of the marked rows have each text."""
+        totals = np.bincount(self.codes if rows is None else self.codes[rows])
+        counts = Counter[str]()
+        for at in np.flatnonzero(totals).tolist():
+            counts[self.texts[at]] += int(totals[at])
+        return counts
+
+    def listing(self, rows: Array | None = None) -> str:
+        """The commonest values in the marked rows, with their counts."""
+        counts = self.counts(rows)
+        shown = [f"{text:.40} ({count:,})" for text, count in counts.most_common(8) if text]
+        more = ", ..." if len(counts) > 8 else ""
+        return ", ".join(map(_printable, shown)) + more or "nothing"
 
 
 def _printable(text: str) -> str:
     return "".join(char if char.isprintable() else "?" for char in text)
 
 
-def _number(cell: object, text: str) -> float:
-    text = text.translate(_ASCII_DIGITS)
-    if not _NUMBER.fullmatch(text):
-        return np.nan
-    unchanged = isinstance(cell, Real) and spelling(cell) == text
-    return float(cell) if unchanged and isinstance(cell, float) else float(text)
+def _number(value: Cell, mark: Mark | None) -> float:
+    if isinstance(value, timedelta):
+        return value.total_seconds() / DAY
+    return number(value, mark) if isinstance(value, str) else value

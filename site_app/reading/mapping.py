@@ -1,25 +1,52 @@
-"""How one site's export differs from the study's names and codes."""
+"""How one site's export differs from the study's names and codes, and how it is written."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
-from pydantic import ValidationError
+from pydantic import Field, ValidationError
 
 from study_protocol.base.errors import InputError, explain
 from study_protocol.base.labels import label_key
 from study_protocol.base.records import Name, Record
+from study_protocol.plan.codes import Code, Codes
+
+Mark = Literal[".", ","]
+Entry = TypeVar("Entry")
+
+
+class ColumnFormat(Record):
+    """How one column is written. `implied` is the code of the control arm, or of censoring, that
+    the study leaves unsaid; it is empty if there is no single one."""
+
+    kind: Literal["numbers", "categories"] | None = None
+    decimal: Mark | None = None
+    value_labels: bool | None = None
+    implied: Code | None = None
 
 
 class SiteMapping(Record):
     """`columns` maps the study's names to the site's; `codes` maps, for a column of the study,
-    the site's codes to the study's."""
+    the site's codes to the study's; `missing_values` adds the site's own codes for missing.
 
-    format_version: Literal[1] = 1
+    The other keys say how the file is written. Whatever they leave open is worked out from the
+    file, except at a private source. docs/data.md explains each key.
+    """
+
+    format_version: Literal[1, 2] = 2
     columns: Mapping[Name, Name] = {}
-    codes: Mapping[Name, Mapping[Name, Name]] = {}
+    codes: Mapping[Name, Mapping[Code, Name]] = {}
+    missing_values: Mapping[Name, Codes] = {}
+
     sheet: Name | None = None
     encoding: Name | None = None
-    date_order: Literal["dmy", "mdy"] | None = None
+    delimiter: Literal[",", ";", "\t", "|", " "] | None = None
+    header_line: int | None = Field(None, ge=1, le=10_000)
+    row_names: bool | None = None
+    multiline: bool | None = None
+    decimal: Mark | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    clock: Literal["exact", "calendar", "nearest"] | None = None
+    formats: Mapping[Name, ColumnFormat] = {}
 
     def __init__(self, /, **keys: Any) -> None:
         try:
@@ -31,13 +58,15 @@ class SiteMapping(Record):
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
 
     def own_name(self, column: str) -> str:
-        renamed = {label_key(ours): theirs for ours, theirs in self.columns.items()}
-        return renamed.get(label_key(column), column)
+        return entry(self.columns, column) or column
 
-    def recoding(self, column: str) -> dict[str, str]:
-        return {
-            label_key(own): code
-            for name, codes in self.codes.items()
-            if label_key(name) == label_key(column)
-            for own, code in codes.items()
-        }
+    def recoding(self, column: str) -> Mapping[str, str]:
+        return entry(self.codes, column) or {}
+
+    def named_columns(self) -> list[str]:
+        return [*dict.fromkeys([*self.columns, *self.codes, *self.missing_values, *self.formats])]
+
+
+def entry(table: Mapping[str, Entry], column: str) -> Entry | None:
+    """What a table of settings says about a column, however its name is spelt there."""
+    return next((v for name, v in table.items() if label_key(name) == label_key(column)), None)

@@ -1,114 +1,146 @@
-"""Which rows belong to the analysis: one parameter, the study's sites, each subject once."""
+"""Which rows belong to the analysis: one parameter, the study's sites, its population."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from site_app.reading.column import Column
+from site_app.reading.codes import coded_column
+from site_app.reading.column import Column, code_key
+from site_app.reading.reading import NO_SITE, OTHER_SITE, Reading
 from study_protocol.base.errors import DataError, counted, suggest
-from study_protocol.base.labels import has_control_characters, label_key
+from study_protocol.base.labels import has_control_characters
 from study_protocol.base.limits import MAX_NAME, MAX_SOURCES
-from study_protocol.base.records import Array
-from study_protocol.plan.study import Study
 
 PARAMETER_COLUMN = "PARAMCD"
-SUBJECT_COLUMNS = (
-    *("USUBJID", "SUBJID", "subject_id", "subject", "patient_id", "patient", "participant_id"),
-    *("patid", "ptid", "id"),
-)
-OTHER_SITE, NO_SITE = -1, -2
 
 
-def select_parameter(column: Column, study: Study) -> Array:
-    """The rows of the study's parameter in an ADaM file."""
-    if study.parameter is None:
+def select_parameter(reading: Reading) -> None:
+    """Keep the rows of the study's parameter in an ADaM file."""
+    parameter = reading.study.parameter
+    if parameter is None and not reading.has(PARAMETER_COLUMN):
+        return
+    column = reading.column(PARAMETER_COLUMN, general=False)
+    if parameter is None:
         if len(set(column.keys) - {""}) > 1:
-            raise DataError(
+            reading.doubt(
                 f"Column {column.name!r} holds several parameters: {column.listing()}. Choose "
                 "one with `parameter` in the study."
             )
-        return np.ones(len(column.codes), dtype=bool)
-    chosen = column.among([study.parameter])
+        return
+    column = reading.labelled(column, [parameter])
+    chosen = column.among([parameter])[column.codes]
     if not chosen.any():
-        raise DataError(
-            f"`parameter` is {study.parameter!r}, which matches 0 rows of column {column.name!r}; "
-            f"it holds {column.listing()}.{suggest(study.parameter, column.texts[:1000])}"
+        reading.doubt(
+            f"`parameter` is {parameter!r}, which matches 0 rows of column {column.name!r}; "
+            f"it holds {column.listing()}.{suggest(parameter, column.texts[:1000])}"
         )
-    return chosen[column.codes]
+    if not chosen.all():
+        reading.note_file(f"Left out {counted((~chosen).sum())} of other parameters.")
+    reading.keep(chosen)
 
 
-def select_where(column: Column, allowed: Sequence[str]) -> Array:
-    """The rows that have one of the `allowed` values."""
-    column.use_labels(allowed)
-    if not (chosen := column.among(allowed)).any():
-        raise DataError(
-            f"`where` keeps 0 rows of column {column.name!r}; it holds {column.listing()}."
-            f"{suggest(allowed[0], column.texts[:1000])}"
-        )
-    return chosen[column.codes]
-
-
-def pool_sites(column: Column, study: Study) -> Column:
-    """The site column with each value that a region lists replaced by that region's name."""
-    listed = [value for values in (study.regions or {}).values() for value in values]
-    column.use_labels([*listed, study.target])
-    names = np.array([study.region_of(text) for text in column.texts], dtype=object)
-    return Column(column.name, pd.Series(names[column.codes], index=column.rows))
-
-
-def assign_sites(column: Column, named: Sequence[str], only: bool) -> tuple[list[str], Array]:
-    """The sites' names, the `named` first, and each row's index among them.
-
-    With `only`, rows of other sites get `OTHER_SITE`. Rows without a site get `NO_SITE`.
-    """
-    column.use_labels(named)
-    if not only and len(set(column.keys) - {""}) > MAX_SOURCES + 1:
-        raise DataError(
-            f"Column {column.name!r} names {len(set(column.keys) - {''}):,} sites and the limit is "
-            f"{MAX_SOURCES} sources. Group them, or choose some with `sources`."
-        )
-    counts = np.bincount(column.codes, minlength=len(column.cells))
-    spellings: dict[str, list[str]] = {}
-    for index in sorted(range(len(counts)), key=lambda at: (-counts[at], column.texts[at])):
-        spellings.setdefault(column.keys[index], []).append(column.texts[index])
-    spellings.pop("")
-    keys = [label_key(name) for name in named]
-    problems = [
-        f"The site {name!r} matches 0 rows of column {column.name!r}, which holds "
-        f"{column.listing()}.{suggest(name, column.texts[:1000])}"
-        for name, key in zip(named, keys, strict=True)
-        if key not in spellings
-    ]
-    if problems:
-        raise DataError(*problems)
-    keys += [] if only else sorted(set(spellings) - set(keys))
-    for key in keys:
-        written = sorted({text.casefold() for text in spellings[key]})
-        if len(written) > 1 and np.isfinite(column.numbers[column.keys.index(key)]):
-            problems.append(
-                f"Column {column.name!r} has the sites {column.listing(column.among([key]))}, "
-                "which would merge. Spell one site one way, and give different sites different "
-                "numbers."
+def select_population(reading: Reading) -> None:
+    """Keep the rows that `where` allows."""
+    where = reading.study.where or {}
+    columns = {name: coded_column(reading, name, allowed) for name, allowed in where.items()}
+    chosen = np.ones(len(reading.rows), dtype=bool)
+    for name, column in columns.items():
+        rows = column.among(where[name])[column.codes]
+        if not rows.any():
+            reading.doubt(
+                f"`where` keeps 0 rows of column {column.name!r}; it holds {column.listing()}."
+                f"{suggest(where[name][0], column.texts[:1000])}"
             )
-        if len(key) > MAX_NAME or has_control_characters(key):
-            where = column.describe(column.among([key]))
-            problems.append(f"{where} with a garbled or overlong site name. Correct it.")
-    if problems:
-        raise DataError(*problems)
+        else:
+            _check_listed(reading, column, where[name], "where", where[name])
+        chosen &= rows
+    if len(where) > 1 and not chosen.any():
+        reading.doubt("No row meets all of `where` at once. Check its columns and values.")
+    reading.keep(chosen, f"that `where` does not select (in {', '.join(map(repr, where))})")
+
+
+def _check_listed(
+    reading: Reading, column: Column, values: Sequence[str], key: str, listed: Sequence[str]
+) -> None:
+    """A listed value may have no rows, so it is only noted; a near miss is shown with it."""
+    unlisted = [column.texts[at] for at in np.flatnonzero(~column.among(listed))[:1000]]
+    for value in values:
+        if not column.among([value]).any():
+            reading.note_file(
+                f"`{key}` lists {value!r}, which matches 0 rows of column {column.name!r}."
+                f"{suggest(value, unlisted)}"
+            )
+
+
+def site_column(reading: Reading) -> Column:
+    """The site column as the file has it, before any region pools it."""
+    study = reading.study
+    listed = [value for values in (study.regions or {}).values() for value in values]
+    named = [study.target, *(study.sources or ()), *filter(None, [reading.own]), *listed]
+    return reading.labelled(reading.column(str(study.site), general=False), named)
+
+
+def pooled_sites(reading: Reading) -> Column:
+    """The site column with each value that a region lists replaced by that region's name."""
+    column, regions = site_column(reading), reading.study.regions
+    if not regions:
+        return column
+    listed = [value for values in regions.values() for value in values]
+    for name, values in regions.items():
+        if reading.own is None or code_key(name) == code_key(reading.own):
+            _check_listed(reading, column, values, f"regions.{name}", listed)
+    region = {code_key(value): name for name, values in regions.items() for value in values}
+    cells = [region.get(key, text) for key, text in zip(column.keys, column.texts, strict=True)]
+    return replace(
+        column, cells=[*cells], missing_codes=(), recoding={}, labels={}, by_labels=False
+    )
+
+
+def select_sites(reading: Reading) -> None:
+    """Name the sites, give each row its site, and leave out those of sites that take no part."""
+    if reading.own is not None and not reading.has(reading.study.site):
+        return
+    column, named = pooled_sites(reading), reading.names
+    spellings: dict[str, list[str]] = {}
+    for text, _ in sorted(column.counts().items(), key=lambda pair: (-pair[1], pair[0])):
+        spellings.setdefault(code_key(text), []).append(text)
+    spellings.pop("", None)
+    keys = [code_key(name) for name in named]
+    if reading.own is None and reading.study.sources is None:
+        if len(spellings) > MAX_SOURCES + 1:
+            raise DataError(
+                f"Column {column.name!r} names {len(spellings):,} sites and the limit is "
+                f"{MAX_SOURCES} sources. Pool them with `regions`, or choose some with `sources`."
+            )
+        others = sorted(set(spellings) - set(keys))
+        reading.names, keys = [*named, *(spellings[key][0] for key in others)], keys + others
+    for name, key in zip(reading.names, keys, strict=True):
+        with reading.doubting():
+            _check_site(column, name, spellings.get(key, []))
     position = {"": NO_SITE} | {key: at for at, key in enumerate(keys)}
-    by_cell = np.array([position.get(key, OTHER_SITE) for key in column.keys])
-    return [*named, *(spellings[key][0] for key in keys[len(named) :])], by_cell[column.codes]
+    by_cell = np.array([position.get(key, OTHER_SITE) for key in column.keys], dtype=int)
+    reading.site = by_cell[column.codes]
+    if reading.own and (others_rows := (reading.site == OTHER_SITE).sum()):
+        reading.note_file(f"Left out {counted(others_rows)} of other sites.")
+    reading.keep(reading.site != OTHER_SITE)
 
 
-def check_subjects(column: Column, site: Array) -> None:
-    """No subject may appear twice within a site."""
-    subject = pd.factorize(np.array([text.casefold() for text in column.texts], dtype=object))[0]
-    pairs = pd.DataFrame({"site": site, "subject": subject[column.codes]})
-    named = np.array([bool(text) for text in column.texts])[column.codes]
-    if (again := pairs.duplicated().to_numpy() & named).any():
+def _check_site(column: Column, name: str, spellings: Sequence[str]) -> None:
+    if not spellings:
         raise DataError(
-            f"Column {column.name!r} has {counted(again.sum())} (such as row "
-            f"{column.rows[again][0]}) repeating a subject. Export one row for each participant, "
-            "choose one `parameter`, or name the right identifier as `subject`."
+            f"The site {name!r} matches 0 rows of column {column.name!r}, which holds "
+            f"{column.listing()}.{suggest(name, column.texts[:1000])}"
         )
+    cells = column.among([name])
+    if (
+        len({text.casefold() for text in spellings}) > 1
+        and np.isfinite(column.numbers[cells]).all()
+    ):
+        raise DataError(
+            f"Column {column.name!r} has the sites {column.listing(cells[column.codes])}, which "
+            "would merge. Spell one site one way, and give different sites different numbers."
+        )
+    if len(name) > MAX_NAME or has_control_characters(name):
+        where = column.describe(cells[column.codes])
+        raise DataError(f"{where} with a garbled or overlong site name. Correct it.")

@@ -1,27 +1,51 @@
 """The cells that a study needs from a file, before any is interpreted."""
 
-from collections.abc import Iterable, Sequence
+import re
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
+from operator import itemgetter
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
-from study_protocol.base.errors import DataError
+from site_app.reading.cells import Cell, Cells, indices, new_index
+from site_app.reading.choices import Choices
+from study_protocol.base.errors import DataError, suggest
 from study_protocol.base.labels import label_key, spelling
-from study_protocol.base.limits import MAX_ROWS
+from study_protocol.base.limits import MAX_FILE_BYTES, MAX_ROWS
+from study_protocol.base.records import Array
 
 HEADER_SEARCH = 50  # rows in which to look for the header, below any titles
-_CHUNK = 50_000
+_CHUNK = 5_000
+_SEPARATORS = re.compile(r"[\s_.()\u200b-]")
+Row = tuple[int, Sequence[Any]]  # with its number in the file
+
+
+@dataclass(frozen=True)
+class Request:
+    """The `wanted` columns, and `words` from the study, which help to tell a text encoding."""
+
+    wanted: Sequence[str]
+    words: Sequence[str]
+    choices: Choices
 
 
 @dataclass(repr=False)
 class Table:
-    """`frame` has the wanted columns that exist, and the file's row numbers as its index."""
+    """The wanted `columns` that exist, and the file's number for each of their `rows`.
 
-    frame: pd.DataFrame
+    `size` also counts the rows that are empty in those columns or could not be split into cells.
+    """
+
+    columns: dict[str, Cells]
+    rows: Array
     header: list[str]
-    semicolons: bool = False
+    size: int
+    last_rows: Sequence[Row] = ()
+    delimiter: str | None = None
+    from_1904: bool = False  # a workbook's dates count from then
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
@@ -34,31 +58,69 @@ def check_rows(count: int) -> None:
         )
 
 
+def check_size(size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        raise DataError(
+            "The file holds over 2 GiB, the limit, packed or not. Export only the study's columns."
+        )
+
+
+def loose_key(name: object) -> str:
+    """Under this key `Start Date`, `start_date` and R's `Start.Date` are one name."""
+    return _SEPARATORS.sub("", label_key(name))
+
+
 def locate(header: Sequence[object], wanted: Iterable[str]) -> dict[str, int]:
-    """The position of each wanted column that exists, ignoring letter case and spaces."""
-    positions: dict[str, list[int]] = {}
+    """The position of each wanted column that exists. The closest spelling wins."""
+    exact: dict[str, list[int]] = {}
+    loose: dict[str, list[int]] = {}
     for index, name in enumerate(header):
-        if name is not None:
-            positions.setdefault(label_key(name), []).append(index)
-    found = {}
+        exact.setdefault(label_key(name), []).append(index)
+        loose.setdefault(loose_key(name), []).append(index)
+    found, others = {}, []
     for name in wanted:
-        matches = positions.get(label_key(name), [])
-        if len(matches) > 1 and len(matches := _exact(header, matches, name)) != 1:
-            count = len(positions[label_key(name)])
-            raise DataError(f"{count} columns are called {name!r}. Rename all but one.")
+        matches = exact.get(label_key(name), [])
+        if (count := len(matches)) > 1:
+            matches = [index for index in matches if spelling(header[index]) == name]
+            if len(matches) != 1:
+                raise DataError(f"{count} columns are called {name!r}. Rename all but one.")
         if matches:
+            found[name] = matches[0]
+        else:
+            others.append(name)
+    for name in others:
+        matches = loose.get(loose_key(name), [])
+        if loose_key(name) and len(matches) == 1 and matches[0] not in found.values():
             found[name] = matches[0]
     return found
 
 
-def _exact(header: Sequence[object], matches: list[int], name: str) -> list[int]:
-    return [index for index in matches if spelling(header[index]) == name]
-
-
 def header_score(row: Sequence[object], wanted: Iterable[str]) -> tuple[int, int]:
     """How much a row looks like the header: wanted names in it, then filled cells."""
-    cells = {label_key(cell) for cell in row if cell is not None} - {""}
-    return len(cells & set(map(label_key, wanted))), len(cells)
+    cells = set(map(loose_key, row)) - {""}
+    return len(cells & set(map(loose_key, wanted))), len(cells)
+
+
+def choose_sheet(
+    names: Sequence[str], noun: str, matches: Callable[[str], int], choices: Choices
+) -> str:
+    """The mapping's sheet or data set, or else the one with the most of the study's columns."""
+
+    def infer() -> str:
+        scores = {name: matches(name) for name in names}
+        best, *rivals = [name for name in names if scores[name] == max(scores.values())]
+        if rivals and scores[best]:
+            raise DataError(
+                f"{len(rivals) + 1} {noun}s have the study's columns ({best!r}, {rivals[0]!r}). "
+                "Keep one, or name it as `sheet` in the site's mapping."
+            )
+        return best
+
+    chosen = choices.of_file("sheet", infer)
+    for same in (str, spelling, label_key):
+        if found := [name for name in names if same(name) == same(chosen)]:
+            return found[0]
+    raise DataError(f"No {noun} is called {chosen!r}.{suggest(chosen, names)}")
 
 
 def is_blank(row: Sequence[object]) -> bool:
@@ -66,14 +128,33 @@ def is_blank(row: Sequence[object]) -> bool:
 
 
 def collect(
-    header: Sequence[object], rows: Iterable[tuple[int, Sequence[object]]], wanted: Iterable[str]
+    header: Sequence[object],
+    rows: Iterable[Row],
+    wanted: Iterable[str],
+    convert: Callable[[Any], Cell] | None = None,
 ) -> Table:
-    """A table from numbered rows, keeping only the wanted columns in memory."""
+    """A table from numbered rows, keeping only the wanted columns' distinct cells in memory."""
     found, remaining = locate(header, wanted), iter(rows)
-    chunks, count = [pd.DataFrame(columns=list(found))], 0
+    index = {name: new_index() for name in found}
+    codes = {name: [np.zeros(0, dtype=np.int32)] for name in found}
+    numbers, last, count = [np.zeros(0, dtype=int)], deque[Row](maxlen=5), 0
     while chunk := list(islice(remaining, _CHUNK)):
         check_rows(count := count + len(chunk))
-        cells = {name: [row[at] for _, row in chunk] for name, at in found.items()}
-        chunks.append(pd.DataFrame(cells, index=[number for number, _ in chunk]))
-    names = [spelling(name) for name in header if name is not None]
-    return Table(pd.concat(chunks[1:] or chunks), names)
+        last.extend(chunk[-5:])
+        numbers.append(np.array([number for number, _ in chunk]))
+        lines = [row for _, row in chunk]
+        for name, at in found.items():
+            cells = map(itemgetter(at), lines)
+            codes[name].append(indices(index[name], map(convert, cells) if convert else cells))
+    columns = {name: Cells(np.concatenate(codes[name]), list(index[name])) for name in found}
+    names = [spelling(name) for name in header]
+    return Table(columns, np.concatenate(numbers), names, count, tuple(last))
+
+
+def from_columns(columns: Mapping[str, Cells], header: Sequence[object], size: int) -> Table:
+    """A table without the rows that are empty in all of these columns."""
+    filled = np.full(size, not columns)
+    for cells in columns.values():
+        filled |= np.array([cell != "" for cell in cells.distinct], dtype=bool)[cells.codes]
+    kept = {name: Cells(cells.codes[filled], cells.distinct) for name, cells in columns.items()}
+    return Table(kept, np.flatnonzero(filled) + 1, [spelling(name) for name in header], size)

@@ -1,7 +1,9 @@
 """The largest inputs that veilsurv accepts. Each is checked before memory is spent on it."""
 
 MAX_ROWS = 5_000_000  # in one file or frame
-MAX_FILE_BYTES = 2**31  # after decompression, for a workbook
+MAX_FILE_BYTES = 2**31  # packed or unpacked
+MAX_LINE = 2**24  # characters in one line of a text file
+MAX_SHEET_CELLS = 50_000_000  # in the rectangle around a sheet's cells
 MAX_SETTINGS_BYTES = 2**20  # a study, policy, card or invitation
 MAX_COVARIATES = 100
 MAX_CATEGORIES = 100  # of one covariate

@@ -2,25 +2,17 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import combinations
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import StrictBool
 
 from study_protocol.base import limits
 from study_protocol.base.errors import suggest
 from study_protocol.base.labels import NO, YES, label_key
 from study_protocol.base.records import Name, Record
-
-
-def listed(value: Any) -> Any:
-    """Accept one value where a list is expected, and arrays for lists."""
-    if isinstance(value, str | int | float | np.generic):
-        return (value,)
-    return value.tolist() if hasattr(value, "tolist") else value
-
-
-Names = Annotated[tuple[Name, ...], BeforeValidator(listed)]
+from study_protocol.plan.codes import EVERY_COLUMN, Codes, MissingValues, Names, Subject, at_most
+from study_protocol.plan.codes import listed as listed
+from study_protocol.plan.units import days_in
 
 
 class Columns(Record):
@@ -30,29 +22,30 @@ class Columns(Record):
     sources: Names | None = None
     site: Name | None = None
     regions: Mapping[Name, Names] | None = None
-    where: Mapping[Name, Names] | None = None
+    where: Mapping[Name, Codes] | None = None
 
     time: Name | None = None
     start: Name | None = None
     end: Name | None = None
     date_order: Literal["dmy", "mdy"] | None = None
     time_unit: Name | None = None
+    convert_time: StrictBool | None = None
     event: Name | None = None
-    event_values: Names | None = None
-    censored_values: Names | None = None
+    event_values: Codes | None = None
+    censored_values: Codes | None = None
     competing_values: Names | None = None
     censor_column: Name | None = None
     treatment: Name
     treated: Names | None = None
     arms: Names | None = None
-    control: Names | None = None
-    covariates: Names = Field((), max_length=limits.MAX_COVARIATES)
+    control: Codes | None = None
+    covariates: Annotated[Names, at_most(limits.MAX_COVARIATES, "covariates")] = ()
     strata: Names | None = None
-    levels: Mapping[Name, Annotated[Names, Field(max_length=limits.MAX_CATEGORIES)]] = {}
-    subject: Name | None = None
+    levels: Mapping[Name, Annotated[Names, at_most(limits.MAX_CATEGORIES, "categories")]] = {}
+    subject: Subject | None = None
     parameter: Name | None = None
     missing: Literal["error", "drop", "impute"] = "error"
-    missing_values: Names = ()
+    missing_values: MissingValues = ()
 
     def _column_problems(self) -> Iterator[str]:
         yield from self._outcome_problems()
@@ -65,6 +58,8 @@ class Columns(Record):
         given = (self.time is not None, self.start is not None, self.end is not None)
         if given not in ((True, False, False), (False, True, True)):
             yield "Give follow-up either as `time` or as both `start` and `end`."
+        if self.convert_time and days_in(self.time_unit or "") is None:
+            yield '`convert_time` needs a `time_unit` such as "weeks", "months" or "years".'
         if (self.event is None) == (self.censor_column is None):
             yield "Give either `event` or `censor_column` (0 = event, as in CDISC's CNSR)."
         if self.event is not None and label_key(self.event) == "cnsr":
@@ -118,13 +113,21 @@ class Columns(Record):
 
     def _role_problems(self) -> Iterator[str]:
         strata = self.strata or ()
-        others = filter(None, [self.site, self.subject])
+        # A key of several columns may well include the site or a covariate.
+        others = filter(None, [self.site, self.subject if isinstance(self.subject, str) else None])
         if label_key(self.site or "") in _keys(strata):
             yield f"Remove {self.site!r} from `strata`: every analysis is by site already."
         elif repeated := _repeated([*self._roles, *self.adjusted_for, *others]):
             yield f"The column {repeated!r} is used twice; give each column one role."
         if self.strata == () or _repeated([*strata]):
             yield "`strata` must list at least one column, and each once."
+        if len(self.adjusted_for) > limits.MAX_COVARIATES:
+            yield f"The limit is {limits.MAX_COVARIATES} covariates, with the strata; list fewer."
+        read = [*self.columns, *filter(None, [self.site]), *self.subject_columns, EVERY_COLUMN]
+        for name in self.missing_values if isinstance(self.missing_values, Mapping) else ():
+            if label_key(name) not in _keys(read):
+                hint = suggest(name, read)
+                yield f"`missing_values` names {name!r}, no column of the study.{hint}"
         outcome = (self.time, self.end, self.event, self.censor_column)
         for name in self.where or ():
             if label_key(name) in _keys(filter(None, outcome)):
@@ -164,6 +167,13 @@ class Columns(Record):
     def adjusted_for(self) -> tuple[str, ...]:
         """The covariates, then the strata that are not among them."""
         return _joined(self.covariates, self.strata or ())
+
+    @property
+    def subject_columns(self) -> tuple[str, ...]:
+        """The columns that `subject` names."""
+        if isinstance(self.subject, str):
+            return (self.subject,)
+        return self.subject if isinstance(self.subject, tuple) else ()
 
     @property
     def _roles(self) -> tuple[str, ...]:

@@ -115,7 +115,7 @@ def test_three_arms():
     assert [c.arm.sum() for c in read(frame, treated=["High", "Low"])] == [20, 20]
     target, _ = read(frame, treated="High", control="Placebo")
     assert len(target) == 30
-    assert target.notes == ("Left out 20 rows in neither arm of column 'arm'.",)
+    assert target.notes == ("Left out 10 rows in neither arm of column 'arm'.",)
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,8 @@ def test_text_files(tmp_path, variant):
 
 
 def test_a_guessed_code_page_is_shown_with_an_example(tmp_path):
-    (note,) = read_site(saved(tmp_path, CLEAN.encode("cp1252")), study(site=None), "A").notes
+    path = saved(tmp_path, CLEAN.encode("cp1252"))
+    (note,) = read_site(path, study(site=None, subject=False), "A").notes
     assert "cp1252, which gives 'féminin'" in note
 
 
@@ -168,14 +169,13 @@ def test_the_cdisc_pilot_file_has_254_subjects_and_152_events():
         (CLEAN + "Total: 60\n", "remove footers"),
         (CLEAN.replace(",M\n", ",M,x\n", 2), "unlike 2 rows"),
         (CLEAN.replace(",M\n", ',"M\n', 1), "quote that is not closed"),
-        (CLEAN + CLEAN, "text where numbers"),
+        (CLEAN + CLEAN, "header is repeated in 1 row .such as row 62"),
         (CLEAN.replace("sex", "age"), "2 columns are called 'age'"),
         (CLEAN.replace("age", "agee"), "No column is called 'age'. Did you mean 'agee'"),
-        (FRAME.assign(age="1,234").to_csv(index=False), "thousands separator"),
         (CLEAN.replace(".0,", ",").replace(",", ";").replace(";90;", ";1.090;"), "thousands"),
         (CLEAN.encode() + b"\xe9", "stray byte in line 62"),
-        (gzip.compress(CLEAN.encode()), "compressed"),
-        (b"\xd0\xcf\x11\xe0" + bytes(100), "Save it as plain xlsx"),
+        (gzip.compress(CLEAN.encode())[:-30], "cannot be read as an archive"),
+        (b"\xd0\xcf\x11\xe0" + bytes(100), "cannot be read as a workbook"),
         (b"\x01\x02\x00abcdefgh" * 20, "not a text file"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 30 else "file",

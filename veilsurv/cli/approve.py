@@ -13,6 +13,7 @@ from site_app.custody.approval import Approval, Export
 from site_app.custody.disclosure import leaving_source, leaving_target
 from site_app.custody.folder import SiteFolder
 from site_app.custody.traffic import protocol_sentences
+from site_app.reading import describe_mapping
 from study_protocol.base.errors import InputError
 from study_protocol.exchange.invitation import Invitation
 from study_protocol.exchange.roster import Agreement, same_fingerprint
@@ -87,6 +88,7 @@ def _reading(folder: SiteFolder, export: Export) -> list[str]:
     return [
         f"From {folder.data_file(export)}, with the mapping in "
         f"{export.mapping_file or folder.path / 'policy.toml'} as it is now.",
+        *(describe_mapping(export.fixed) if export.fixed else ()),
         "The approval holds for these rows alone. If they change, the site refuses.",
     ]
 

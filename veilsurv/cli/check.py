@@ -8,9 +8,18 @@ import numpy as np
 
 from site_app.cohort import Cohort
 from site_app.custody.disclosure import leaving_source, leaving_target
+from site_app.custody.traffic import protocol_sentences
 from site_app.estimation.site_models import SiteModels
 from site_app.estimation.target import check_target
-from site_app.reading import read_site, sites_in
+from site_app.reading import (
+    EVERY_SITE,
+    SiteMapping,
+    describe_mapping,
+    is_private_source,
+    read_site,
+    settle_mapping,
+    sites_in,
+)
 from site_app.review.diagnostics import describe_arm
 from site_app.review.findings import data_findings
 from study_protocol.base.errors import InputError, counted, suggest
@@ -35,7 +44,8 @@ def describe(cohort: Cohort, study: Study) -> str:
         ours = cohort.arm == index
         arm = describe_arm(cohort, index, study.horizon)
         totals = (f"{marked[ours].sum():,}" for marked in counts.values())
-        rows.append([name, *totals, f"{arm.median_follow_up:g}", f"{arm.longest_follow_up:g}"])
+        median = "not reached" if arm.median_follow_up is None else f"{arm.median_follow_up:g}"
+        rows.append([name, *totals, median, f"{arm.longest_follow_up:g}"])
     role = "target" if is_target else "source"
     size = f"{counted(len(cohort))}, {counted(cohort.event.sum(), 'event')}"
     title = f"{cohort.name} ({role}): {size}"
@@ -50,24 +60,32 @@ def _one_site(federation: Federation) -> tuple[str, Path] | None:
         name, path = next(iter(data.items()))
         return (name, Path(str(path))) if len(data) == 1 else None
     path = Path(str(data))
-    if len(federation.mappings) == 1:
+    if len(federation.mappings) == 1 and EVERY_SITE not in federation.mappings:
         return next(iter(federation.mappings)), path
-    names = sites_in(path, federation.study)
+    names = sites_in(path, federation.study, federation.mappings.get(EVERY_SITE))
     return None if len(names) > 1 else ((names or [path.stem])[0], path)
+
+
+def _mapping_of(federation: Federation, name: str) -> SiteMapping | None:
+    own = {site: mapping for site, mapping in federation.mappings.items() if site != EVERY_SITE}
+    for other in own:
+        if label_key(other) != label_key(name):
+            raise InputError(f"No data is given for the site {other!r}.{suggest(other, [name])}")
+    return next(iter(own.values()), federation.mappings.get(EVERY_SITE))
 
 
 def check(options: Namespace) -> None:
     study = Study.load(options.study)
     federation = Federation.from_arguments(study, options.data, options.mapping)
     sources = None if study.sources is None else len(study.sources)
+    reading = []
     if alone := _one_site(federation):
         name, path = alone
-        for other in (
-            other for other in federation.mappings if label_key(other) != label_key(name)
-        ):
-            raise InputError(f"No data is given for the site {other!r}.{suggest(other, [name])}")
-        cohorts = [read_site(path, study, name, next(iter(federation.mappings.values()), None))]
-        warnings = []
+        mapping = settle_mapping(path, study, name, _mapping_of(federation, name))
+        cohorts, warnings = [read_site(path, study, name, mapping)], []
+        if is_private_source(study, name):
+            title = "How the file is read, which differential privacy treats as public:"
+            reading = ["\n".join([title, *bullets(describe_mapping(mapping))])]
     else:
         federation.check()
         cohorts, warnings = federation.cohorts, federation.policy_warnings()
@@ -77,11 +95,15 @@ def check(options: Namespace) -> None:
         check_target(cohorts[0], study)
     else:
         warnings.append(f"Checked as a source. If this is the target, write {study.target}=FILE.")
-    parts = ["No errors.", *(describe(cohort, study) for cohort in cohorts)]
+    parts = ["No errors.", *(describe(cohort, study) for cohort in cohorts), *reading]
     if has_target:
-        leaving = bullets(leaving_target(study, cohorts[0]))
+        leaving = bullets(
+            [*leaving_target(study, cohorts[0]), *protocol_sentences(study, is_target=True)]
+        )
         parts.append("\n".join(["What would leave the target:", *leaving]))
     if len(cohorts) > has_target:
-        leaving = bullets(leaving_source(study, sources))
+        leaving = bullets(
+            [*leaving_source(study, sources), *protocol_sentences(study, is_target=False)]
+        )
         parts.append("\n".join(["What would leave a source:", *leaving]))
     print("\n\n".join([*parts, "\n".join(bullets(warnings))]).rstrip())

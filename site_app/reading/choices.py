@@ -1,0 +1,102 @@
+"""Every choice about reading that rests on more than one row.
+
+Each goes through `Choices`. That is what makes a private source's reading local: there a choice
+comes from the mapping or is refused, so no row can change how another is read.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from site_app.reading.mapping import ColumnFormat, SiteMapping, entry
+from study_protocol.base.errors import DataError
+
+Choice = TypeVar("Choice")
+
+
+class Choices:
+    """`blind` reading may not look at the rows to choose, nor refuse the file over a cell."""
+
+    def __init__(self, mapping: SiteMapping, *, blind: bool) -> None:
+        self.mapping, self.blind = mapping, blind
+        self._file: dict[str, Any] = {}
+        self._columns: dict[str, dict[str, Any]] = {}
+
+    def of_file(self, key: str, infer: Callable[[], Choice]) -> Choice:
+        self._file[key] = self._choose(key, getattr(self.mapping, key), infer)
+        return cast(Choice, self._file[key])
+
+    def of_column(self, name: str, key: str, infer: Callable[[], Choice]) -> Choice:
+        """A column with two roles is read one way in both."""
+        made = entry(self._columns, name) or self._columns.setdefault(name, {})
+        if key not in made:
+            given = entry(self.mapping.formats, name) or ColumnFormat()
+            made[key] = self._choose(f"formats.{name}.{key}", getattr(given, key), infer)
+        return cast(Choice, made[key])
+
+    def _choose(self, key: str, given: Any, infer: Callable[[], Choice]) -> Choice:
+        if given is not None:
+            return cast(Choice, given)
+        if self.blind:
+            raise DataError(
+                "Under differential privacy the way the file is read must be fixed beforehand, "
+                f"and `{key}` is not. Approve the study again, with `veilsurv site approve`."
+            )
+        return infer()
+
+    def settled(self) -> SiteMapping:
+        """The mapping with every choice made so far."""
+        made = {"format_version": 2, "formats": self._columns, **self._file}
+        return SiteMapping(**self.mapping.model_dump() | made)
+
+
+_DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first, or name their month"}
+_CLOCKS = {
+    "exact": "Times of day count in follow-up, where the end has one.",
+    "calendar": "Follow-up is counted in calendar days.",
+    "nearest": "Follow-up is rounded to whole days, to undo summer time.",
+}
+
+
+def describe_mapping(mapping: SiteMapping) -> list[str]:
+    """What a settled mapping fixes, in sentences for the steward."""
+    sentences = []
+    if mapping.sheet:
+        sentences.append(f"The table is {mapping.sheet!r}.")
+    if mapping.encoding:
+        sentences.append(f"The text's encoding is {mapping.encoding}.")
+    if mapping.header_line:
+        sentences.append(f"The header is in line {mapping.header_line}.")
+    if mapping.delimiter:
+        lines = "may span several lines" if mapping.multiline else "is one line"
+        named = " and starts with a row name" if mapping.row_names else ""
+        delimiter = _DELIMITERS[mapping.delimiter]
+        sentences.append(f"Cells are separated by {delimiter}. A row {lines}{named}.")
+    if mapping.date_order:
+        sentences.append(f"Dates are written {_ORDERS[mapping.date_order]}.")
+    if mapping.clock:
+        sentences.append(_CLOCKS[mapping.clock])
+    columns: dict[str, list[str]] = {}
+    for name, written in mapping.formats.items():
+        for fact in _facts(written, mapping):
+            columns.setdefault(fact, []).append(repr(mapping.own_name(name)))
+    return [*sentences, *(f"{fact}: {', '.join(names)}." for fact, names in columns.items())]
+
+
+def _facts(written: ColumnFormat, mapping: SiteMapping) -> list[str]:
+    facts = []
+    if written.kind == "categories":
+        facts.append("Categories")
+    elif mark := written.decimal or (written.kind and mapping.decimal):
+        facts.append(f"Numbers, with a decimal {'point' if mark == '.' else 'comma'}")
+    elif written.kind:
+        facts.append("Categories that are coded as numbers")
+    if written.value_labels is not None:
+        facts.append(
+            "Read by value labels" if written.value_labels else "Read by codes, not labels"
+        )
+    if written.implied:
+        facts.append(f"The code that the study does not name is {written.implied!r}")
+    elif written.implied is not None:
+        facts.append("No single code besides those that the study names")
+    return facts

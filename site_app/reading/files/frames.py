@@ -1,0 +1,66 @@
+"""pandas frames and Parquet files."""
+
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from site_app.reading.cells import Cell, Cells, as_cell
+from site_app.reading.table import Request, Table, check_rows, check_size, from_columns, locate
+from study_protocol.base.errors import DataError
+
+
+def _holds_lists(name: str) -> DataError:
+    return DataError(f"Column {name!r} holds lists; give one value for each row.")
+
+
+def read_frame(frame: pd.DataFrame, request: Request) -> Table:
+    check_rows(len(frame))
+    header, columns = list(frame.columns), {}
+    for name, at in locate(header, request.wanted).items():
+        series = frame.iloc[:, at]
+        if series.dtype == object:
+            if any(issubclass(k, list | dict | set | np.ndarray) for k in set(map(type, series))):
+                raise _holds_lists(name)
+            columns[name] = Cells.of(map(as_cell, series))
+        else:
+            codes, distinct = pd.factorize(series, use_na_sentinel=False)
+            columns[name] = Cells(codes, distinct.tolist()).converted()
+    return from_columns(columns, header, len(frame))
+
+
+def read_parquet(file: IO[bytes], request: Request) -> Table:
+    import pyarrow
+    from pyarrow import parquet
+
+    described = parquet.ParquetFile(file)
+    metadata, header = described.metadata, described.schema_arrow.names
+    check_rows(metadata.num_rows)
+    found = locate(header, request.wanted)
+    names = sorted({header[at] for at in found.values()})
+    groups = map(metadata.row_group, range(metadata.num_row_groups))
+    chunks = (group.column(at) for group in groups for at in range(group.num_columns))
+    check_size(sum(c.total_uncompressed_size for c in chunks if c.path_in_schema in names))
+    # As dictionaries, a long text that every row repeats is unpacked once.
+    read = parquet.ParquetFile(file, read_dictionary=names).read(names, use_threads=False)
+    columns = {}
+    for name, at in found.items():
+        column = read[header[at]]
+        if pyarrow.types.is_nested(column.type):
+            raise _holds_lists(name)
+        if pyarrow.types.is_null(column.type):
+            column = column.cast(pyarrow.string())
+        coded = column.dictionary_encode().unify_dictionaries().combine_chunks()
+        values = coded.dictionary
+        codes = coded.indices.cast(pyarrow.int32()).fill_null(len(values)).to_numpy()
+        plain = pyarrow.types.is_floating(values.type) or pyarrow.types.is_integer(values.type)
+        distinct = values.to_pylist() if plain else list(map(_scalar, values))
+        columns[name] = Cells(codes, [*distinct, None]).converted()
+    return from_columns(columns, header, metadata.num_rows)
+
+
+def _scalar(value: Any) -> Cell:
+    try:
+        return as_cell(value.as_py())
+    except (OverflowError, ValueError):  # such as a date past the year 9999
+        return "\ufffd"

@@ -1,0 +1,133 @@
+"""Columns of measured numbers: their decimal mark, their faults, and likely placeholders."""
+
+import re
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from site_app.reading.column import Column
+from site_app.reading.mapping import Mark
+from site_app.reading.numerals import AMBIGUOUS, MARKS, ascii_digits, number
+from site_app.reading.reading import Reading
+from study_protocol.base.errors import DataError
+from study_protocol.base.records import Array
+
+_LARGEST = 1e100
+_USUAL_MARK: dict[str | None, set[Mark]] = {",": {"."}, ";": {","}}  # by delimiter
+_PLACEHOLDER = re.compile(r"-[1789]|-?(9+[6-9]|88+|77+)(\.9+)?|-?9\.9+|-1000*")
+_ENOUGH = 10  # rows among which a value can stand out
+
+
+def read_numbers(reading: Reading, column: Column, alternative: str = "") -> tuple[Column, Array]:
+    """The column under its decimal mark, and each row's number: NaN where missing or rejected."""
+    mark = reading.choices.of_column(
+        column.role, "decimal", lambda: reading.mapping.decimal or _find_mark(reading, column)
+    )
+    column = replace(column, mark=mark)
+    reading.reject(
+        column,
+        column.words,
+        "with text where numbers are expected. Correct them, or list codes for a missing value "
+        f"under `missing_values`{alternative}.",
+    )
+    infinite = np.abs(column.numbers) > _LARGEST
+    reading.reject(column, infinite, "with an infinite value. Correct or empty them.")
+    values = np.where(infinite, np.nan, column.numbers)[column.codes]
+    reading.note(~np.isnan(values), lambda ours: _placeholders(column, values, ours))
+    return column, values
+
+
+def holds_numbers(column: Column) -> bool:
+    """Whether any cell is a number, under either decimal mark."""
+    return any(not np.isnan(c.numbers).all() for c in (replace(column, mark=m) for m in MARKS))
+
+
+def _evidence(column: Column) -> tuple[dict[Mark, Array], Array]:
+    """Which cells are numbers under one mark alone, and which are two different numbers."""
+    only = {mark: np.zeros(len(column.cells), dtype=bool) for mark in MARKS}
+    ambiguous = np.zeros(len(column.cells), dtype=bool)
+    for at, value in enumerate(column.values):
+        if isinstance(value, str) and not value.isdecimal() and not column.absent[at]:
+            if AMBIGUOUS.fullmatch(ascii_digits(value)):
+                ambiguous[at] = True
+            elif len(marks := [m for m in MARKS if not np.isnan(number(value, m))]) == 1:
+                only[marks[0]][at] = True
+    return only, ambiguous
+
+
+def _find_mark(reading: Reading, column: Column) -> Mark:
+    """From the column, or else from the file's other measurements. 1.376 alone settles nothing."""
+    only, ambiguous = _evidence(column)
+    proven = [mark for mark in MARKS if only[mark].any()]
+    if len(proven) == 2:
+        rarer = min(only.values(), key=lambda cells: cells[column.codes].sum())
+        raise DataError(
+            f"{column.describe(rarer[column.codes])} with another decimal mark than the rest, or "
+            "a misplaced thousands separator. Export the column with one decimal mark."
+        )
+    if not ambiguous.any():
+        return proven[0] if proven else "."
+    written = ascii_digits("".join(str(column.values[at]) for at in np.flatnonzero(ambiguous)))
+    used = {mark for mark in MARKS if mark in written}
+    if proven and not (proven[0] in used and _look_like_thousands(column, ambiguous, proven[0])):
+        return proven[0]
+    if not proven and len(used) == 1:
+        elsewhere = _marks_elsewhere(reading, column)
+        if len(elsewhere) == 1 and elsewhere != used:
+            return elsewhere.pop()
+        usual = elsewhere or _USUAL_MARK.get(reading.table.delimiter)
+        texts = np.array([isinstance(value, str) for value in column.values])
+        if usual == used and not (texts & ~ambiguous & ~np.isnan(column.numbers)).any():
+            return used.pop()  # three decimals throughout
+    raise DataError(
+        f"{column.describe(ambiguous[column.codes])} that could use either a decimal mark or a "
+        'thousands separator. Give the decimal mark as `decimal = "."` or "," in the site\'s '
+        "mapping, or export the column without thousands separators."
+    )
+
+
+def _look_like_thousands(column: Column, ambiguous: Array, mark: Mark) -> bool:
+    """As in 397, 612.5 and 1.376: only the smallest numbers, by far, have three decimals."""
+    numbers = np.abs(replace(column, mark=mark).numbers)
+    others = ~ambiguous & np.isfinite(numbers)
+    if not others.any() or (numbers[others] != numbers[others].round(2)).any():
+        return False
+    small, rest = (np.median(numbers[column.codes][c[column.codes]]) for c in (ambiguous, others))
+    return bool(rest > 50 * small)
+
+
+def _marks_elsewhere(reading: Reading, column: Column) -> set[Mark]:
+    study, marks = reading.study, set[Mark]()
+    for name in filter(None, (study.time, *study.covariates)):
+        if name != column.role and name not in study.levels:
+            with suppress(DataError):  # a column that is not there is reported in its turn
+                other = reading.column(name)
+                if holds_numbers(other):
+                    marks |= {mark for mark, cells in _evidence(other)[0].items() if cells.any()}
+    return marks
+
+
+def _placeholders(column: Column, values: Array, ours: Array) -> str | None:
+    """A sentence about values such as -99 or 9999 that lie far from the site's others."""
+    distinct = np.unique(values[ours])
+    ends = np.unique(np.concatenate([distinct[:3], distinct[-3:]]))
+    suspects = [value for value in ends if _PLACEHOLDER.fullmatch(f"{value:.7g}")]
+    rest = values[ours & ~np.isin(values, suspects)]
+    if not suspects or len(rest) < _ENOUGH:
+        return None
+    low, high = rest.min(), rest.max()
+    far = [
+        value
+        for value in suspects
+        if max(low - value, value - high) > (high - low) / 2 or (value < -1 and low >= 0)
+        if value != -1 or (low >= 0 and high > 1)
+    ]
+    if not far:
+        return None
+    codes = " or ".join(f"{value:g}" for value in far)
+    return (
+        f"{column.describe(ours & np.isin(values, far))} with {codes}, "
+        f"far from the rest ({low:g} to {high:g}), and read as a number. If that stands for "
+        "missing, list it under `missing_values`."
+    )

@@ -1,0 +1,165 @@
+"""A table on its way to cohorts: the rows still in play, and what has been found about them."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from site_app.reading.choices import Choices
+from site_app.reading.column import Column, code_key
+from site_app.reading.mapping import entry
+from site_app.reading.table import Table
+from study_protocol.base.errors import DataError, counted, suggest
+from study_protocol.base.labels import NO, YES, label_key, spelling
+from study_protocol.base.records import Array
+from study_protocol.plan.codes import EVERY_COLUMN
+from study_protocol.plan.study import Study
+
+OTHER_SITE, NO_SITE = -1, -2
+
+
+class Reading:
+    """Faults come in two kinds: `reject` is about single rows, and `doubt` about the whole file.
+
+    Ordinarily both are `problems`. When the choices are blind, a rejected row is dropped and a
+    doubt is only a note, because a refusal would tell the outside about a row.
+    `own` names the site whose file this is, and is None for a file that holds every site.
+    """
+
+    def __init__(self, table: Table, study: Study, choices: Choices, own: str | None) -> None:
+        self.table, self.study, self.choices, self.own = table, study, choices, own
+        self.mapping = choices.mapping
+        self.names = [own] if own else [study.target, *(study.sources or ())]
+        self.problems: list[str] = []
+        self._kept = np.arange(len(table.rows))
+        self.site = np.zeros(len(table.rows), dtype=int)  # each row's index in `names`
+        self.rejected = np.zeros(len(table.rows), dtype=bool)
+        self._file_notes = list(table.notes)
+        self._notes: dict[int, list[str]] = {}
+
+    @property
+    def rows(self) -> Array:
+        """The file's numbers of the rows in play."""
+        return self.table.rows[self._kept]
+
+    @property
+    def at_source(self) -> bool:
+        """Whether this is a source's own file, which may lack an arm or a kind of event."""
+        return self.own is not None and label_key(self.own) != label_key(self.study.target)
+
+    def has(self, name: str | None) -> bool:
+        return name is not None and self.mapping.own_name(name) in self.table.columns
+
+    def column(self, name: str, meant: Collection[str] = (), *, general: bool = True) -> Column:
+        """The rows in play of a column. Codes that are missing in every column apply to it if
+        `general`, but for those that are `meant` as values here."""
+        own = self.mapping.own_name(name)
+        if own not in self.table.columns:
+            header = [name for name in self.table.header if name]
+            hint = suggest(own, header[:5000]) or f" The columns are {header[:12]!r:.300}."
+            raise DataError(f"No column is called {own!r}.{hint}")
+        cells = self.table.columns[own].take(self._kept)
+        shared = [c for c in self.general_codes() if code_key(c) not in map(code_key, meant)]
+        labels = self.table.value_labels.get(own, {})
+        return Column(
+            own,
+            name,
+            cells.distinct,
+            cells.codes,
+            self.rows,
+            missing_codes=[*self.own_codes(name), *(shared if general else ())],
+            recoding={code_key(ours): code for ours, code in self.mapping.recoding(name).items()},
+            labels={code_key(code): spelling(label) for code, label in labels.items()},
+        )
+
+    def general_codes(self) -> tuple[str, ...]:
+        """The codes that mean missing in every column."""
+        declared = self.study.missing_values
+        return (*(() if isinstance(declared, Mapping) else declared), *self.own_codes(EVERY_COLUMN))
+
+    def own_codes(self, name: str) -> tuple[str, ...]:
+        """The codes that the study or the mapping gives as missing in this very column."""
+        tables = (self.study.missing_values, self.mapping.missing_values)
+        return tuple(c for t in tables if isinstance(t, Mapping) for c in entry(t, name) or ())
+
+    def labelled(self, column: Column, declared: Collection[str] | None = None) -> Column:
+        """A Stata or SPSS column by its value labels, as its CSV export would show it.
+
+        The codes stay if some have no label, or if the `declared` values name none of the labels.
+        """
+        if not column.labels:
+            return column
+
+        def infer() -> bool:
+            keys = map(code_key, column.labels.values())
+            shown = {code_key(column.recoding.get(key, key)) for key in keys}
+            if declared is None:
+                return bool((column.labelled() | column.among([""])).all())
+            named = shown & set(map(code_key, declared)) - {""}
+            if not named or (
+                set(declared) == {*YES, *NO} and named <= {"0", "1"} and shown - named
+            ):
+                return False
+            return bool((column.labelled() | column.absent).all() or named & set(column.labels))
+
+        return replace(column, by_labels=self.choices.of_column(column.role, "value_labels", infer))
+
+    def keep(self, rows: Array, reason: str | None = None) -> None:
+        if reason:
+            self.note(~rows, lambda ours: f"Left out {counted(ours.sum())} {reason}.")
+        self._kept, self.site, self.rejected = (
+            self._kept[rows],
+            self.site[rows],
+            self.rejected[rows],
+        )
+
+    def reject(self, column: Column, cells: Array, fault: str) -> None:
+        """The rows that have these cells cannot be analysed."""
+        self.reject_rows(column, cells[column.codes], fault)
+
+    def reject_rows(self, column: Column, rows: Array, fault: str) -> None:
+        self.rejected = self.rejected | rows
+        if rows.any():
+            problem = f"{column.describe(rows)} {fault}"
+            self.doubt(f"{problem} They were dropped." if self.choices.blind else problem)
+
+    def doubt(self, *problems: str) -> None:
+        if self.choices.blind:
+            self._file_notes += problems
+        else:
+            self.problems += problems
+
+    @contextmanager
+    def doubting(self) -> Iterator[None]:
+        """Around checks of the whole file that raise `DataError` and decide nothing."""
+        try:
+            yield
+        except DataError as error:
+            self.doubt(*error.problems)
+
+    def stop_at_problems(self) -> None:
+        if self.problems:
+            raise DataError(*dict.fromkeys(self.problems))
+
+    def sites(self) -> Iterator[tuple[int, Array]]:
+        return ((index, self.site == index) for index in range(len(self.names)))
+
+    def note(self, rows: Array, sentence: Callable[[Array], str | None]) -> None:
+        """Give each site that has some of these rows a sentence about its own."""
+        for index, ours in self.sites() if rows.any() else ():
+            if (rows & ours).any() and (said := sentence(rows & ours)):
+                self._notes.setdefault(index, []).append(said)
+
+    def note_cells(self, column: Column, cells: Array, remark: str) -> None:
+        self.note(cells[column.codes], lambda ours: f"{column.describe(ours)} {remark}")
+
+    def note_file(self, sentence: str) -> None:
+        self._file_notes.append(sentence)
+
+    def notes(self, index: int) -> tuple[str, ...]:
+        """A site's notes. The first site carries those about the whole file, marked as such."""
+        whole = self._file_notes if index == 0 else []
+        if self.own is None:
+            whole = [f"In the whole file: {note[0].lower()}{note[1:]}" for note in whole]
+        return (*whole, *self._notes.get(index, ()))
