@@ -78,10 +78,9 @@ def _note_general_codes(reading: Reading, column: Column, values: Array) -> None
 
 
 def _categories(reading: Reading, column: Column, present: Array) -> Covariate:
-    garbled = [len(key) > MAX_NAME or has_control_characters(key) for key in column.keys]
-    reading.reject(
-        column, present & np.array(garbled, dtype=bool), "with free or garbled text. Recode them."
-    )
+    garbled = np.array([len(k) > MAX_NAME or has_control_characters(k) for k in column.keys], bool)
+    reading.reject(column, present & garbled, "with free or garbled text. Recode them.")
+    present = present & ~garbled
     labels = sorted({key for key, seen in zip(column.keys, present, strict=True) if seen})
     if len(labels) > MAX_CATEGORIES:
         reading.doubt(

@@ -77,14 +77,21 @@ def check_other_rows(reading: Reading) -> None:
     arm = reading.column(study.treatment)
     for number, row in table.last_rows:
         first = next((text for text in map(spelling, row) if text), "")
-        code = [arm.texts[at] for at in arm.codes[arm.rows == number]]
-        if _TOTALS.fullmatch(first) and code in ([""], [first]):
+        # An operation may be called "Total" too, but then the row has an arm.
+        if _TOTALS.fullmatch(first) and any(
+            _is_alone(arm, at) for at in arm.codes[arm.rows == number]
+        ):
             raise DataError(f"Row {number} ({first[:40]!r}) is a row of totals. Delete it.")
     if len(table.rows) > 1 and _starts_with_units(reading):
         raise DataError(
             f"Row {table.rows[0]}, below the header, holds units or labels and no participant. "
             "Delete it."
         )
+
+
+def _is_alone(column: Column, cell: int) -> bool:
+    """Whether a cell is empty, or holds a code that no other row has."""
+    return bool(column.absent[cell] or (column.codes == cell).sum() == 1)
 
 
 def _starts_with_units(reading: Reading) -> bool:
@@ -96,7 +103,7 @@ def _starts_with_units(reading: Reading) -> bool:
         for at in time.codes[:2]
     )
     is_time = [holds_numbers(c) or bool(possible_dates(c.texts[0])) for c in (first, second)]
-    alone = [c.absent[c.codes[0]] or (c.codes == c.codes[0]).sum() == 1 for c in coded]
+    alone = [_is_alone(column, column.codes[0]) for column in coded]
     return bool(first.words[0] and is_time == [False, True] and all(alone))
 
 

@@ -62,6 +62,7 @@ READ = {
     "Dataset-JSON": json.dumps({"records": 60, "columns": COLUMNS, "rows": ROWS}, indent=1),
     "Dataset-JSON 1.0": json.dumps({"clinicalData": {"itemGroupData": {"IG.ADTTE": GROUP}}}),
     "NDJSON": JSON_LINES,
+    "NDJSON in UTF-16": JSON_LINES.encode("utf-16"),
     "packed NDJSON": gzip.compress(JSON_LINES.encode()),
 }
 
@@ -139,6 +140,7 @@ def test_names_match_across_separators_but_the_closest_wins():
         (JSON_LINES.rpartition("\n")[0], "59 rows but says that it has 60"),
         (CLEAN.replace(",", "~"), "No comma, semicolon"),
         (CLEAN + FRAME.iloc[:, ::-1].to_csv(index=False), "header is repeated"),
+        (CLEAN + "Sum:,2000,31,29,3600,\n", "is a row of totals"),
         (CLEAN + "Total,2000,31,,,\n", r"Row 62 \('Total'\) is a row of totals"),
         (
             CLEAN.replace("\n", "\n,days,1=dead,,years,\n", 1),

@@ -1,5 +1,6 @@
 """CDISC Dataset-JSON: one document (versions 1.0 and 1.1), or one row to a line (NDJSON)."""
 
+import io
 import json
 from collections.abc import Iterable, Iterator
 from typing import IO, Any
@@ -10,6 +11,21 @@ from study_protocol.base.errors import DataError, counted
 
 
 def read_dataset_json(file: IO[bytes], request: Request) -> Table:
+    encoding = json.detect_encoding(file.read(4))
+    file.seek(0)
+    if not encoding.startswith("utf-8"):
+        file = io.BytesIO(file.read().decode(encoding, "replace").encode())
+    try:
+        return _read(file, request)
+    except UnicodeDecodeError:
+        raise DataError(
+            "The file is not UTF-8, as Dataset-JSON must be. Export it again."
+        ) from None
+    except KeyError as error:
+        raise DataError(f"The file lacks Dataset-JSON's key {error}. Export it again.") from None
+
+
+def _read(file: IO[bytes], request: Request) -> Table:
     first = _parsed(file.readline())
     rows: Iterable[Any]
     if isinstance(first, dict) and "columns" in first and "rows" not in first:
@@ -27,7 +43,7 @@ def read_dataset_json(file: IO[bytes], request: Request) -> Table:
     misfits: list[int] = []
     table = collect(header, _fitting(rows, len(header), misfits), request.wanted, as_cell)
     table.size += len(misfits)
-    if dataset.get("records") not in (None, table.size):
+    if dataset.get("records") not in (None, table.size, str(table.size)):
         raise DataError(
             f"The file has {counted(table.size)} but says that it has {dataset['records']!r:.20}. "
             "Export or copy it again."

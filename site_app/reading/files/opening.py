@@ -3,8 +3,10 @@
 import bz2
 import gzip
 import io
+import json
 import lzma
 import os
+import re
 import zipfile
 from collections.abc import Callable
 from pathlib import Path, PurePath
@@ -23,6 +25,7 @@ from study_protocol.base.errors import DataError
 Data = pd.DataFrame | str | os.PathLike[str]
 
 _BLOCK = 2**20
+_JSON = re.compile(r'\s*[{\[]\s*["{\[]')
 _READERS: dict[str, Callable[[IO[bytes], Request], Table]] = {
     "text": read_delimited,
     "Dataset-JSON": read_dataset_json,
@@ -112,7 +115,7 @@ def _kind(file: IO[bytes], name: PurePath) -> str:
     for mark, kind in _SIGNATURES.items():
         if start.startswith(mark):
             return kind
-    if text[:1] in (b"{", b"[") and text[1:].lstrip()[:1] in (b'"', b"{", b"["):
+    if _JSON.match(start.decode(json.detect_encoding(start), "ignore")):
         return "Dataset-JSON"
     return _SUFFIXES.get(name.suffix.lower(), "text")
 
