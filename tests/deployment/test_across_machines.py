@@ -7,7 +7,7 @@ import pytest
 
 from tests.deployment.conftest import altered
 from tests.helpers import KEYS, assert_same
-from tests.site_folders import FRAME
+from tests.site_folders import FRAME, cli
 from veilsurv import Result, fit
 
 pytestmark = pytest.mark.deployment
@@ -155,4 +155,19 @@ def test_a_coordinator_that_dies_or_is_stopped_ends_the_run(trial, sent, status,
     for site in sites:
         site.ends(1, message)
     assert not trial.out.exists()
+    assert not trial.processes()
+
+
+def test_the_coordinator_notices_sites_that_leave_and_the_death_of_its_superlink(trial):
+    stopped, withdrawn, hub = trial.serve("A"), trial.serve("B"), trial.coordinate()
+    hub.await_text("(2 of 3)")
+    stopped.process.send_signal(signal.SIGINT)
+    stopped.ends(130)
+    hub.await_text("Left again: A (1 of 3)")
+    assert cli("site", "withdraw", trial.root / "B") == 0
+    withdrawn.ends(1, "Every approval was withdrawn")
+    hub.await_text("Left again: B (0 of 3)")
+    (link,) = (p for p in trial.processes() if "--enable-supernode-auth" in p.cmdline())
+    link.kill()
+    hub.ends(1, "The SuperLink stopped answering")
     assert not trial.processes()

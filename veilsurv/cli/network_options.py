@@ -20,8 +20,8 @@ def add_commands(sites: Any, coordinators: Any) -> None:
     serve.add_argument(
         "--timeout",
         type=duration,
-        default=900,
-        help="seconds between rounds (default: 900)",
+        default=1800,  # the target hears nothing while the sources have their rounds
+        help="seconds of silence that end a run (default: 1800)",
     )
 
     init = add_command(coordinators, "init", "coordinator.init", "make the invitation and keys")
