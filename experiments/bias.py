@@ -7,24 +7,32 @@ import numpy as np
 from scipy.optimize import brentq
 
 from experiments import designs
-from site_app.estimation.site_models import SiteModels
-from site_app.estimation.target import summarise_target
+from veilsurv.pipeline import Pipeline
 
 DAY = 60.0
 
 
 @cache
-def _standard_error(target: designs.Site) -> float:
-    study = designs.study(times=[DAY], estimands=["survival_difference"])
+def standard_error(target: designs.Site, day: float = DAY) -> float:
+    """Of the target-only survival difference."""
+    study = designs.study(times=[day], estimands=["survival_difference"])
     cohorts = (target.draw(np.random.default_rng([1, draw])) for draw in range(40))
-    variances = [summarise_target(SiteModels(cohort, study))[0].variance for cohort in cohorts]
-    return float(np.sqrt(np.mean(variances)))
+    errors = [Pipeline(study, [cohort]).fuser().target.se for cohort in cohorts]
+    return float(np.sqrt(np.mean(np.square(errors))))
 
 
-def biased(target: designs.Site, rows: int, standard_errors: float) -> designs.Site:
-    """A source whose survival difference at day 60 exceeds the target's by `standard_errors`."""
-    x = target.covariates(np.random.default_rng(0), 200_000)
-    hazard = target.event_rate(x, 1) * DAY**designs.SHAPE
-    wanted = np.exp(-hazard).mean() + standard_errors * _standard_error(target)
-    shift = brentq(lambda s: np.exp(-hazard * np.exp(s)).mean() - wanted, -10, 10)
-    return replace(target, rows=rows, log_effect=round(shift, 4) + 0.0)
+def biased(
+    target: designs.Site, rows: int, standard_errors: float, *, early: bool = False
+) -> designs.Site:
+    """A source whose survival difference exceeds the target's by `standard_errors`: at day 60, or
+    if it is off only `early`, at day 30."""
+    x, day = (
+        target.covariates(np.random.default_rng(0), 200_000),
+        designs.EARLY[0] if early else DAY,
+    )
+    hazard = target.event_rate(x, 1) * day**designs.SHAPE
+    wanted = np.exp(-hazard).mean() + standard_errors * standard_error(target, day)
+    shift = round(brentq(lambda s: np.exp(-hazard * np.exp(s)).mean() - wanted, -10, 10), 4) + 0.0
+    if early:
+        return replace(target, rows=rows, early_log_effect=shift)
+    return replace(target, rows=rows, log_effect=shift)

@@ -13,6 +13,7 @@ from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
 
 SHAPE, SCALE, LAST_DAY = 1.2, 0.6, 200.0
+EARLY = (30.0, 60.0)
 TARGET_ROWS = 300
 COVARIATES = ("X1", "X2", "X3")
 SHIFTS = {  # whether source k has covariate, outcome and censoring shift k
@@ -36,6 +37,7 @@ class Site:
     log_rate: float = 0  # added to the log event rate of both arms
     log_effect: float = 0  # added to that of the treated arm
     no_effect: bool = False
+    early_log_effect: float = 0  # likewise up to day 30; by day 60 the curve has caught up
 
     def covariates(self, rng: np.random.Generator, rows: int) -> Array:
         k = self.covariate_shift
@@ -72,6 +74,11 @@ class Site:
             (rng.exponential(size=self.rows) / rate) ** (1 / SHAPE)
             for rate in (self.event_rate(x, arm), self.censoring_rate(x, arm))
         )
+        if self.early_log_effect:
+            knots = np.array([0, *EARLY]) ** SHAPE
+            warped = knots * np.exp([0, self.early_log_effect, 0])
+            early = (arm == 1) & (event < EARLY[1])
+            event[early] = np.interp(event[early] ** SHAPE, warped, knots) ** (1 / SHAPE)
         censoring = np.minimum(censoring, LAST_DAY)
         covariates = tuple(map(Covariate, COVARIATES, x))
         time = np.minimum(event, censoring)
@@ -97,7 +104,7 @@ def study(**keys: Any) -> Study:
 
 @cache
 def true_curves(site: Site, times: tuple[float, ...], horizon: float) -> Array:
-    """(2, times + 1): survival, then RMST over the horizon, averaged over 2,000,000 rows."""
+    """(2, times + 1): a target's survival, then its RMST over the horizon, from 2,000,000 rows."""
     x = site.covariates(np.random.default_rng(0), 2_000_000)
     nodes, weights = np.polynomial.legendre.leggauss(16)
     curves = []
@@ -111,5 +118,7 @@ def true_curves(site: Site, times: tuple[float, ...], horizon: float) -> Array:
 def truth(site: Site, study: Study) -> Array:
     """The true value of each of the study's quantities, on the reported scale."""
     quantities = Quantities.of(study)
-    value, _ = quantities.linearise(true_curves(site, study.times, study.horizon))
+    value, _ = quantities.linearise(
+        true_curves(site, tuple(quantities.layout.times), study.horizon)
+    )
     return quantities.reported(value)

@@ -20,13 +20,10 @@ from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 from experiments import designs
-from site_app.estimation.site_models import SiteModels
-from site_app.estimation.source import compare
-from site_app.estimation.target import summarise_target
 from study_protocol.base.files import write_atomically
 from study_protocol.base.records import Array
-from study_protocol.inference.fusion import fuse
-from study_protocol.inference.terms import source_terms
+from veilsurv.pipeline import Pipeline
+from veilsurv.progress import counting
 from veilsurv.report.style import render
 
 HERE = Path(__file__).parent
@@ -84,11 +81,9 @@ def parse_options(name: str, description: str | None, replicates: int = 500) -> 
 @cache
 def _fingerprint() -> str:
     """One analysis by today's code, so that replicates of another estimator are not resumed."""
-    study = designs.study()
     cohorts = designs.draw(designs.federation("all shifts", 100, 1), np.random.default_rng(0))
-    summary, briefing = summarise_target(SiteModels(cohorts[0], study))
-    terms = source_terms(study, compare(SiteModels(cohorts[1], study), briefing))
-    return str(fuse(study, summary, terms).fed.upper.round(7).tolist())
+    fed = Pipeline(designs.study(), cohorts).fuser().fed
+    return str(np.round([fed.estimate, fed.upper], 7).tolist())
 
 
 def _run_chunk(replicate: Replicate, setting: Any, seeds: list[list[int]], path: Path) -> int:
@@ -127,10 +122,9 @@ def run(options: Options, replicate: Replicate, settings: Mapping[Any, Any]) -> 
         ThreadPoolExecutor(1) if alone else ProcessPoolExecutor(options.jobs, get_context("spawn"))
     )
     try:
-        for future in as_completed([pool.submit(_run_chunk, replicate, *job) for job in pending]):
-            done += future.result()
-            end = "\r" if sys.stderr.isatty() and done < total else "\n"
-            print(f"{options.name}: {done:,} of {total:,}", end=end, file=sys.stderr, flush=True)
+        with counting(options.name, total - done) as work:
+            for future in as_completed([pool.submit(_run_chunk, replicate, *j) for j in pending]):
+                work.advance(future.result())
     finally:
         pool.shutdown(cancel_futures=True)
     return {label: np.concatenate([np.load(p) for p in paths]) for label, paths in files.items()}

@@ -7,17 +7,13 @@ import numpy as np
 import pandas as pd
 
 from experiments import designs
-from site_app.estimation.site_models import SiteModels
-from site_app.estimation.source import compare
-from site_app.estimation.target import summarise_target
 from study_protocol.base.records import Array
-from study_protocol.inference.fusion import fuse
-from study_protocol.inference.terms import source_terms
 from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
-from veilsurv.comparators import compare_methods
+from veilsurv.pipeline import Pipeline
 
 PAPER: dict[str, Any] = {"tolerance": "cv", "max_borrow": 1, "interval": "oracle"}
+POINTWISE: dict[str, Any] = {"borrowing": "pointwise", "interval": "adjusted"}
 
 
 def estimate_all(
@@ -28,22 +24,19 @@ def estimate_all(
 ) -> Array:
     """(methods, estimate/lower/upper/borrowed, quantities) for one draw.
 
-    The methods are target-only, `fed` under each of `variants`, then the study's comparators.
-    The variants share one fit, since they differ only in how the summaries are fused.
+    The methods are target-only, each of `variants` (`fed`, or `bounded` if it has a `bias_bound`),
+    then the study's other methods. The variants share one fit.
     """
-    if any(variant.get("tolerance") == "cv" for variant in variants):
-        fitted = study.replace(tolerance="cv")
-    else:
-        fitted = study
-    target, *sources = (SiteModels(cohort, fitted) for cohort in designs.draw(sites, rng))
-    summary, briefing = summarise_target(target)
-    discrepancies = [compare(source, briefing) for source in sources]
-    fusions = [
-        fuse(variant, summary, np.sum([source_terms(variant, d) for d in discrepancies], axis=0))
-        for variant in (study.replace(**keys) for keys in variants)
+    studies = [study.replace(**keys) for keys in variants]
+    widest = max(studies, key=lambda s: (s.cross_validated, s.borrowing == "pointwise"))
+    pipeline = Pipeline(widest, designs.draw(sites, rng))
+    fusers = [pipeline.fuser(variant) for variant in studies]
+    others = pipeline.comparators()[0] | fusers[0].others()
+    results = [
+        fusers[0].target,
+        *(f.fed if f.study.bias_bound is None else f.bounded(f.study.bias_bound) for f in fusers),
+        *(others[method] for method in study.methods[2:]),
     ]
-    comparators, _ = compare_methods(target, sources)
-    results = [fusions[0].target, *(fusion.fed for fusion in fusions), *comparators.values()]
     return np.array([[r.estimate, r.lower, r.upper, r.borrowed] for r in results])
 
 
@@ -66,7 +59,8 @@ def score(results: Array, truth: Array, study: Study, methods: Sequence[str]) ->
     """Each method's figures for each quantity and on average, with Monte Carlo errors.
 
     RMSE and width are relative to target-only on the same replicates. A replicate in which
-    a ratio is not estimable is left out for that ratio, and counted.
+    a ratio is not estimable is left out for that ratio, and counted. `too_high` and `too_low` are
+    the one-sided errors: the whole interval lies above, or below, the truth.
     """
     quantities, tables = Quantities.of(study), []
     for index, method in enumerate(methods):
@@ -77,6 +71,8 @@ def score(results: Array, truth: Array, study: Study, methods: Sequence[str]) ->
             "bias": estimate - truth,
             "relative_rmse": _ratio_influence((estimate - truth) ** 2, (own[0] - truth) ** 2, 0.5),
             "coverage": np.where(usable, (lower <= truth) & (truth <= upper), np.nan),
+            "too_high": np.where(usable, lower > truth, np.nan),
+            "too_low": np.where(usable, upper < truth, np.nan),
             "relative_width": _ratio_influence(upper - lower, own[2] - own[1], 1),
             "borrowed": borrowed,
             "estimable": usable.astype(float),
@@ -92,7 +88,7 @@ def score(results: Array, truth: Array, study: Study, methods: Sequence[str]) ->
             centred = np.nan_to_num(values - mean).mean(axis=1)
             overall = np.nan if name == "bias" else mean.mean()  # biases have different units
             columns[name] = [*mean, overall]
-            if name not in ("borrowed", "estimable"):
+            if name not in ("too_high", "too_low", "borrowed", "estimable"):
                 columns[f"{name}_mcse"] = [*error, _mean_and_error(centred)[1] + 0 * overall]
         tables.append(pd.DataFrame(columns))
     return pd.concat(tables, ignore_index=True)

@@ -6,9 +6,12 @@ import numpy as np
 
 from study_protocol.base.errors import RunError
 from study_protocol.base.records import Array
+from study_protocol.inference.intervals import Scores
 from study_protocol.inference.summaries import TargetSummary
 from study_protocol.inference.terms import Discrepancy
-from study_protocol.inference.weights import Borrowing
+from study_protocol.inference.weights import Borrowing, pointwise_moments
+from study_protocol.plan.quantities import Quantities
+from study_protocol.plan.study import Study
 
 
 def solve_weights(
@@ -43,19 +46,20 @@ def solve_weights(
 
 
 def borrow_at_penalty(
-    summary: TargetSummary, sources: Sequence[Discrepancy], penalty: float, max_borrow: float
+    study: Study, summary: TargetSummary, sources: Sequence[Discrepancy], penalty: float
 ) -> tuple[Borrowing, Array]:
     """The borrowing at λ = `penalty`, and the weights (sources, quantities) behind it."""
-    b, g = summary.anchor_variance[0], summary.covariance[0]
+    target = Scores.of(Quantities.of(study), summary.own.curves)
+    b, g = (values[0] for values in pointwise_moments(summary, target))
     shape = (len(sources), len(b))
-    precision = np.reshape([source.precision[0] for source in sources], shape)
-    chi = np.reshape([source.distance[0] for source in sources], shape) * np.sqrt(b)
+    precision = np.reshape([source.quantity_precision[0] for source in sources], shape)
+    chi = np.reshape([source.quantity_distance[0] for source in sources], shape) * np.sqrt(b)
     v = np.divide(b, precision, out=np.zeros(shape), where=precision > 0)
     eta = np.zeros(shape)
     for at in np.flatnonzero(precision.any(axis=0)):
         used = precision[:, at] > 0
         eta[used, at] = solve_weights(g[at], b[at], chi[used, at], v[used, at], penalty)
-    eta *= max_borrow
+    eta *= study.max_borrow
     totals = (term.sum(axis=0) for term in (eta, eta * chi, eta**2 * v, eta * chi**2))
     share, shift, source_variance, spread = totals
     unused = np.zeros_like(b)

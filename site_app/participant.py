@@ -171,7 +171,9 @@ class Participant:
         briefing = unpack(packed, Briefing)
         briefing.check(agreement.study)
         self._custodian.admit(binding, bind(packed).hex())
-        found = self._custodian.contribution(binding, lambda: compare(run.site, briefing))
+        found = self._custodian.contribution(
+            binding, lambda: compare(run.site, briefing, self._custodian.floor())
+        )
         contributor = self._contributor(run)
         offer = messages.KeyOffer(data=contributor.offer_key())
         kept = {"summary": prepared.summary, "briefing": packed, "discrepancy": found}
@@ -211,7 +213,8 @@ class Participant:
         weights = None if state.discrepancy is None else state.discrepancy.weights(study, own)
 
         def diagnose() -> SiteDiagnostics:
-            return review(run.site, unpack(state.briefing, Briefing), is_target=is_target)
+            briefing, floor = unpack(state.briefing, Briefing), self._custodian.floor()
+            return review(run.site, briefing, is_target=is_target, floor=floor)
 
         outcome = SiteOutcome(self.name, agreement, published, weights, signed, diagnose)
         self._custodian.keep(outcome)

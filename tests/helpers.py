@@ -11,6 +11,7 @@ import tomli_w
 
 from site_app.estimation.site_models import SiteModels
 from site_app.reading import read_federation
+from study_protocol.plan.catalogue import CATALOGUE
 from study_protocol.plan.study import Study
 
 ROOT = Path(__file__).parent.parent
@@ -25,6 +26,10 @@ KEYS = {
     "horizon": 60,
     "times": [20, 40, 60],
 }
+SMOOTH = [
+    name for name, entry in CATALOGUE.items() if entry.is_smooth and entry.curve == "survival"
+]
+ESTIMANDS = SMOOTH[:8]  # those that are linear in one cell of each arm, or in its logarithm
 NUMBERS = ["time", "estimate", "se", "lower", "upper", "p_value", "borrowed"]
 VEILSURV = [sys.executable, "-m", "veilsurv"]
 NOT_DISTRIBUTED = "is not distributed with veilsurv"

@@ -1,10 +1,14 @@
-"""The formulas of docs/method.md, one row and one grid point at a time.
+"""The formulas of docs/method.md for two arms, one row and one grid point at a time.
 
 It takes the fitted nuisance curves as given and shares no arithmetic with the product.
 """
 
 import math
-import statistics
+from statistics import NormalDist, covariance, fmean, variance
+
+from scipy.optimize import brentq
+
+CHANNELS = {"level": (0.5, 0.5), "effect": (-1, 1)}
 
 
 def place(time, event, points):
@@ -26,6 +30,22 @@ def augmentation(last, happened, survival, censoring, chance):
     return values
 
 
+def incidence_value(last, cause, first, second, censoring, end):
+    """F(t_end) plus a row's correction, from the two causes' hazards; `cause` 0 is censored."""
+    free, incidence = [], []
+    for j in range(len(first)):
+        before = free[-1] if j else 1.0
+        incidence.append((incidence[-1] if j else 0.0) + before * first[j])
+        free.append(before * (1 - first[j] - second[j]))
+    total = 0.0
+    for j in range(min(last, end) + 1):
+        one = (cause == 1 and j == last) - first[j]
+        two = (cause == 2 and j == last) - second[j]
+        step = one - (incidence[end] - incidence[j]) / free[j] * (one + two)
+        total += step / (censoring[j - 1] if j else 1.0)
+    return incidence[end] + total
+
+
 def shared_curve(arm_model, centred, points):
     risk = math.exp(sum(c * x for c, x in zip(arm_model.coefficients, centred, strict=True)))
     curve, hazard = [], 0.0
@@ -38,34 +58,35 @@ def shared_curve(arm_model, centred, points):
 
 
 def row_curves(site, basis, briefing, *, is_target):
-    """For each row: both arms' S, U and S~ on the grid, and 1 / π of its own arm."""
+    """For each row: both arms' S, U and S~ on the grid, its G, and 1 / π of its own arm."""
     points, cohort, rows = site.grid.points.tolist(), site.cohort, []
     for i in range(len(cohort)):
-        arm, fold, x = cohort.arm[i], site.folds[i], site.x[i : i + 1]
-        centred = basis[i] - briefing.basis_mean
-        shared = [shared_curve(model, centred, points) for model in briefing.model]
-        own = [site.event_models[a].survival(fold, x)[0] for a in (0, 1)] if is_target else shared
-        treated = site.propensity.probability[i]
-        chance = treated if arm else 1 - treated
-        censoring = site.censoring_models[arm].survival(fold, x)[0]
+        arm, centred = cohort.arm[i], basis[i] - briefing.basis_mean
+        shared = [shared_curve(causes[0], centred, points) for causes in briefing.model]
+        own = [site.event_models[a][0].survival([i])[0] for a in (0, 1)] if is_target else shared
+        chance, censoring = (
+            site.propensity.probability[i, arm],
+            site.censoring_models[arm].survival([i])[0],
+        )
         u = [[0.0] * len(points), [0.0] * len(points)]
         last, happened = place(cohort.time[i], cohort.event[i], points)
         u[arm] = augmentation(last, happened, own[arm], censoring, chance)
-        rows.append({"S": own, "U": u, "shared": shared, "arm": arm, "weight": 1 / chance})
+        row = {"S": own, "U": u, "shared": shared, "G": censoring}
+        rows.append(row | {"arm": arm, "weight": 1 / chance})
     return rows
 
 
-def functional(estimand, time, points):
-    if estimand.startswith("rmst"):
-        return lambda curve: sum(
-            curve[j] * (points[j + 1] - points[j]) for j in range(len(points) - 1)
-        )
+def functional(time, points):
+    """A curve's value at `time`, or for None its area as a share of the horizon."""
+    if time is None:
+        widths = [(points[j + 1] - points[j]) / points[-1] for j in range(len(points) - 1)]
+        return lambda curve: sum(w * value for w, value in zip(widths, curve, strict=False))
     return lambda curve: curve[points.index(time)]
 
 
 def linearise(estimand, control, treated):
     """The estimate (a ratio's logarithm) and its slope in each arm."""
-    if estimand == "survival_ratio":
+    if estimand in ("survival_ratio", "rmst_ratio"):
         return math.log(treated / control), (-1 / control, 1 / treated)
     if estimand == "risk_ratio":
         return math.log((1 - treated) / (1 - control)), (1 / (1 - control), -1 / (1 - treated))
@@ -73,34 +94,61 @@ def linearise(estimand, control, treated):
     return slope[0] * control + slope[1] * treated, slope
 
 
-def one_more_event(rows, ratios, slope, scale):
-    total = 0.0
-    for arm in (0, 1):
-        w = [o * row["weight"] for row, o in zip(rows, ratios, strict=True) if row["arm"] == arm]
-        total += (slope[arm] * scale * sum(x * x for x in w) / sum(w) ** 2) ** 2
-    return total
+def kish(rows, ratios, arm, times=()):
+    """With grid indices `times`, the censoring weights there count too."""
+    own = [
+        (o * row["weight"], row["G"])
+        for row, o in zip(rows, ratios, strict=True)
+        if row["arm"] == arm
+    ]
+    lost = [fmean(1 / max(g[j - 1], 0.025) for j in times) if times else 1 for _, g in own]
+    return sum(w for w, _ in own) ** 2 / sum(w * w * c for (w, _), c in zip(own, lost, strict=True))
 
 
-def fuse(target, sources, estimand, time, points, tolerance=5, max_borrow=0.7):
-    """`sources` pairs each source's rows with its density ratios."""
-    of, n = functional(estimand, time, points), len(target)
-    scale = points[-1] / 2 if estimand.startswith("rmst") else 1
-    arms = [[of(row["S"][a]) - of(row["U"][a]) for row in target] for a in (0, 1)]
-    theta, slope = linearise(estimand, *map(statistics.fmean, arms))
+def one_more_event(rows, ratios, slope, scale, other=None):
+    other = slope if other is None else other
+    return sum(slope[a] * other[a] * (scale / kish(rows, ratios, a)) ** 2 for a in (0, 1))
 
-    def contrast(curves):
-        return slope[0] * of(curves[0]) + slope[1] * of(curves[1])
 
-    phi = [contrast(row["S"]) - contrast(row["U"]) for row in target]
-    xi = [contrast(row["shared"]) - value for row, value in zip(target, phi, strict=True)]
-    extra = one_more_event(target, [1] * n, slope, scale)
-    v0, b = statistics.variance(phi) / n + extra, statistics.variance(xi) / n + extra
-    g = -statistics.covariance(phi, xi) / n + extra
-    chi, v = [], []
-    for rows, ratios in sources:
-        u = [ratio * contrast(row["U"]) for row, ratio in zip(rows, ratios, strict=True)]
-        chi.append(statistics.fmean(xi) - statistics.fmean(u))
-        v.append(statistics.variance(u) / len(u) + one_more_event(rows, ratios, slope, scale))
+class Readout:
+    """The target's and the sources' moments at one time, for any combination of the two arms."""
+
+    def __init__(self, target, sources, time, points):
+        self.target, self.sources = target, sources
+        self.of, self.scale = functional(time, points), 0.5 if time is None else 1
+
+    def _series(self, rows, key, slope):
+        return [slope[0] * self.of(row[key][0]) + slope[1] * self.of(row[key][1]) for row in rows]
+
+    def phi(self, slope):
+        both = (self._series(self.target, key, slope) for key in "SU")
+        return [s - u for s, u in zip(*both, strict=True)]
+
+    def xi(self, slope):
+        shared = self._series(self.target, "shared", slope)
+        return [s - value for s, value in zip(shared, self.phi(slope), strict=True)]
+
+    def moments(self, slope, other=None):
+        """V0, b and g; with `other`, between the two combinations."""
+        other, n = slope if other is None else other, len(self.target)
+        extra = one_more_event(self.target, [1] * n, slope, self.scale, other)
+        v0, b = (covariance(f(slope), f(other)) / n + extra for f in (self.phi, self.xi))
+        return v0, b, -covariance(self.phi(slope), self.xi(other)) / n + extra
+
+    def discrepancies(self, slope):
+        """Each source's χ and v."""
+        chi, v = [], []
+        for rows, ratios in self.sources:
+            u = [o * x for o, x in zip(ratios, self._series(rows, "U", slope), strict=True)]
+            chi.append(fmean(self.xi(slope)) - fmean(u))
+            v.append(variance(u) / len(u) + one_more_event(rows, ratios, slope, self.scale))
+        return chi, v
+
+
+def pointwise(readout, estimand, tolerance=5, max_borrow=0.7):
+    """The paper's rule for one quantity."""
+    theta, slope = linearise(estimand, *(fmean(readout.phi(arm)) for arm in ((1, 0), (0, 1))))
+    (v0, b, g), (chi, v) = readout.moments(slope), readout.discrepancies(slope)
     w = [max(0, 1 - c**2 / (tolerance * b)) / vk for c, vk in zip(chi, v, strict=True)]
     m = max_borrow * min(max(g, 0) / (1 + b * sum(w)), 1 / sum(w)) if sum(w) else 0
     eta, s = [m * wk for wk in w], m * sum(w)
@@ -110,9 +158,57 @@ def fuse(target, sources, estimand, time, points, tolerance=5, max_borrow=0.7):
         "estimate": theta + sum(e * c for e, c in zip(eta, chi, strict=True)),
         "oracle": math.sqrt(oracle),
         "adjusted": math.sqrt(oracle + sum(e * c**2 for e, c in zip(eta, chi, strict=True))),
-        "pull": sum(c / vk for c, vk in zip(chi, v, strict=True))
-        / sum(1 / vk for vk in v)
-        * v0
-        / g,
         "weights": eta,
     }
+
+
+def relative_variances(target, sources, times):
+    """Each source's r_k."""
+
+    def inverse_sizes(rows, ratios):
+        return sum(1 / kish(rows, ratios, arm, times) for arm in (0, 1))
+
+    return [inverse_sizes(*source) / inverse_sizes(target, [1] * len(target)) for source in sources]
+
+
+def curve_weights(readouts, r, slope, tolerance=5, max_borrow=0.7):
+    """Each source's η_k for the channel `slope`."""
+    moments = [readout.moments(slope) for readout in readouts]
+    chis = [readout.discrepancies(slope)[0] for readout in readouts]
+    w = []
+    for k, r_k in enumerate(r):
+        d = fmean(
+            chi[k] ** 2 / (b * (1 + r_k) / 2) for chi, (_, b, _) in zip(chis, moments, strict=True)
+        )
+        w.append(max(0, 1 - d / tolerance) / r_k)
+    slope = max(fmean(g / b for _, b, g in moments), 0)
+    return [max_borrow * min(slope / (1 + sum(w)), 1 / sum(w)) * w_k for w_k in w]
+
+
+def wilson(share, size, z):
+    """The p at which `share` lies z standard errors below: found, not solved for."""
+
+    def excess(p):
+        return p - share - z * math.sqrt(p * (1 - p) / size)
+
+    return brentq(excess, *((share, 1) if z > 0 else (0, share)), xtol=1e-15)
+
+
+def score_limit(readout, estimand, followed, tail):
+    """The target's limit that has `tail` below it. `followed` is each arm's rounded G."""
+    z, units = NormalDist().inv_cdf(tail), ((1, 0), (0, 1))
+    shares = [fmean(readout.phi(arm)) for arm in units]
+    variances = [readout.moments(arm)[0] for arm in units]
+    theta, slope = linearise(estimand, *shares)
+    apart = []
+    for arm in (0, 1):
+        pad = (
+            readout.scale**2 * followed[arm] / kish(readout.target, [1] * len(readout.target), arm)
+        )
+        size = (shares[arm] * (1 - shares[arm]) + pad) / variances[arm]
+        moved = list(shares)
+        moved[arm] = wilson(shares[arm], size, z if slope[arm] >= 0 else -z)
+        apart.append(abs(linearise(estimand, *moved)[0] - theta))
+    correlation = readout.moments(*units)[0] / math.sqrt(variances[0] * variances[1])
+    joined = apart[0] ** 2 + apart[1] ** 2 - 2 * correlation * apart[0] * apart[1]
+    return theta + math.copysign(math.sqrt(joined), z)

@@ -4,23 +4,16 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from pydantic import ValidationError
 from threadpoolctl import threadpool_limits
 
-from fl_strategy.program import borrow_at_penalty
-from site_app.estimation.site_models import SiteModels
-from site_app.estimation.source import compare
-from site_app.estimation.target import summarise_target
 from site_app.models.learners import Estimators
 from site_app.reading import Data, SiteMapping
-from site_app.review.findings import review
 from study_protocol.base.errors import InputError, explain
-from study_protocol.inference.fusion import fuse
-from study_protocol.inference.terms import source_terms, term_count
-from study_protocol.plan.study import CUSTOM, Study
-from veilsurv.comparators import compare_methods
+from study_protocol.plan.keys import CUSTOM
+from study_protocol.plan.study import Study
 from veilsurv.federation import Federation
+from veilsurv.pipeline import Pipeline
 from veilsurv.regions import Regions
 from veilsurv.result import Result
 from veilsurv.run_record import RunRecord
@@ -38,11 +31,35 @@ def fit(
 ) -> Result:
     """Estimate the target's survival curves and contrasts, borrowing from the other sites.
 
-    `frame` is a DataFrame or file with a site column, or a mapping from each site's name to its
-    own. `keys` are the study's keys, and override those of `study` (a `Study` or a file).
-    `learners` and `propensity` also take scikit-survival and scikit-learn estimators.
-    `mappings` gives a site's own column names and codes. Raises `InputError` for a mistake.
+    Parameters
+    ----------
+    frame
+        A DataFrame or file with a site column, or a mapping from each site's name to its own.
+    study
+        A `Study`, or the path of a study file.
+    mappings
+        For any site, its own column names and codes: a `SiteMapping` or its keys.
+    **keys
+        The study's keys, which override those of `study`. `learners` and `propensity` also take
+        scikit-survival and scikit-learn estimators.
 
+    Returns
+    -------
+    Result
+        The estimates, weights, bands, tipping table and each site's diagnostics.
+
+    Raises
+    ------
+    InputError
+        For a mistake in the study or the data. Its `problems` lists each cause.
+
+    References
+    ----------
+    Liu, Levis, Zhu, Yang, Gilbert and Han, "Targeted Data Fusion for Region-Specific Survival
+    Effects in the AMP HIV Prevention Trials". docs/method.md lists where veilsurv departs from it.
+
+    Examples
+    --------
     >>> from veilsurv.demo import synthetic_amp
     >>> result = fit(synthetic_amp(), target="South Africa", site="region", time="days",
     ...              event="hiv", treatment="antibody", covariates=["age"], horizon=601)
@@ -59,34 +76,27 @@ def fit_each_target(
     mappings: Mappings = None,
     **keys: Any,
 ) -> Regions:
-    """`fit` with every site as the target in turn, starting with the study's `target`."""
+    """`fit` with every site as the target in turn, starting with the study's `target`.
+
+    It takes the same arguments, and returns `Regions`: each target's `Result`, and the reason for
+    any site that cannot be a target.
+    """
     federation, estimators = _prepare(frame, study, mappings, keys)
     return Regions.analyse(federation, lambda turn: analyse(turn, estimators))
 
 
 def analyse(federation: Federation, estimators: Estimators | None = None) -> Result:
     federation.check()
-    study = federation.study
-    target, *sources = (SiteModels(cohort, study, estimators) for cohort in federation.cohorts)
+    pipeline = Pipeline(federation.study, federation.cohorts, estimators)
+    names = [cohort.name for cohort in federation.cohorts]
     with threadpool_limits(1):  # the matrices are small, and threads only slow them down
-        summary, briefing = summarise_target(target)
-        discrepancies = [compare(source, briefing) for source in sources]
-        total = sum((source_terms(study, d) for d in discrepancies), np.zeros(term_count(study)))
-        if study.penalty is None:
-            fusion = fuse(study, summary, total)
-            weights = np.array([d.weights(study, fusion) for d in discrepancies])
-        else:
-            borrowing, weights = borrow_at_penalty(
-                summary, discrepancies, study.penalty, study.max_borrow
-            )
-            fusion = fuse(study, summary, total, borrowing)
-        names = [cohort.name for cohort in federation.cohorts]
+        fusion, weights = pipeline.fusion()
         return Result.assemble(
-            RunRecord.of(study, "fit", names),
+            RunRecord.of(federation.study, "fit", names),
             fusion,
             dict(zip(names[1:], weights, strict=True)),
-            [review(site, briefing, is_target=site is target) for site in (target, *sources)],
-            compare_methods(target, sources),
+            pipeline.diagnostics(),
+            pipeline.comparators(),
         )
 
 
@@ -100,7 +110,8 @@ def _prepare(
         if not hasattr(value, "fit"):
             return value
         name = CUSTOM + type(value).__name__
-        name += f" {len(estimators) + 1}" * (name in estimators)
+        if name in estimators:
+            name += f" {len(estimators) + 1}"
         estimators[name] = value
         return name
 

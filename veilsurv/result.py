@@ -6,22 +6,19 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
-import pandas as pd
-
 from site_app.review.diagnostics import SiteDiagnostics
 from study_protocol.base.records import Array
-from study_protocol.inference.summaries import BANDED, Estimates, Fusion
-from study_protocol.plan.quantities import Quantities
-from veilsurv import storage
-from veilsurv.report.view import ResultView
+from study_protocol.inference.results import Band, Estimates, Fusion
+from veilsurv import storage, tables
+from veilsurv.report.view import Context, ResultView
 from veilsurv.run_record import RunRecord
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Comparators = tuple[Mapping[str, Estimates], Mapping[str, Array]]
-_TABLES = ("estimates", "weights", "bands")
+Comparators = tuple[Mapping[str, Estimates], Mapping[str, Band]]
+_TABLES = ("estimates", "weights", "bands", "tipping", "consistency")
+_DIAGNOSTICS_FORMAT = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,7 +29,11 @@ class Result(ResultView):
       A ratio that is not estimable is NaN, and only contrasts have a p-value.
     - `weights`: site, estimand, time, weight, for the sources whose weights are known here.
     - `bands`: method, estimand, time, lower, upper; simultaneous over the reporting times.
+    - `tipping`: bias_bound, estimate, lower, upper, borrowed, for the primary result.
+    - `consistency`: the target beside all regions, if `methods` has "overall".
     - `diagnostics`: by site, for the sites whose rows were on this machine.
+
+    With `arms` in the study, each table ends with a column `arm`.
     """
 
     @classmethod
@@ -44,15 +45,18 @@ class Result(ResultView):
         diagnostics: Sequence[SiteDiagnostics] = (),
         comparators: Comparators = ({}, {}),
     ) -> Self:
-        quantities = Quantities.of(run.study)
-        methods = {"fed": fusion.fed, "target": fusion.target, **comparators[0]}
-        estimates = _stack("method", quantities, {m: dict(e) for m, e in methods.items()})
-        critical = {"target": fusion.band_critical, **comparators[1]}
-        limits = {name: _band(quantities, methods[name], critical[name]) for name in critical}
-        bands = _stack("method", quantities, limits).dropna().reset_index(drop=True)
-        by_site = _stack("site", quantities, {s: {"weight": w} for s, w in weights.items()})
-        by_site["weight"] = by_site.get("weight", np.nan)
-        return cls(run, estimates, by_site, bands, {found.site: found for found in diagnostics})
+        study, (estimates, bands) = run.study, comparators
+        methods = {"fed": fusion.fed, "target": fusion.target, **fusion.others, **estimates}
+        return cls(
+            run=run,
+            estimates=tables.estimates(study, methods),
+            weights=tables.weights(study, weights),
+            bands=tables.bands(study, {**fusion.bands, **bands}),
+            diagnostics={found.site: found for found in diagnostics},
+            tipping=tables.tipping(study, fusion.tipping),
+            consistency=tables.consistency(study, fusion.consistency),
+            context=Context(counts=fusion.counts, bound_contradicted=fusion.bound_contradicted),
+        )
 
     def annotated(self, **changes: Any) -> Self:
         """A copy with fields of `run` changed."""
@@ -83,9 +87,13 @@ class Result(ResultView):
     def data_files(self) -> dict[str, bytes]:
         """The files that `load` reads, by name."""
         sites = [found.model_dump(mode="json") for found in self.diagnostics.values()]
+        present = [name for name in _TABLES if name in _TABLES[:3] or len(getattr(self, name))]
         return {
-            **{f"{name}.csv": storage.to_csv(getattr(self, name)) for name in _TABLES},
-            "diagnostics.json": storage.to_json({"sites": sites}),
+            **{f"{name}.csv": storage.to_csv(getattr(self, name)) for name in present},
+            "context.json": storage.to_json(self.context.model_dump(mode="json")),
+            "diagnostics.json": storage.to_json(
+                {"format_version": _DIAGNOSTICS_FORMAT, "sites": sites}
+            ),
             "run.json": storage.to_json(self.run.model_dump(mode="json", exclude_none=True)),
         }
 
@@ -105,33 +113,15 @@ class Result(ResultView):
         """Read what `save` or a run wrote."""
         folder = Path(dir)
         run = RunRecord.model_validate(storage.read_json(folder, "run.json"))
-        tables = {n: storage.from_csv(storage.read_file(folder, f"{n}.csv")) for n in _TABLES}
-        sites = storage.read_json(folder, "diagnostics.json")["sites"]
-        diagnostics = {found["site"]: SiteDiagnostics.model_validate(found) for found in sites}
-        return cls(run, diagnostics=diagnostics, **tables)
-
-
-def _stack(
-    key: str, quantities: Quantities, parts: Mapping[str, Mapping[str, Array]]
-) -> pd.DataFrame:
-    """One row for each part and quantity."""
-    names = next(iter(parts.values()), {})
-    return pd.DataFrame(
-        {
-            key: pd.Series([name for name in parts for _ in range(len(quantities))], dtype=str),
-            "estimand": pd.Series(np.tile(quantities.estimand, len(parts)), dtype=str),
-            "time": np.tile(quantities.time, len(parts)),
-            **{name: np.concatenate([part[name] for part in parts.values()]) for name in names},
+        listed = storage.listed_files(folder)
+        parts: dict[str, Any] = {
+            "tipping": tables.tipping(run.study, ()),
+            "consistency": tables.consistency(run.study, None),
         }
-    )
-
-
-def _band(quantities: Quantities, estimates: Estimates, critical: Array) -> dict[str, Array]:
-    half = np.select(
-        [quantities.estimand == entry.name for entry in BANDED], list(critical), np.nan
-    )
-    lowest = quantities.each(lambda entry: entry.scale.lowest)
-    return {
-        "lower": np.maximum(estimates.estimate - half * estimates.se, lowest),
-        "upper": np.minimum(estimates.estimate + half * estimates.se, 1),
-    }
+        for name in (name for name in _TABLES if name not in parts or f"{name}.csv" in listed):
+            parts[name] = storage.from_csv(storage.read_file(folder, f"{name}.csv"))
+        if "context.json" in listed:
+            parts["context"] = Context.model_validate(storage.read_json(folder, "context.json"))
+        sites = storage.read_json(folder, "diagnostics.json", _DIAGNOSTICS_FORMAT)["sites"]
+        diagnostics = {found["site"]: SiteDiagnostics.model_validate(found) for found in sites}
+        return cls(run, diagnostics=diagnostics, **parts)

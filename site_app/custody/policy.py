@@ -14,6 +14,7 @@ from site_app.reading import SiteMapping
 from study_protocol.base.labels import label_key
 from study_protocol.base.records import Name, Record
 from study_protocol.exchange.refusals import Refused
+from study_protocol.plan.layout import Layout
 from study_protocol.plan.study import Study
 
 
@@ -120,9 +121,7 @@ class Policy(Record):
             yield Refused("allow_publish_weights", "allow_publish_weights is false")
         if study.cross_validated and not self.allow_cv:
             yield Refused("allow_cv", "allow_cv is false")
-        if {"overall", "ivw"} & set(study.methods) - set(
-            study.comparators
-        ) and not self.allow_overall:
+        if study.shares_own_estimates and not self.allow_overall:
             yield Refused("allow_overall", "allow_overall is false")
         yield from self._privacy_breaches(study, is_target)
 
@@ -143,9 +142,10 @@ class Policy(Record):
             )
 
     def _time_breaches(self, study: Study) -> Iterator[Refused]:
-        if (count := len(study.times)) > self.max_times:
+        times = Layout.of(study).times
+        if (count := len(times)) > self.max_times:
             yield Refused("max_times", f"max_times is {self.max_times}; the study has {count}")
-        if (gap := np.diff([0, *study.times]).min() / study.horizon) < self.min_time_gap - 1e-9:
+        if (gap := np.diff([0, *times]).min() / study.horizon) < self.min_time_gap - 1e-9:
             yield Refused(
                 "min_time_gap", f"min_time_gap is {self.min_time_gap:g}; the study's is {gap:.2g}"
             )

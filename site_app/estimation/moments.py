@@ -8,41 +8,54 @@ import numpy as np
 
 from study_protocol.base.limits import FOLDS
 from study_protocol.base.records import Array
+from study_protocol.plan.layout import Layout
 
 
 @dataclass(repr=False)
 class Moments:
-    """Sums over rows of values shaped (channels, rows, columns); a channel is one arm's value.
+    """Sums over rows of values shaped (series, rows, columns); a series is one arm's φ, ξ or U.
 
     Rows may fall into groups of fixed size, within which the variance is taken. `across` holds
-    the products between columns, which a simultaneous band needs.
+    the products between all cells, which a simultaneous band needs.
     """
 
+    pairs: Array
     rows: Array  # (groups,)
-    total: Array  # (groups, channels, columns)
-    cross: Array  # (channels, channels, columns)
+    total: Array  # (groups, series, columns)
+    cross: Array  # (series, series, pairs)
     across: Array  # (cells, cells), or empty
 
     @classmethod
-    def empty(cls, channels: int, columns: int, *, groups: int = 1, band: bool = False) -> Self:
+    def empty(
+        cls, layout: Layout, *, per_arm: int = 1, groups: int = 1, band: bool = False
+    ) -> Self:
+        series, columns = per_arm * layout.shape[0], layout.shape[1]
         return cls(
+            layout.pairs,
             np.zeros(groups),
-            np.zeros((groups, channels, columns)),
-            np.zeros((channels, channels, columns)),
-            np.zeros((channels * columns if band else 0,) * 2),
+            np.zeros((groups, series, columns)),
+            np.zeros((series, series, layout.pairs.shape[1])),
+            np.zeros((series * columns if band else 0,) * 2),
         )
 
     @classmethod
     def merged(cls, parts: Sequence[Self]) -> Self:
         fields = ("rows", "total", "cross", "across")
-        return cls(*(np.sum([getattr(part, name) for part in parts], axis=0) for name in fields))
+        sums = (np.sum([getattr(part, name) for part in parts], axis=0) for name in fields)
+        return cls(parts[0].pairs, *sums)
+
+    def _products(self, left: Array, right: Array) -> Array:
+        """Of (series, rows, columns), summed over rows. The pairs start with the diagonal."""
+        first, second = self.pairs[:, left.shape[2] :]
+        parts = (left, right), (left[..., first], right[..., second])
+        return np.concatenate([np.einsum("inm,jnm->ijm", *both) for both in parts], axis=2)
 
     def add(self, values: Array, group: Array | None = None) -> None:
         group = np.zeros(values.shape[1], dtype=int) if group is None else group
         member = (group == np.arange(len(self.rows))[:, None]).astype(float)
         self.rows += member.sum(axis=1)
         self.total += (member @ values).swapaxes(0, 1)
-        self.cross += np.einsum("inm,jnm->ijm", values, values)
+        self.cross += self._products(values, values)
         if self.across.size:
             wide = np.hstack(list(values))
             self.across += wide.T @ wide
@@ -58,24 +71,26 @@ class Moments:
 
     @property
     def covariance(self) -> Array:
-        """Of the mean, between channels: (channels, channels, columns)."""
-        means = self.total / np.maximum(self.rows, 1)[:, None, None]
-        return (self.cross - np.einsum("gim,gjm->ijm", self.total, means)) / self._divisor
+        """Of the mean: (series, series, pairs)."""
+        totals = self.total.swapaxes(0, 1)
+        centring = self._products(totals, totals / np.maximum(self.rows, 1)[:, None])
+        return (self.cross - centring) / self._divisor
 
     @property
     def covariance_across(self) -> Array:
-        """Of the means, between all their columns."""
+        """Of the mean: (series, columns, series, columns)."""
         totals = self.total.reshape(len(self.rows), -1)
-        return (self.across - totals.T / np.maximum(self.rows, 1) @ totals) / self._divisor
+        centred = self.across - totals.T / np.maximum(self.rows, 1) @ totals
+        return centred.reshape(self.total.shape[1:] * 2) / self._divisor
 
 
 class SplitMoments:
     """Moments of all rows and, given each row's validation fold, of each fold."""
 
-    def __init__(self, channels: int, columns: int, folds: Array | None) -> None:
+    def __init__(self, layout: Layout, folds: Array | None, *, per_arm: int = 1) -> None:
         self._folds = folds
         count = 1 if folds is None else FOLDS
-        self._parts = [Moments.empty(channels, columns) for _ in range(count)]
+        self._parts = [Moments.empty(layout, per_arm=per_arm) for _ in range(count)]
 
     def add(self, values: Array, rows: Array) -> None:
         for fold, part in enumerate(self._parts):

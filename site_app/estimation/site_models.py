@@ -1,57 +1,103 @@
-"""One site's cross-fitted models, and the augmentation U that they give each row."""
+"""One site's cross-fitted models, and the predictions and augmentation that they give each row."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
 from site_app.cohort import Cohort
+from site_app.models.curves import Task
 from site_app.models.density_ratio import effective_size
 from site_app.models.encoding import encode, learn_encoding
-from site_app.models.ensemble import FLOOR, Ensemble, assign_folds, fit_ensemble, row_blocks
+from site_app.models.ensemble import FLOOR, Ensemble, fit_ensemble
+from site_app.models.folds import Folds, default_repeats, row_blocks
 from site_app.models.follow_up import FollowUp, just_before
 from site_app.models.learners import Estimators, make_learner
 from site_app.models.propensity import Propensity, fit_propensity
-from site_app.models.scores import residual
-from study_protocol.base.limits import FOLDS, MIN_ARM
+from site_app.models.scores import curves_from, residuals
+from study_protocol.base.labels import label_key
+from study_protocol.base.limits import MIN_ARM
 from study_protocol.base.records import Array
+from study_protocol.inference.briefing import Briefing, Encoding
 from study_protocol.plan.layout import Layout
 from study_protocol.plan.study import Study
 
 SCORED_TIMES = 20
+Answer = TypeVar("Answer")
 
 
 @dataclass(frozen=True, repr=False)
 class Block:
-    """Some rows of one fold and one arm."""
+    """Some rows of one arm."""
 
-    fold: int
     arm: int
     rows: Array
+
+
+def by_name(cohort: Cohort) -> Cohort:
+    """`cohort` with its covariates sorted by name, so that the study's order never counts."""
+    ordered = tuple(sorted(cohort.covariates, key=lambda covariate: label_key(covariate.name)))
+    if all(ours is theirs for ours, theirs in zip(ordered, cohort.covariates, strict=True)):
+        return cohort
+    return replace(cohort, covariates=ordered).canonical()
 
 
 class SiteModels:
     """A cohort's nuisance models. Each is fitted when first used.
 
     An arm with fewer than `MIN_ARM` rows cannot be cross-fitted, and its rows are left out.
+    `chances` (rows, arms) replaces the study's known probabilities, for rows of several sites.
     """
 
-    def __init__(self, cohort: Cohort, study: Study, estimators: Estimators | None = None) -> None:
-        self.study, self.estimators = study, estimators or {}
-        self.all_rows = cohort
-        self.layout = Layout.of(study)
+    def __init__(
+        self,
+        cohort: Cohort,
+        study: Study,
+        estimators: Estimators | None = None,
+        chances: Array | None = None,
+    ) -> None:
+        self.study, self.estimators, self.layout = study, estimators or {}, Layout.of(study)
+        self.grid, self.all_rows = self.layout.grid, by_name(cohort)
+        self.known_chances = study.known_chances(cohort.name) if chances is None else chances
+        self.chances_by_row = chances is not None
         self.every_arm = range(len(self.layout.arms))
         self.arms = [arm for arm in self.every_arm if (cohort.arm == arm).sum() >= MIN_ARM]
-        self.cohort = cohort if self.has_every_arm else cohort.take(np.isin(cohort.arm, self.arms))
-        self.grid = self.layout.grid
-        self.outcome = FollowUp.on(self.grid, self.cohort.time, self.cohort.event)
-        self.folds = assign_folds(self.cohort.arm, self.outcome.happened, study.seed)
-        self.encoding = learn_encoding(self.cohort, impute=True)
+        self.cohort = self.all_rows
+        if not self.has_every_arm:
+            self.cohort = self.all_rows.take(np.isin(self.all_rows.arm, self.arms))
+        self.follow_up = FollowUp.of(self.cohort, self.grid)
+        self._answers: dict[str, tuple[Briefing, Any]] = {}
+
+    def once(self, name: str, briefing: Briefing, work: Callable[[], Answer]) -> Answer:
+        """`work`, kept for the latest briefing: the terms and the diagnostics both need it."""
+        if name not in self._answers or self._answers[name][0] is not briefing:
+            self._answers[name] = briefing, work()
+        return self._answers[name][1]
 
     @property
     def has_every_arm(self) -> bool:
         return len(self.arms) == len(self.every_arm)
+
+    def of_arm(self, arm: int) -> FollowUp:
+        return self.follow_up.take(self.cohort.arm == arm)
+
+    @cached_property
+    def encoding(self) -> Encoding:
+        return learn_encoding(self.cohort, impute=True)
+
+    @cached_property
+    def x(self) -> Array:
+        return encode(self.cohort, self.encoding)[0]
+
+    @cached_property
+    def folds(self) -> Folds:
+        """They share out each arm's events, cause by cause."""
+        follow_up, study = self.follow_up, self.study
+        groups = 3 * self.cohort.arm + follow_up.happened + follow_up.of_interest
+        repeats = study.repeats or default_repeats(*self.x.shape)
+        return Folds.deal(groups, study.seed, repeats)
 
     @property
     def validation_folds(self) -> Array | None:
@@ -59,49 +105,49 @@ class SiteModels:
         would then echo the training folds, and the choice would lean against borrowing."""
         if not self.study.cross_validated:
             return None
-        return assign_folds(self.cohort.arm, np.zeros(len(self.cohort)), self.study.seed + 1)
+        return Folds.deal(self.cohort.arm, self.study.seed + 1).of_row[0]
 
     @cached_property
-    def x(self) -> Array:
-        return encode(self.cohort, self.encoding)[0]
-
-    @cached_property
-    def event_models(self) -> dict[int, Ensemble]:
-        """S(t | a, X) for each arm."""
-        return {arm: self._cross_fit(arm, censoring=False) for arm in self.arms}
+    def event_models(self) -> dict[int, list[Ensemble]]:
+        """For each arm, each cause's curve given X."""
+        return {
+            arm: [
+                self._cross_fit(arm, cause, just_before(cause.censoring().kaplan_meier()))
+                for cause in self.of_arm(arm).causes()
+            ]
+            for arm in self.arms
+        }
 
     @cached_property
     def censoring_models(self) -> dict[int, Ensemble]:
         """G(t | a, X) for each arm."""
-        return {arm: self._cross_fit(arm, censoring=True) for arm in self.arms}
+        events = {arm: self.of_arm(arm) for arm in self.arms}
+        return {a: self._cross_fit(a, e.censoring(), e.kaplan_meier()) for a, e in events.items()}
 
-    def _cross_fit(self, arm: int, *, censoring: bool) -> Ensemble:
-        rows = np.flatnonzero(self.cohort.arm == arm)
-        events = self.outcome.take(rows)
-        if censoring:
-            outcome, observable = events.censoring(), events.kaplan_meier()
-        else:
-            outcome, observable = events, just_before(events.censoring().kaplan_meier())
-        names = self.study.learners
-        learners = {name: make_learner(name, self.study, self.estimators) for name in names}
-        scored = self.grid.cuts(SCORED_TIMES)
-        return fit_ensemble(learners, self.x[rows], outcome, self.folds[rows], observable, scored)
+    def _cross_fit(self, arm: int, process: FollowUp, observable: Array) -> Ensemble:
+        at_risk = process.last >= 0
+        rows = np.flatnonzero(self.cohort.arm == arm)[at_risk]
+        learners = {n: make_learner(n, self.study, self.estimators) for n in self.study.learners}
+        task = Task(self.x, self.folds, rows, process.take(at_risk))
+        return fit_ensemble(learners, task, observable, self.grid.cuts(SCORED_TIMES))
 
-    def probability_of(self, label: Array, model: str | float) -> Propensity:
-        return fit_propensity(model, self.x, label, self.folds, self.estimators, self.study.seed)
+    def probability_of(self, label: Array, labels: int, model: str) -> Propensity:
+        members = label[:, None] == np.arange(labels)
+        return fit_propensity(model, self.x, members, self.folds, self.study, self.estimators)
 
     @cached_property
     def propensity(self) -> Propensity:
-        return self.probability_of(self.cohort.arm, self.study.propensity)
-
-    def own_arm_chance(self, propensity: Propensity) -> Array:
-        """π(A | X), before the floor."""
-        return np.where(self.cohort.arm, propensity.probability, 1 - propensity.probability)
+        """Without covariates the estimate is Kaplan-Meier's whatever one site's probability is, and
+        only the observed share gives its standard error."""
+        model, known, shape = self.study.propensity, self.known_chances, len(self.every_arm)
+        if known is not None and (self.x.shape[1] or self.chances_by_row):
+            return Propensity(np.broadcast_to(known, (len(self.cohort), shape)), {"known": 1.0})
+        return self.probability_of(self.cohort.arm, shape, str(model))
 
     @cached_property
     def arm_weight(self) -> Array:
         """1 / π(A | X)."""
-        return 1 / np.maximum(self.own_arm_chance(self.propensity), FLOOR)
+        return 1 / np.maximum(self.propensity.of(self.cohort.arm), FLOOR)
 
     def effective_sizes(self, ratio: Array | float = 1.0) -> Array:
         """Kish's size of each arm under the weights ω / π, and at least 1."""
@@ -109,46 +155,60 @@ class SiteModels:
         sizes = [effective_size(weights[self.cohort.arm == arm]) for arm in self.every_arm]
         return np.maximum(sizes, 1)
 
+    def followed_sizes(self, ratio: Array | float = 1.0) -> Array:
+        """`effective_sizes`, shrunk by the censoring weights 1 / G averaged over the reporting
+        times. They stand for a site's precision, and take no account of who had an event."""
+        times = np.maximum(self.grid.readouts[self.layout.reporting] - 1, 0)
+        squares, inflated = (ratio * self.arm_weight) ** 2, np.ones(len(self.cohort))
+        for block in self.blocks(len(times)):
+            censoring = self.censoring_models[block.arm].survival(block.rows, times)
+            inflated[block.rows] = (1 / np.maximum(censoring, FLOOR)).mean(axis=1)
+        plain, weighted = (
+            np.bincount(self.cohort.arm, weights, len(self.every_arm)) + 1e-300
+            for weights in (squares, squares * inflated)
+        )
+        return self.effective_sizes(ratio) * plain / weighted
+
     def supported(self, usable: Array | bool = True) -> Array:
         """(arms, columns): where each arm has enough `usable` rows, followed for long enough."""
-        support = np.zeros(self.layout.shape, dtype=bool)
+        support = np.zeros((len(self.every_arm), self.layout.readouts), dtype=bool)
         for arm in self.arms:
             rows = (self.cohort.arm == arm) & usable
             if rows.sum() >= MIN_ARM:
-                support[arm] = self.grid.needed <= self.outcome.take(rows).reach()
-        return support
+                support[arm] = self.grid.needed <= self.follow_up.take(rows).reach()
+        return self.layout.for_each_curve(support)
 
-    def blocks(self) -> Iterator[Block]:
-        for fold in range(FOLDS):
-            for arm in self.arms:
-                rows = np.flatnonzero((self.folds == fold) & (self.cohort.arm == arm))
-                yield from (Block(fold, arm, part) for part in row_blocks(rows, self.grid.size))
+    def blocks(self, width: int | None = None) -> Iterator[Block]:
+        for arm in self.arms:
+            rows = np.flatnonzero(self.cohort.arm == arm)
+            yield from (Block(arm, part) for part in row_blocks(rows, width or self.grid.size))
 
-    def censoring_survival(self, block: Block) -> Array:
-        """G for the block's rows before the floor, (rows, grid)."""
-        return self.censoring_models[block.arm].survival(block.fold, self.x[block.rows])
+    def read(self, curves: Sequence[Array]) -> Array:
+        """From each curve on the grid to the layout's columns."""
+        return np.concatenate([self.grid.reduce(curve) for curve in curves], axis=-1)
 
-    def augmentation(self, block: Block, survival: Array) -> Array:
-        """U under the event model `survival`, as (arms, rows, columns); zero in the other arm."""
-        censoring = np.maximum(self.censoring_survival(block), FLOOR)
-        own = self.grid.reduce(residual(survival, censoring, self.outcome.take(block.rows)))
+    def residuals(self, block: Block, causes: Sequence[Array]) -> list[Array]:
+        """The block's U under the event model `causes`, before weighting by the arm."""
+        censoring = np.maximum(self.censoring_models[block.arm].survival(block.rows), FLOOR)
+        return residuals(causes, censoring, self.follow_up.take(block.rows))
+
+    def augmentation(self, block: Block, causes: Sequence[Array]) -> Array:
+        """U as (arms, rows, columns); zero in the other arms."""
+        own = self.read(self.residuals(block, causes))
         values = np.zeros((len(self.every_arm), *own.shape))
         values[block.arm] = own * self.arm_weight[block.rows, None]
         return values
 
-    def predictions_and_augmentation(self, block: Block) -> tuple[Array, Array]:
-        """S and U from the site's own event models, each (arms, rows, columns). φ is S - U."""
-        x = self.x[block.rows]
-        curves = {arm: model.survival(block.fold, x) for arm, model in self.event_models.items()}
-        augmentation = self.augmentation(block, curves[block.arm])
-        predictions = np.zeros_like(augmentation)
-        for arm, survival in curves.items():
-            predictions[arm] = self.grid.reduce(survival)
-        return predictions, augmentation
+    def causes(self, arm: int, rows: Array) -> list[Array]:
+        """The site's own event models for `arm`, on the grid."""
+        return [model.survival(rows) for model in self.event_models[arm]]
 
-    def extinct(self) -> Array:
-        """(arms, columns): where an arm's Kaplan-Meier curve has reached 0."""
-        curves = [
-            self.outcome.take(self.cohort.arm == arm).kaplan_meier() for arm in self.every_arm
-        ]
-        return self.grid.reduce(np.array(curves)) == 0
+    def predictions_and_augmentation(self, block: Block) -> tuple[Array, Array]:
+        """The curves and U of the site's own event models, each (arms, rows, columns). φ is the
+        first less the second."""
+        causes = {arm: self.causes(arm, block.rows) for arm in self.arms}
+        augmentation = self.augmentation(block, causes[block.arm])
+        predictions = np.zeros_like(augmentation)
+        for arm, own in causes.items():
+            predictions[arm] = self.read(curves_from(own))
+        return predictions, augmentation

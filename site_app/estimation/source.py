@@ -5,20 +5,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from site_app.estimation.moments import SplitMoments
+from site_app.estimation.own import own_estimate, own_moments, own_terms
 from site_app.estimation.site_models import SiteModels
-from site_app.models.cox import CoxModel
-from site_app.models.density_ratio import DensityRatio, fit_density_ratio
-from site_app.models.encoding import check_types, encode
-from site_app.models.shared import as_cox
+from site_app.models.density_ratio import DensityRatio, effective_size, fit_density_ratio
+from site_app.models.encoding import encode
+from site_app.models.shared import SharedModel
+from study_protocol.base.errors import DataError
 from study_protocol.base.records import Array
-from study_protocol.inference.summaries import Briefing
-from study_protocol.inference.terms import Discrepancy
+from study_protocol.inference.arrays import empty, split_count
+from study_protocol.inference.briefing import FARTHEST, Briefing
+from study_protocol.inference.terms import Discrepancy, OwnSums
+from study_protocol.plan.layout import Layout, transform
 from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
 
+MIN_EFFECTIVE_SIZE = 10.0  # of an arm, unless a site's policy says otherwise
 # Bounds that keep every term within the encrypted sum's range; no real study comes near them.
 _MAX_PRECISION = 1e8
 _MAX_DISTANCE = 500.0
+_FEW_RESIDUALS = 3.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,55 +33,136 @@ class Alignment:
     basis: Array  # ψ
     usable: Array  # rows whose categories the target has too
     ratio: DensityRatio  # ω
-    shared: list[CoxModel]  # S~ for each arm
+    shared: SharedModel  # S~
+
+
+@dataclass(frozen=True, repr=False)
+class Counterpart:
+    """A source's counterpart of the target's anchor: mean ωU, by split. `withheld` says, for its
+    steward alone, why it has no weight at all."""
+
+    means: Array
+    covariances: Array
+    sizes: Array  # (arms,), for its precision beside the target's
+    support: Array  # (arms, columns)
+    withheld: str = ""
 
 
 def align(site: SiteModels, briefing: Briefing) -> Alignment:
-    check_types(site.cohort, briefing.encoding)
-    basis, usable = encode(site.cohort, briefing.encoding)
-    ratio = fit_density_ratio(briefing.offset(basis), usable)
-    shared = [as_cox(model, briefing.basis_mean, site.grid) for model in briefing.model]
-    return Alignment(basis, usable, ratio, shared)
+    def work() -> Alignment:
+        basis, usable = encode(site.cohort, briefing.encoding)
+        ratio = fit_density_ratio(briefing.offset(basis), usable, site.cohort.arm)
+        return Alignment(basis, usable, ratio, SharedModel.of(briefing, site.grid))
+
+    return site.once("alignment", briefing, work)
 
 
-def compare(site: SiteModels, briefing: Briefing) -> Discrepancy:
-    """χ_k = mean ξ - mean ωU and v_k = var(ωU) / n_k, with U under the target's shared model.
+def compare(site: SiteModels, briefing: Briefing, floor: float = MIN_EFFECTIVE_SIZE) -> Discrepancy:
+    """χ_k = mean ξ - mean ωU and its variance, with U under the target's shared model.
 
-    With `epsilon` in the study, the moments come from noisy sums instead.
+    The target shapes the briefing, so whatever goes wrong with it gives zero weight: a refusal
+    would answer a question about the rows. An arm needs an effective size of `floor`.
     """
     study = site.study
-    if study.epsilon is not None and study.delta is not None:
-        from site_app.privacy import noise, release  # OpenDP is slow to import
+    if study.private:
+        from site_app.privacy.release import private_counterpart  # OpenDP is slow to import
 
-        budget = noise.Noise(study.epsilon, study.delta)
-        noisy = release.private_moments(site.all_rows, site.grid, briefing, budget)
-        return discrepancy(study, briefing, *noisy)
-    alignment = align(site, briefing)
-    omega = alignment.ratio.weights
-    moments = SplitMoments(*site.layout.shape, site.validation_folds)
+        found = Counterpart(*private_counterpart(site.all_rows, study, briefing, floor))
+        return discrepancy(study, briefing, found)
+    own = empty()
+    if study.shares_own_estimates:
+        own = np.zeros(OwnSums.length(study))
+        if site.arms:
+            large_enough = np.isin(site.every_arm, site.arms) & (site.effective_sizes() >= floor)
+            own = own_terms(site, own_estimate(site, own_moments(site)), large_enough)
+    found = counterpart(site, briefing, floor)
+    return discrepancy(study, briefing, found).model_copy(update={"own": own})
+
+
+def counterpart(site: SiteModels, briefing: Briefing, floor: float) -> Counterpart:
+    """Of a source without differential privacy."""
+    if not site.arms:
+        return _nothing(site, "")
+    try:
+        with np.errstate(all="ignore"):
+            found = site.once(
+                f"counterpart {floor}", briefing, lambda: _guarded(site, briefing, floor)
+            )
+        if np.isfinite(found.means).all() and np.isfinite(found.covariances).all():
+            return found
+    except (ArithmeticError, np.linalg.LinAlgError, MemoryError, DataError):
+        pass
+    return _nothing(site, "the target's briefing cannot be computed with here")
+
+
+def _nothing(site: SiteModels, why: str) -> Counterpart:
+    layout, splits = site.layout, split_count(site.study)
+    means, covariances = (
+        np.zeros((splits, *layout.shape)),
+        np.zeros((splits, *layout.covariance_shape)),
+    )
+    return Counterpart(means, covariances, np.ones(len(layout.arms)), means[0] > 0, why)
+
+
+def _guarded(site: SiteModels, briefing: Briefing, floor: float) -> Counterpart:
+    alignment, arm = align(site, briefing), site.cohort.arm
+    if not alignment.usable.any():
+        return _nothing(site, "none of its rows has the target's categories")
+    if (np.abs(alignment.basis[alignment.usable]) >= FARTHEST).mean(axis=0).max(initial=0) > 0.5:
+        return _nothing(site, "most of a covariate's values lie far outside the target's scale")
+    omega = alignment.ratio.weights / alignment.ratio.weights.mean()
+    moments, largest = SplitMoments(site.layout, site.validation_folds), np.zeros(len(arm))
     for block in site.blocks():
-        survival = alignment.shared[block.arm].survival(alignment.basis[block.rows])
-        moments.add(site.augmentation(block, survival) * omega[block.rows, None], block.rows)
-    parts = moments.kept
-    return discrepancy(
-        study,
-        briefing,
-        np.array([part.mean for part in parts]),
-        np.array([part.covariance for part in parts]),
-        site.effective_sizes(omega) if site.arms else np.ones(len(site.every_arm)),
-        site.supported(alignment.usable),
+        causes = alignment.shared.causes(block.arm, alignment.basis[block.rows])
+        values = site.augmentation(block, causes)
+        largest[block.rows] = np.abs(values[block.arm]).max(axis=1)
+        moments.add(values * omega[block.rows, None], block.rows)
+    sizes, support = site.effective_sizes(omega), site.supported(alignment.usable)
+    for index in site.arms:
+        name, rows = site.layout.arms[index], (arm == index) & alignment.usable
+        # An arm that is small in itself is only left out, whatever the briefing.
+        if site.effective_sizes()[index] < floor:
+            support[index] = False
+        elif sizes[index] < floor:
+            return _nothing(site, f"its {name} arm counts as under {floor:g} rows once weighted")
+        elif _dominated(largest[rows], omega[rows]):
+            return _nothing(site, f"the weights let a few rows of its {name} arm dominate")
+    extra = site.layout.one_more_event(sizes)
+    return Counterpart(
+        np.array([part.mean for part in moments.kept]),
+        np.array([part.covariance + extra for part in moments.kept]),
+        site.followed_sizes(omega),
+        support,
     )
 
 
-def discrepancy(
-    study: Study, briefing: Briefing, means: Array, covariances: Array, sizes: Array, support: Array
-) -> Discrepancy:
-    """From each split's mean of ωU (2, times + 1) and that mean's covariance (2, 2, times + 1)."""
-    quantities, contrast, b = Quantities.of(study), briefing.coefficients, briefing.anchor_variance
-    informed = quantities.informed(contrast, support)
-    chi = briefing.anchor - [quantities.combine(contrast, mean) for mean in means]
-    v = np.maximum([quantities.covary(contrast, covariance) for covariance in covariances], 0)
-    v += quantities.covary(contrast, quantities.layout.one_more_event(sizes))
-    v = np.maximum(v, b / _MAX_PRECISION)
-    distance = np.clip(chi / np.sqrt(b), -_MAX_DISTANCE, _MAX_DISTANCE)
-    return Discrepancy(distance=informed * distance, precision=informed * b / v)
+def _dominated(residuals: Array, omega: Array) -> bool:
+    """Whether weighting leaves the sum of squares to a few rows. With rare events it rests on a few
+    anyway, and leaving out such sources would bias the result."""
+    weighted, plain = effective_size((omega * residuals) ** 2), effective_size(residuals**2)
+    return weighted < min(_FEW_RESIDUALS, plain / 3)
+
+
+def discrepancy(study: Study, briefing: Briefing, source: Counterpart) -> Discrepancy:
+    """By channel, with r_k from the arms' sizes; and if pointwise, for each quantity too."""
+    layout, chi = Layout.of(study), briefing.anchor - source.means
+    support, in_channel = layout.channel_support(source.support), layout.to_channels != 0
+    precision = (in_channel @ (1 / briefing.sizes)) / (in_channel @ (1 / source.sizes))
+    unit = support / np.sqrt(briefing.channel_variance)
+    covariance = transform(layout.to_channels, source.covariances[0]) * layout.outer(unit)
+    found = Discrepancy(
+        distance=(layout.to_channels @ chi[0] * unit).clip(-_MAX_DISTANCE, _MAX_DISTANCE),
+        precision=support * np.minimum(precision, _MAX_PRECISION)[:, None],
+        covariance=covariance.clip(-_MAX_PRECISION, _MAX_PRECISION),
+    )
+    if study.borrowing == "curve":
+        return found
+    quantities, gradient, b = Quantities.of(study), briefing.gradient, briefing.quantity_variance
+    informed = quantities.informed(gradient, source.support)
+    distance = [quantities.combine(gradient, split) for split in chi] / np.sqrt(b)
+    v = np.array([quantities.covary(gradient, split) for split in source.covariances])
+    by_quantity = {
+        "quantity_distance": informed * distance.clip(-_MAX_DISTANCE, _MAX_DISTANCE),
+        "quantity_precision": informed * b / np.maximum(v, b / _MAX_PRECISION),
+    }
+    return found.model_copy(update=by_quantity)

@@ -1,37 +1,46 @@
 """What the target computes: its own estimate, and the briefing for the sources."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from site_app.cohort import Cohort
-from site_app.estimation.estimate import Estimate, band_critical_values
+from site_app.estimation.curves import band_critical_values
 from site_app.estimation.moments import Moments, SplitMoments
-from site_app.estimation.site_models import SiteModels
+from site_app.estimation.own import own_estimate, own_terms
+from site_app.estimation.site_models import SiteModels, by_name
 from site_app.models.encoding import encode, learn_encoding, standardise
 from site_app.models.follow_up import FollowUp
-from site_app.models.shared import as_cox, fit_arm_model
+from site_app.models.scores import curves_from
+from site_app.models.shared import SharedModel, fit_arm_model
+from site_app.privacy import yardstick
 from study_protocol.base.errors import DataError
 from study_protocol.base.limits import MIN_ARM
-from study_protocol.inference.summaries import Briefing, Encoding, TargetSummary
-from study_protocol.plan.grid import TimeGrid
-from study_protocol.plan.layout import Layout
+from study_protocol.base.records import Array
+from study_protocol.inference.arrays import divide, empty
+from study_protocol.inference.briefing import LEAST_SPREAD, Briefing, Encoding, Yardstick
+from study_protocol.inference.intervals import Scores
+from study_protocol.inference.summaries import TargetSummary
+from study_protocol.inference.weights import pointwise_moments
+from study_protocol.plan.layout import Layout, transform
 from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
 
 
 def check_target(cohort: Cohort, study: Study) -> None:
     """Raise `DataError` unless `cohort` can be the study's target."""
-    grid = TimeGrid.of(study)
-    outcome = FollowUp.on(grid, cohort.time, cohort.event)
+    layout = Layout.of(study)
+    follow_up = FollowUp.of(cohort, layout.grid)
     problems, ends = [], []
-    for arm, name in enumerate(Layout.of(study).arms):
+    for arm, name in enumerate(layout.arms):
         rows = cohort.arm == arm
         if rows.sum() < MIN_ARM:
             problems.append(
                 f"The target {cohort.name!r} has {rows.sum()} rows in the {name} arm (column "
-                f"{study.treatment!r}) and needs at least {MIN_ARM} in each. Check `treated` and "
-                "`control`, or choose another target."
+                f"{study.treatment!r}) and needs at least {MIN_ARM} in each. Check "
+                f"`{'arms' if study.arms else 'treated'}` and `control`, or choose another target."
             )
-        elif outcome.take(rows).reach() < grid.size - 1:
+        elif follow_up.take(rows).reach() < layout.grid.size - 1:
             ends.append((cohort.time[rows].max(), name))
     if ends:
         end, name = min(ends)
@@ -47,65 +56,121 @@ def check_target(cohort: Cohort, study: Study) -> None:
 def shared_encoding(cohort: Cohort, study: Study) -> Encoding:
     """The covariate encoding as the briefing discloses it."""
     return learn_encoding(
-        cohort,
+        by_name(cohort),
         min_cell=study.min_cell,
         quadratic=study.basis == "quadratic",
         impute=study.missing == "impute",
     )
 
 
+@dataclass(frozen=True)
+class _Anchor:
+    """The statistic ξ that the sources' counterpart is compared with. The first four arrays have
+    a leading axis of splits, and the covariances still lack one more event."""
+
+    mean: Array
+    covariance: Array  # b
+    cross: Array  # g = -cov(φ, ξ)
+    miss: Array
+    sizes: Array
+    yardstick: Yardstick | None = None
+
+
 def summarise_target(site: SiteModels) -> tuple[TargetSummary, Briefing]:
-    """θ0 = mean φ and V0 = var(φ) / n0; with ξ = S~ - φ, b = var(ξ) / n0, g = -cov(φ, ξ) / n0."""
-    study, cohort, grid = site.study, site.cohort, site.grid
+    """θ0 = mean φ and V0 = var(φ) / n0, with b = var(ξ) / n0 and g = -cov(φ, ξ) / n0."""
+    study, layout = site.study, site.layout
     check_target(site.all_rows, study)
-    encoding = shared_encoding(cohort, study)
-    basis, _ = encode(cohort, encoding)
+    encoding = shared_encoding(site.cohort, study)
+    basis, _ = encode(site.cohort, encoding)
     mean, spread = standardise(basis)
+    spread = np.maximum(spread, LEAST_SPREAD)
     models = tuple(
-        fit_arm_model(basis[rows] - mean, site.outcome.take(rows), grid, study.min_cell)
-        for rows in (cohort.arm == arm for arm in site.arms)
+        tuple(
+            fit_arm_model(
+                basis[site.cohort.arm == arm] - mean, spread, cause, site.grid, study.min_cell
+            )
+            for cause in site.of_arm(arm).causes()
+        )
+        for arm in site.arms
     )
-    shared = [as_cox(model, mean, grid) for model in models]
-
-    arms, columns = site.layout.shape
-    moments = SplitMoments(2 * arms, columns, site.validation_folds)
-    own = Moments.empty(arms, columns, band=True)
-    for block in site.blocks():
-        phi = np.subtract(*site.predictions_and_augmentation(block))
-        xi = np.array([grid.reduce(model.survival(basis[block.rows])) for model in shared]) - phi
-        moments.add(np.concatenate([phi, xi]), block.rows)
-        own.add(phi)
-
-    sizes, quantities = site.effective_sizes(), Quantities.of(study)
-    estimate = Estimate.of(study, own, sizes, site.extinct())
-    parts, contrast = moments.kept, estimate.coefficients
-
-    def value_in(some: list[Moments]) -> list[np.ndarray]:
-        return [
-            estimate.value + quantities.combine(contrast, m.mean[:arms] - own.mean) for m in some
-        ]
-
-    b = [quantities.covary(contrast, part.covariance[arms:, arms:]) for part in parts]
-    g = [-quantities.covary(contrast, part.covariance[:arms, arms:]) for part in parts]
+    moments = Moments.empty(layout, band=True)
+    anchor = (_private_anchor if study.private else _anchor)(
+        site, SharedModel(models, mean, site.grid), basis, moments
+    )
+    own = own_estimate(site, moments)
+    extra, every_arm = layout.one_more_event(own.curves.sizes), np.ones(len(site.arms), dtype=bool)
     summary = TargetSummary(
-        estimable=estimate.estimable,
-        estimate=np.array(value_in(parts)),
-        variance=estimate.variance,
-        anchor_variance=np.maximum(b, 0) + estimate.extra,
-        covariance=np.array(g) + estimate.extra,
-        held_out=np.array(value_in(moments.held_out)),
-        band_critical=band_critical_values(study, own, sizes),
+        own=own,
+        anchor_covariance=anchor.covariance + extra,
+        cross_covariance=anchor.cross + extra,
+        miss=anchor.miss,
+        band_critical=band_critical_values(study, moments, own.curves.sizes),
+        own_terms=own_terms(site, own, every_arm) if study.shares_own_estimates else empty(),
     )
-    # A ratio borrows by a first-order step from the target's own estimate. Once the logarithm's
-    # standard error passes 1 that step can land anywhere, so the sources are not asked.
-    too_vague = quantities.is_ratio & (estimate.variance > 1)
+    gradient = variance = empty()
+    if study.borrowing == "pointwise":
+        # A ratio borrows by a first-order step from the target's own estimate. Once the logarithm's
+        # standard error passes 1 that step can land anywhere, so the sources are not asked.
+        scores = Scores.of(Quantities.of(study), own.curves)
+        gradient = scores.gradient * ~(scores.quantities.is_ratio & (scores.variance > 1))
+        variance = pointwise_moments(summary, scores)[0]
     briefing = Briefing(
         encoding=encoding,
         basis_mean=mean,
         basis_spread=spread,
         model=models,
-        coefficients=contrast * ~too_vague,
-        anchor=np.array([quantities.combine(contrast, part.mean[arms:]) for part in parts]),
-        anchor_variance=summary.anchor_variance,
+        sizes=anchor.sizes,
+        anchor=anchor.mean,
+        channel_variance=layout.variances(
+            transform(layout.to_channels, summary.anchor_covariance[0])
+        ),
+        gradient=gradient,
+        quantity_variance=variance,
+        yardstick=anchor.yardstick,
     )
     return summary, briefing
+
+
+def _anchor(site: SiteModels, shared: SharedModel, basis: Array, own: Moments) -> _Anchor:
+    """ξ = S~ - φ. It also adds φ to `own`."""
+    moments, arms = SplitMoments(site.layout, site.validation_folds, per_arm=2), len(site.arms)
+    for block in site.blocks():
+        phi = np.subtract(*site.predictions_and_augmentation(block))
+        predicted = [site.read(curves_from(shared.causes(a, basis[block.rows]))) for a in site.arms]
+        moments.add(np.concatenate([phi, predicted - phi]), block.rows)
+        own.add(phi)
+    means, covariances = (
+        np.array([getattr(part, name) for part in moments.kept]) for name in ("mean", "covariance")
+    )
+    return _Anchor(
+        mean=means[:, arms:],
+        covariance=covariances[:, arms:, arms:],
+        cross=-covariances[:, :arms, arms:],
+        miss=means[:, :arms] - [part.mean[:arms] for part in moments.held_out],
+        sizes=site.followed_sizes(),
+    )
+
+
+def _private_anchor(site: SiteModels, shared: SharedModel, basis: Array, own: Moments) -> _Anchor:
+    """ξ is each arm's mean of z, times the slope of -φ on it. It also adds φ to `own`."""
+    layout, arm, rows = site.layout, site.cohort.arm, len(site.cohort)
+    censoring = yardstick.coarse_censoring([site.of_arm(a) for a in site.arms], site.grid)
+    z = yardstick.row_values(layout, shared, censoring, arm, basis, site.follow_up)
+    counts = np.bincount(arm)
+    means = np.bincount(arm, z) / counts
+    variance = np.bincount(arm, (z - means[arm]) ** 2) / (counts - 1) + 0.25 / counts
+    with_z = np.zeros((len(counts), *layout.shape))  # cov(mean z of an arm, θ0)
+    for block in site.blocks():
+        phi = np.subtract(*site.predictions_and_augmentation(block))
+        with_z[block.arm] += (z[block.rows] - means[block.arm]) @ phi / counts[block.arm] / rows
+        own.add(phi)
+    slope = -divide(np.einsum("aam->am", with_z), (variance / counts)[:, None])
+    left, right = layout.pairs
+    return _Anchor(
+        mean=(slope * means[:, None])[None],
+        covariance=(layout.outer(slope) * np.diag(variance / counts)[:, :, None])[None],
+        cross=(-with_z.swapaxes(0, 1)[:, :, left] * slope[None, :, right])[None],
+        miss=np.zeros((1, *layout.shape)),
+        sizes=counts * 1.0,
+        yardstick=Yardstick(censoring=censoring, variance=variance, slope=slope),
+    )

@@ -5,12 +5,14 @@ simulation study (docs/benchmark.md). The tests hold this one to its coefficient
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from site_app.models.curves import Task
 from site_app.models.encoding import standardise
 from site_app.models.follow_up import FollowUp
-from site_app.models.newton import minimise
+from site_app.models.newton import minimise, minimise_each
 from study_protocol.base.records import Array
 
 RIDGE = 1.0  # on standardised covariates: a standard normal prior on each coefficient
@@ -19,6 +21,11 @@ _MAX_SCORE = 50.0
 
 def relative_risk(score: Array) -> Array:
     return np.exp(np.clip(score, -_MAX_SCORE, _MAX_SCORE))
+
+
+def _survival(risk: Array, hazard: Array) -> Array:
+    curves = np.multiply.outer(-risk, hazard)
+    return np.exp(curves, out=curves)
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,60 +41,92 @@ class CoxModel:
 
     def survival(self, x: Array, columns: Array | slice = slice(None)) -> Array:
         """The first stratum's curves, (rows, columns)."""
-        curves = np.multiply.outer(-self.risk(x), self.hazard[0, columns])
-        return np.exp(curves, out=curves)
+        return _survival(self.risk(x), self.hazard[0, columns])
 
 
 class PartialLikelihood:
-    """The negative log partial likelihood of centred covariates `x`, in O(rows) per evaluation."""
+    """The negative log partial likelihood of centred covariates `x`, in O(rows) per evaluation.
 
-    def __init__(self, x: Array, outcome: FollowUp, strata: Array | None = None) -> None:
-        cell = outcome.last if strata is None else strata * outcome.size + outcome.last
-        order = np.argsort(cell, kind="stable")
-        self.shape = (1 if strata is None else int(strata.max()) + 1, outcome.size)
-        self.cell, self.x = cell[order], x[order]
-        self._with_one = np.column_stack([np.ones(len(x)), self.x])
+    Arrays have a leading axis of fits. A cell is a stratum at a grid point.
+    """
+
+    def __init__(self, x: Array, follow_up: FollowUp, strata: Array | None = None) -> None:
+        cell = follow_up.last if strata is None else strata * follow_up.size + follow_up.last
+        self.order = np.argsort(cell, kind="stable")
+        self.shape = (1 if strata is None else int(strata.max()) + 1, follow_up.size)
+        self.cell, self.x = cell[self.order], x[self.order]
+        self._happened = follow_up.happened[self.order]
+        self._with_one = np.vstack([np.ones(len(x)), self.x.T])
         self._starts = np.flatnonzero(np.diff(self.cell, prepend=-1))
-        self._occupied = self.cell[self._starts]
-        self.events = np.bincount(cell, outcome.happened, np.prod(self.shape))
-        self._event_total = outcome.happened @ x
+
+    def _by_cell(self, values: Array) -> Array:
+        sums = np.zeros((*values.shape[:-1], self.shape[0] * self.shape[1]))
+        sums[..., self.cell[self._starts]] = np.add.reduceat(values, self._starts, axis=-1)
+        return sums
+
+    def _within_strata(self, by_cell: Array, *, backwards: bool = False) -> Array:
+        """Running sums over each stratum's grid."""
+        step, curves = -1 if backwards else 1, by_cell.reshape(*by_cell.shape[:-1], *self.shape)
+        return np.cumsum(curves[..., ::step], axis=-1)[..., ::step].reshape(by_cell.shape)
 
     def risk_sets(self, risk: Array) -> tuple[Array, Array]:
-        """For each cell (stratum by grid point), the total risk at risk and its mean of x."""
-        sums = np.zeros((len(self.events), self._with_one.shape[1]))
-        sums[self._occupied] = np.add.reduceat(self._with_one * risk[:, None], self._starts)
-        sums = np.cumsum(sums.reshape(*self.shape, -1)[:, ::-1], axis=1)[:, ::-1]
-        sums = sums.reshape(len(self.events), -1)
+        """The total risk at risk (fits, cells), and its mean of x (fits, columns, cells)."""
+        sums = self._within_strata(self._by_cell(risk[:, None] * self._with_one), backwards=True)
         total = np.maximum(sums[:, 0], 1e-100)
         return total, sums[:, 1:] / total[:, None]
 
-    def hazard(self, total: Array) -> Array:
-        """Breslow's cumulative baseline hazard, (strata, grid)."""
-        return np.cumsum((self.events / total).reshape(self.shape), axis=1)
+    def hazard(self, risk: Array) -> Array:
+        """Breslow's cumulative baseline hazard from all rows, (strata, grid)."""
+        jumps = self._by_cell(self._happened * 1.0) / self.risk_sets(risk[None])[0][0]
+        return self._within_strata(jumps).reshape(self.shape)
 
-    def __call__(self, coefficients: Array) -> tuple[float, Array, Array]:
-        score = self.x @ coefficients
-        top = score.max()
-        risk = np.exp(np.maximum(score - top, -200))
+    def __call__(self, points: Array, included: Array | float = 1.0) -> tuple[Array, Array, Array]:
+        """`included` says which rows, in this likelihood's `order`, each fit has."""
+        score, happened = points @ self.x.T, np.atleast_2d(self._happened * included)
+        top = score.max(axis=1, keepdims=True)
+        risk, events = np.exp(np.maximum(score - top, -200)) * included, self._by_cell(happened)
         total, mean = self.risk_sets(risk)
-        expected = risk * self.hazard(total).ravel()[self.cell]
-        value = self.events @ (np.log(total) + top) - self._event_total @ coefficients
-        hessian = (self.x.T * expected) @ self.x - (mean.T * self.events) @ mean
-        return value, self.events @ mean - self._event_total, hessian
+        expected = risk * self._within_strata(events / total)[:, self.cell]
+        value = (events * (np.log(total) + top)).sum(axis=1) - (happened * score).sum(axis=1)
+        hessian = (self._with_one[1:] * expected[:, None]) @ self.x
+        hessian -= (mean * events[:, None]) @ mean.swapaxes(1, 2)
+        return value, (expected - happened) @ self.x, hessian
 
 
 def fit_cox(
-    x: Array,
-    outcome: FollowUp,
-    *,
-    ridge: float = RIDGE,
-    strata: Array | None = None,
-    start: Array | None = None,
+    x: Array, follow_up: FollowUp, *, ridge: float = RIDGE, strata: Array | None = None
 ) -> CoxModel:
-    """Fit to `x` (rows, columns). `start` only speeds the fit: the optimum is unique."""
+    """Fit to `x` (rows, columns)."""
     centre, spread = standardise(x)
-    likelihood = PartialLikelihood((x - centre) / spread, outcome, strata)
-    first = np.zeros(x.shape[1]) if start is None else start * spread
-    coefficients = minimise(likelihood, first, ridge)
-    total, _ = likelihood.risk_sets(relative_risk(likelihood.x @ coefficients))
-    return CoxModel(coefficients / spread, centre, likelihood.hazard(total))
+    likelihood = PartialLikelihood((x - centre) / spread, follow_up, strata)
+    (coefficients,) = minimise(likelihood, np.zeros((1, x.shape[1])), ridge)
+    hazard = likelihood.hazard(relative_risk(likelihood.x @ coefficients))
+    return CoxModel(coefficients / spread, centre, hazard)
+
+
+@dataclass(frozen=True, repr=False)
+class RiskCurves:
+    """Each of a site's rows has its own relative risk on one cumulative baseline hazard."""
+
+    risk: Array
+    hazard: Array
+
+    def survival(self, rows: Array, columns: Array | slice) -> Array:
+        return _survival(self.risk[rows], self.hazard[columns])
+
+
+def cross_fit_cox(task: Task) -> RiskCurves:
+    """Scores from the fits that left each row out. Breslow's baseline then comes from all rows,
+    for the reason that Kaplan-Meier's curve does."""
+    centre, spread = standardise(task.x[task.rows])
+    x = (task.x - centre) / spread
+    likelihood = PartialLikelihood(x[task.rows], task.follow_up.compressed())
+    coefficients = minimise_each(
+        lambda included: partial(likelihood, included=included * 1.0),
+        task.folds.training(task.rows[likelihood.order]),
+        x.shape[1],
+        RIDGE,
+    )
+    risk = relative_risk(task.folds.out_of_fold(x, coefficients))
+    events, at_risk = task.follow_up.table()[0], task.follow_up.table(risk[task.rows])[1]
+    return RiskCurves(risk, np.cumsum(events / np.maximum(at_risk, 1e-100)))

@@ -7,7 +7,9 @@ import numpy as np
 from site_app.models.newton import minimise
 from study_protocol.base.records import Array
 
-CAP = 20.0
+CAP = 20.0  # times the mean weight
+CROWD = 10  # rows of an arm that must share any weight above `STANDS_OUT`
+STANDS_OUT = 3.0  # times the arm's median weight
 RIDGE = 1e-3  # keeps the tilt finite where the target's mean is out of the source's reach
 
 
@@ -22,11 +24,11 @@ def effective_size(weights: Array) -> float:
     return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
 
 
-def fit_density_ratio(offset: Array, usable: Array) -> DensityRatio:
-    """ω = exp(γ'ψ), with γ such that the weighted mean of `offset` is zero.
+def fit_density_ratio(offset: Array, usable: Array, arm: Array) -> DensityRatio:
+    """ω = exp(γ'ψ), with γ such that the weighted mean of `offset` is zero, and then capped.
 
     `offset` is (ψ - the target's mean) / the target's spread. Rows not `usable` get weight 0,
-    and the weights have mean 1 over all rows.
+    and the others have mean 1. The target chooses ψ, so no weight may single anybody out.
     """
     weights = np.zeros(len(offset))
     if not usable.any():
@@ -35,15 +37,34 @@ def fit_density_ratio(offset: Array, usable: Array) -> DensityRatio:
 
     def tilt(gamma: Array) -> tuple[float, Array]:
         score = x @ gamma
-        raw = np.exp(score - score.max())
+        raw = np.exp(np.maximum(score - score.max(), -200))
         return score.max() + np.log(raw.mean()), raw / raw.sum()
 
-    def objective(gamma: Array) -> tuple[float, Array, Array]:
-        value, share = tilt(gamma)
+    def objective(points: Array) -> tuple[Array, Array, Array]:
+        value, share = tilt(points[0])
         mean = share @ x
         centred = x - mean
-        return value, mean, (centred.T * share) @ centred
+        return np.array([value]), mean[None], ((centred.T * share) @ centred)[None]
 
-    ratio = len(x) * tilt(minimise(objective, np.zeros(x.shape[1]), RIDGE))[1]
-    weights[usable] = np.minimum(ratio, CAP)
-    return DensityRatio(weights / weights.mean(), int((ratio > CAP).sum()))
+    ratio = tilt(minimise(objective, np.zeros((1, x.shape[1])), RIDGE)[0])[1]
+    flattened = _in_a_crowd(ratio, arm[usable])
+    weights[usable] = _scaled_within_cap(flattened)
+    return DensityRatio(weights, int(((flattened < ratio) | (weights[usable] >= CAP)).sum()))
+
+
+def _in_a_crowd(ratio: Array, arm: Array) -> Array:
+    """Lower each arm's largest weights until `CROWD` rows share them, or they do not stand out."""
+    flattened = ratio.copy()
+    for rows in (arm == index for index in np.unique(arm)):
+        own = np.sort(ratio[rows])
+        ceiling = max(own[-min(CROWD, len(own))], STANDS_OUT * own[len(own) // 2])
+        flattened[rows] = np.minimum(ratio[rows], ceiling)
+    return flattened
+
+
+def _scaled_within_cap(ratio: Array) -> Array:
+    """min(c `ratio`, `CAP`), with the c that gives mean 1. Scaling after capping would undo it."""
+    ranked = np.sort(ratio)[::-1]
+    rest = np.cumsum(ranked[::-1])[::-1]
+    scales = (len(ratio) - CAP * np.arange(len(ratio))) / rest  # with that many rows at the cap
+    return np.minimum(ratio * scales[np.argmax(scales * ranked <= CAP)], CAP)

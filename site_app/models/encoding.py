@@ -7,9 +7,7 @@ from study_protocol.base.errors import DataError, counted
 from study_protocol.base.labels import label_key
 from study_protocol.base.limits import MAX_COLUMNS, MAX_DESIGN_CELLS
 from study_protocol.base.records import Array
-from study_protocol.inference.summaries import CovariateCode, Encoding
-
-_FARTHEST = 1e4  # standard deviations; beyond it a value carries no more information
+from study_protocol.inference.briefing import FARTHEST, CovariateCode, Encoding
 
 
 def learn_encoding(
@@ -72,9 +70,10 @@ def encode(cohort: Cohort, encoding: Encoding) -> tuple[Array, Array]:
             text = ~missing & (covariate.labels is not None)
             known &= ~text
             filled = np.where(missing | text, code.fill, covariate.values)
-            standard = np.clip((filled - code.centre) / code.scale, -_FARTHEST, _FARTHEST)
+            standard = np.clip((filled - code.centre) / code.scale, -FARTHEST, FARTHEST)
             columns += [standard, standard**2] if code.squared else [standard]
-        columns += [missing] * code.flag_missing
+        if code.flag_missing:
+            columns.append(missing)
     basis = np.empty((len(cohort), width))
     for index, column in enumerate(columns):
         basis[:, index] = column

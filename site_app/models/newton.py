@@ -1,41 +1,71 @@
-"""Damped Newton steps for the small, strictly convex fits in this package.
+"""Damped Newton steps for the small, strictly convex fits in this package, many fits at once.
 
 The libraries' own Cox and logistic fits take ten to thirty times as long at these sizes, and a
-simulation needs a million of them (docs/benchmark.md).
+simulation needs millions of them (docs/benchmark.md).
 """
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
 
 from study_protocol.base.records import Array
 
-Objective = Callable[[Array], tuple[float, Array, Array]]
+# From points (fits, columns) to each fit's value, gradient and Hessian.
+Objective = Callable[[Array], tuple[Array, Array, Array]]
+BATCH_CELLS = 2**19  # fits times rows times columns held at once
+MAX_STEPS = 100
 _CONVERGED = 1e-10  # of the Newton decrement; the last step then leaves about its square
+_HALVINGS = 40
+
+
+class ConvergenceWarning(UserWarning):
+    """A working model's fit stopped short of its optimum."""
 
 
 def minimise(objective: Objective, start: Array, ridge: float | Array) -> Array:
-    """Minimise `objective` (value, gradient, Hessian) plus `ridge` / 2 times the squared norm."""
-    curvature = np.eye(len(start)) * ridge
+    """Minimise each fit's `objective` plus `ridge` / 2 times the squared norm."""
+    curvature = np.eye(start.shape[1]) * ridge
 
-    def penalised(point: Array) -> tuple[float, Array, Array]:
-        value, gradient, hessian = objective(point)
-        pull = ridge * point
-        return value + float(pull @ point) / 2, gradient + pull, hessian + curvature
+    def penalised(points: Array) -> tuple[Array, Array, Array]:
+        value, gradient, hessian = objective(points)
+        pull = ridge * points
+        return value + (pull * points).sum(axis=1) / 2, gradient + pull, hessian + curvature
 
-    point = start
-    value, gradient, hessian = penalised(point)
-    for _ in range(100):
-        step = np.linalg.solve(hessian, gradient)
-        if gradient @ step < _CONVERGED * max(1.0, abs(value) * 1e-3):
-            return point - step
-        for _ in range(40):
-            trial = penalised(point - step)
-            if trial[0] < value:
+    points, stuck = start, np.zeros(len(start), dtype=bool)
+    value, gradient, hessian = penalised(points)
+    for _ in range(MAX_STEPS):
+        step = np.linalg.solve(hessian, gradient[..., None])[..., 0]
+        step[stuck] = 0
+        far = (gradient * step).sum(axis=1) >= _CONVERGED * np.maximum(1, np.abs(value) * 1e-3)
+        if not far.any():
+            return points - step
+        for halving in range(1, _HALVINGS + 1):
+            trial = penalised(points - step)
+            if not (worse := far & ~(trial[0] < value)).any():
                 break
-            step = step / 2
-        else:
-            return point  # no step helps at this precision
-        point = point - step
+            step[worse] /= 2
+            if halving == _HALVINGS:
+                stuck |= worse  # no step helps at this precision
+        points = points - step
         value, gradient, hessian = trial
-    return point
+    warnings.warn(
+        f"A working model did not converge in {MAX_STEPS} steps. Check the covariates for extreme "
+        "values, or use fewer.",
+        ConvergenceWarning,
+        stacklevel=2,
+    )
+    return points
+
+
+def minimise_each(
+    objective_for: Callable[[Array], Objective], included: Array, columns: int, ridge: float | Array
+) -> Array:
+    """One fit to each set of rows in `included` (fits, rows), in batches that each start from the
+    last one's mean. Returns (fits, columns)."""
+    size, start, found = max(1, BATCH_CELLS // (included.shape[1] * (columns + 1))), 0.0, []
+    for first in range(0, len(included), size):
+        batch = included[first : first + size]
+        found.append(minimise(objective_for(batch), np.zeros((len(batch), columns)) + start, ridge))
+        start = found[-1].mean(axis=0)
+    return np.concatenate(found)

@@ -1,6 +1,7 @@
-"""Cross-fitted probabilities of a yes-or-no label: the arm, or being a row of the target."""
+"""Cross-fitted probabilities of a label: the arm, or being a row of the target."""
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -9,44 +10,55 @@ from scipy.special import expit
 from site_app.models.cox import RIDGE
 from site_app.models.encoding import check_design, standardise
 from site_app.models.ensemble import simplex_weights
-from site_app.models.learners import Estimators, custom_estimator
-from site_app.models.newton import minimise
+from site_app.models.folds import Folds
+from site_app.models.learners import Estimators, custom_estimator, slow_repeats
+from site_app.models.newton import minimise_each
 from study_protocol.base.errors import StudyError
-from study_protocol.base.limits import FOLDS
 from study_protocol.base.records import Array
-from study_protocol.plan.study import CUSTOM
+from study_protocol.plan.keys import CUSTOM
+from study_protocol.plan.study import Study
 
 
 @dataclass(frozen=True, repr=False)
 class Propensity:
-    """Each row's out-of-fold P(label = 1 | X), and the weight of each model in it."""
+    """Each row's out-of-fold chance of each label (rows, labels), and each model's weight in it."""
 
     probability: Array
     weights: dict[str, float]
 
+    def of(self, label: Array) -> Array:
+        """Each row's chance of its own `label`."""
+        return self.probability[np.arange(len(label)), label]
 
-def fit_logistic(design: Array, label: Array, start: Array) -> Array:
-    """Coefficients for `design`, whose first column is the intercept and carries no ridge."""
 
-    def objective(coefficients: Array) -> tuple[float, Array, Array]:
-        score = design @ coefficients
+def fit_logistic(design: Array, label: Array, included: Array) -> Array:
+    """Coefficients (fits, columns) for `design` (columns, rows), one fit for each row of
+    `included`. The first column is the intercept, and carries no ridge."""
+
+    def objective(points: Array, weight: Array) -> tuple[Array, Array, Array]:
+        score = points @ design
         small = np.exp(-np.abs(score))  # one exponential serves the value and the chance
         chance = np.where(score > 0, 1, small) / (1 + small)
-        value = np.log1p(small).sum() + np.maximum(score, 0).sum() - label @ score
-        return value, (chance - label) @ design, (design.T * (chance * (1 - chance))) @ design
+        loss = np.log1p(small) + np.maximum(score, 0) - label * score
+        hessian = (design * (weight * chance * (1 - chance))[:, None]) @ design.T
+        return (weight * loss).sum(axis=1), (weight * (chance - label)) @ design.T, hessian
 
-    return minimise(objective, start, np.append(1e-8, np.full(len(start) - 1, RIDGE)))
+    ridge = np.append(1e-8, np.full(len(design) - 1, RIDGE))
+    return minimise_each(lambda rows: partial(objective, weight=rows), included, len(design), ridge)
 
 
-def _logistic(x: Array, label: Array, folds: Array) -> Array:
+def _logistic(x: Array, members: Array, folds: Folds) -> Array:
+    """Each label against the rest, scaled to add up to 1."""
     centre, spread = standardise(x)
     design = np.vstack([np.ones(len(x)), ((x - centre) / spread).T])
-    probability, coefficients = np.empty(len(x)), np.zeros(len(design))
-    for fold in range(FOLDS):
-        held = folds == fold
-        coefficients = fit_logistic(design.compress(~held, axis=1).T, label[~held], coefficients)
-        probability[held] = expit(coefficients @ design[:, held])
-    return probability
+    chances = np.zeros(members.shape)
+    first, *others = np.flatnonzero(members.any(axis=0))
+    for label in others if len(others) == 1 else (first, *others):
+        coefficients = fit_logistic(design, members[:, label], folds.training())
+        chances[:, label] = expit(folds.out_of_fold(design.T, coefficients))
+    if len(others) == 1:
+        chances[:, first] = 1 - chances[:, others[0]]
+    return chances / np.maximum(chances.sum(axis=1, keepdims=True), 1e-300)
 
 
 def _with_interactions(x: Array) -> Array:
@@ -55,38 +67,35 @@ def _with_interactions(x: Array) -> Array:
     return np.column_stack([x, *(x[:, i] * x[:, j] for i, j in combinations(range(width), 2))])
 
 
-def _classifier(
-    name: str, estimators: Estimators, x: Array, y: Array, f: Array, seed: int
-) -> Array:
+def _classifier(estimator: object, x: Array, members: Array, folds: Folds, study: Study) -> Array:
     from site_app.models.external import fit_seeded  # scikit-learn takes a second to import
 
-    estimator, probability = custom_estimator(name, estimators), np.empty(len(x))
     if not hasattr(estimator, "predict_proba"):
         raise StudyError("`propensity` must be a classifier with predict_proba.")
-    for fold in np.unique(f):
-        fitted = fit_seeded(estimator, x[f != fold], y[f != fold].astype(int), seed)
-        probability[f == fold] = fitted.predict_proba(x[f == fold])[:, 1]
-    return probability
+    label, chances = members.argmax(axis=1), np.zeros(members.shape)
+    deals = folds.of_row[: slow_repeats(study)]
+    for deal in deals:
+        for held in (deal == fold for fold in np.unique(deal)):
+            fitted = fit_seeded(estimator, x[~held], label[~held], study.seed)
+            chances[np.ix_(held, fitted.classes_)] += fitted.predict_proba(x[held])
+    return chances / len(deals)
 
 
 def fit_propensity(
-    model: str | float, x: Array, label: Array, folds: Array, estimators: Estimators, seed: int
+    model: str, x: Array, members: Array, folds: Folds, study: Study, estimators: Estimators
 ) -> Propensity:
-    """Cross-fit `model`, a value of the study's `propensity` key."""
-    label = label.astype(float)
-    if label.min() == label.max():
-        return Propensity(label, {"one arm": 1.0})
-    if not isinstance(model, str):
-        return Propensity(np.full(len(x), model), {"known": 1.0})
-    outside = len(x) - np.bincount(folds, minlength=FOLDS)
-    share = ((label.sum() - np.bincount(folds, label, FOLDS)) / outside)[folds]
+    """Cross-fit the named `model`. `members` (rows, labels) marks each row's label."""
+    share = np.broadcast_to(members.mean(axis=0), members.shape)
+    if members.any(axis=0).sum() == 1:
+        return Propensity(share, {"one arm": 1.0})
     if x.shape[1] == 0:
         return Propensity(share, {"share": 1.0})
     if model.startswith(CUSTOM):
-        return Propensity(_classifier(model, estimators, x, label, folds, seed), {model: 1.0})
-    logistic = _logistic(_with_interactions(x) if model == "interactions" else x, label, folds)
+        estimator = custom_estimator(model, estimators)
+        return Propensity(_classifier(estimator, x, members, folds, study), {model: 1.0})
+    logistic = _logistic(_with_interactions(x) if model == "interactions" else x, members, folds)
     if model != "ensemble":
         return Propensity(logistic, {model: 1.0})
-    candidates = np.array([share, logistic])
-    weights = simplex_weights((candidates - label) @ (candidates - label).T)
-    return Propensity(weights @ candidates, {"share": weights[0], "logistic": weights[1]})
+    errors = np.array([(share - members).ravel(), (logistic - members).ravel()])
+    plain, fitted = simplex_weights(errors @ errors.T)
+    return Propensity(plain * share + fitted * logistic, {"share": plain, "logistic": fitted})

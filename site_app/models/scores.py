@@ -1,28 +1,64 @@
-"""A row's residual under a model of its curve: the augmentation that makes it doubly robust."""
+"""Each row's curves under a model, and the residuals that make their mean doubly robust.
+
+Arrays are (rows, grid). The curves are survival S and, with competing events, the incidence F.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from site_app.models.follow_up import FollowUp
+from site_app.models.follow_up import FollowUp, just_before
 from study_protocol.base.records import Array
 
 _TINY = 1e-12  # S is floored here; only ratios S(t)/S(u) <= 1 enter U, so U stays bounded
 
 
-def residual(survival: Array, censoring: Array, outcome: FollowUp) -> Array:
-    """S(t_J) Σ_{j<=J} [1{event at t_j} - 1{at risk at t_j} h_j] / [S(t_j) G(t_{j-1})].
+def curves_from(causes: Sequence[Array]) -> list[Array]:
+    """From each cause's own curve, as `FollowUp.causes` defines them."""
+    if len(causes) == 1:
+        return [causes[0]]
+    return [causes[0] * causes[1], np.cumsum(_incidence_steps(causes), axis=-1)]
 
-    `survival` is S and `censoring` is G, already floored; all arrays are (rows, grid).
-    It uses h_j / S(t_j) = 1 / S(t_j) - 1 / S(t_{j-1}).
-    """
-    survival = np.maximum(survival, _TINY)
+
+def _incidence_steps(causes: Sequence[Array]) -> Array:
+    return (just_before(causes[0]) - causes[0]) * just_before(causes[1])
+
+
+def _weighted_martingale(survival: Array, censoring: Array, follow_up: FollowUp) -> Array:
+    """dM_j / [S(t_j) G(t_{j-1})], using h_j / S(t_j) = 1 / S(t_j) - 1 / S(t_{j-1})."""
     inverse = 1 / survival
     steps = np.empty_like(inverse)
     steps[:, 0] = 1 - inverse[:, 0]
     np.subtract(inverse[:, :-1], inverse[:, 1:], out=steps[:, 1:])
-    steps *= np.arange(outcome.size) <= outcome.last[:, None]
-    events = np.flatnonzero(outcome.happened), outcome.last[outcome.happened]
+    steps *= np.arange(follow_up.size) <= follow_up.last[:, None]
+    events = np.flatnonzero(follow_up.happened), follow_up.last[follow_up.happened]
     steps[events] += inverse[events]
     steps[:, 1:] /= censoring[:, :-1]
-    np.cumsum(steps, axis=1, out=steps)
-    steps *= survival
     return steps
+
+
+def residuals(causes: Sequence[Array], censoring: Array, follow_up: FollowUp) -> list[Array]:
+    """U for each curve, before weighting by the arm; a row's value is its curve less U.
+
+    With dM = dM1 + dM2 the martingale steps of the causes, and `censoring` G already floored:
+
+        U_S(t_J) = S(t_J) Σ_{j<=J} dM_j / [S(t_j) G(t_{j-1})]
+        U_F(t_J) = -Σ_{j<=J} [dM1_j - (F(t_J) - F(t_j)) / S(t_j) dM_j] / G(t_{j-1})
+    """
+    shape = len(follow_up.last), follow_up.size
+    survival = causes[0] if len(causes) == 1 else causes[0] * causes[1]
+    survival = np.broadcast_to(np.maximum(survival, _TINY), shape)
+    steps = _weighted_martingale(survival, censoring, follow_up)
+    if len(causes) == 1:
+        np.cumsum(steps, axis=1, out=steps)
+        return [np.multiply(steps, survival, out=steps)]
+    # F(t_J) - F(t_j) is taken from what is still to come, which stays exact where S is tiny.
+    jumps = np.broadcast_to(_incidence_steps(causes), shape)
+    to_come = np.zeros(shape)
+    to_come[:, :-1] = np.cumsum(jumps[:, :0:-1], axis=1)[:, ::-1]
+    at_risk = np.arange(follow_up.size) <= follow_up.last[:, None]
+    first = -jumps / just_before(survival) * at_risk
+    first[follow_up.of_interest, follow_up.last[follow_up.of_interest]] += 1
+    first[:, 1:] /= censoring[:, :-1]
+    total = np.cumsum(steps, axis=1)
+    return [total * survival, np.cumsum(to_come * steps - first, axis=1) - to_come * total]

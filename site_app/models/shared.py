@@ -1,50 +1,74 @@
 """The shared model S~: the only model that leaves the target.
 
-It is coarse on purpose. The ensemble's jumps and leaves would expose participants, and double
-robustness needs only that the target and the sources use the same model.
+It is coarse on purpose: the ensemble's jumps and leaves would expose participants. The target and
+the sources use the same one, so its errors cancel wherever the weights are right.
 """
+
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from site_app.models.cox import CoxModel, fit_cox, relative_risk
 from site_app.models.follow_up import FollowUp
 from study_protocol.base.records import Array
-from study_protocol.inference.summaries import ArmModel
+from study_protocol.inference.briefing import MAX_COEFFICIENT, MAX_RATE, ArmModel, Briefing
 from study_protocol.plan.grid import TimeGrid
 
 PIECES = 20  # pieces end only at these even cuts of the horizon, never at someone's event time
 
 
-def fit_arm_model(centred: Array, outcome: FollowUp, grid: TimeGrid, min_cell: int) -> ArmModel:
+def fit_arm_model(
+    centred: Array, spread: Array, follow_up: FollowUp, grid: TimeGrid, min_cell: int
+) -> ArmModel:
     """Cox coefficients on `centred` ψ, and a baseline with `min_cell` events in every piece.
 
     With fewer events than that there is one piece and no coefficient: they would point to
     the few people who had the event. Nor has a column in which fewer than `min_cell` of this
     arm's rows stand out, since its coefficient would be little more than their outcomes.
     """
-    events = np.cumsum(np.bincount(outcome.last, outcome.happened, grid.size))
+    centred, follow_up = centred[follow_up.last >= 0], follow_up.take(follow_up.last >= 0)
+    events = np.cumsum(np.bincount(follow_up.last, follow_up.happened, grid.size))
     coefficients = np.zeros(centred.shape[1])
     if events[-1] >= min_cell:
         commonest = [np.unique(column, return_counts=True)[1].max() for column in centred.T]
         safe = len(centred) - np.array(commonest) >= min_cell
-        coefficients[safe] = fit_cox(centred[:, safe], outcome).coefficients
+        coefficients[safe] = fit_cox(centred[:, safe], follow_up).coefficients
+        coefficients = coefficients.clip(-MAX_COEFFICIENT / spread, MAX_COEFFICIENT / spread)
     ends, used = [], 0.0
     for cut in grid.cuts(PIECES)[:-1]:
         if events[cut] - used >= min_cell and events[-1] - events[cut] >= min_cell:
             ends.append(int(cut))
             used = events[cut]
     ends.append(grid.size - 1)
-    leaving = np.bincount(outcome.last, relative_risk(centred @ coefficients), grid.size)
+    leaving = np.bincount(follow_up.last, relative_risk(centred @ coefficients), grid.size)
     exposure = np.cumsum(np.cumsum(leaving[::-1])[::-1] * _steps(grid))
     time_at_risk = np.maximum(np.diff(exposure[ends], prepend=0), 1e-30)
-    rates = np.diff(events[ends], prepend=0) / time_at_risk
+    rates = np.minimum(np.diff(events[ends], prepend=0) / time_at_risk, MAX_RATE)
     return ArmModel(coefficients=coefficients, ends=tuple(ends), rates=rates)
 
 
-def as_cox(model: ArmModel, basis_mean: Array, grid: TimeGrid) -> CoxModel:
-    """The arm's model, ready to predict from ψ."""
-    rates = model.rates[np.searchsorted(model.ends, np.arange(grid.size))]
-    return CoxModel(model.coefficients, basis_mean, np.cumsum(rates * _steps(grid))[None])
+@dataclass(frozen=True, repr=False)
+class SharedModel:
+    """S~ for each arm and cause, ready to predict from ψ."""
+
+    models: tuple[tuple[ArmModel, ...], ...]
+    basis_mean: Array
+    grid: TimeGrid
+
+    @classmethod
+    def of(cls, briefing: Briefing, grid: TimeGrid) -> Self:
+        return cls(briefing.model, briefing.basis_mean, grid)
+
+    def cox(self, arm: int, cause: int = 0) -> CoxModel:
+        model = self.models[arm][cause]
+        rates = model.rates[np.searchsorted(model.ends, np.arange(self.grid.size))]
+        hazard = np.cumsum(rates * _steps(self.grid))
+        return CoxModel(model.coefficients, self.basis_mean, hazard[None])
+
+    def causes(self, arm: int, basis: Array) -> list[Array]:
+        """Each cause's curve, (rows, grid)."""
+        return [self.cox(arm, cause).survival(basis) for cause in range(len(self.models[arm]))]
 
 
 def _steps(grid: TimeGrid) -> Array:

@@ -5,7 +5,6 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from site_app.cohort import ARMS, Cohort
 from site_app.estimation.site_models import SiteModels
 from site_app.estimation.source import align
 from site_app.models.cox import fit_cox
@@ -13,20 +12,14 @@ from site_app.models.density_ratio import CAP, effective_size
 from site_app.models.encoding import standardise
 from site_app.models.ensemble import FLOOR
 from site_app.models.follow_up import FollowUp
+from site_app.review.description import ArmDescription, steps
+from site_app.review.description import describe_arm as describe_arm
 from study_protocol.base.records import Array, Record
-from study_protocol.inference.summaries import Briefing
-from study_protocol.plan.study import PROPENSITIES
+from study_protocol.inference.briefing import Briefing
+from study_protocol.plan.keys import PROPENSITIES
 
 BINS = 40
 _MOST_COLUMNS_FOR_INTERACTIONS = 12
-
-
-class ArmDescription(Record):
-    rows: int
-    events: int  # by the horizon
-    median_follow_up: float
-    longest_follow_up: float
-    covariates: dict[str, str]  # mean (SD), or a category's count (%)
 
 
 class SiteDiagnostics(Record):
@@ -35,10 +28,10 @@ class SiteDiagnostics(Record):
 
     site: str
     role: Literal["target", "source"]
-    arms: tuple[ArmDescription, ArmDescription]
-    # "unweighted", then by propensity model
+    arms: tuple[ArmDescription, ...]  # the control first
+    # "unweighted", then by propensity model; of the treated arm that is farthest from the control
     arm_balance: dict[str, dict[str, float]] = Field(default_factory=dict)
-    # by model, then by arm
+    # P(a treated arm | X): by model, then for the control and the treated rows
     propensity: dict[str, tuple[list[int], list[int]]] = Field(default_factory=dict)
     # "unweighted" and "weighted"
     target_balance: dict[str, dict[str, float]] = Field(default_factory=dict)
@@ -63,24 +56,6 @@ def e_value(risk_ratio: float) -> float:
     return float(ratio + np.sqrt(ratio * (ratio - 1)))
 
 
-def describe_arm(cohort: Cohort, arm: int, horizon: float) -> ArmDescription:
-    rows, described = cohort.take(cohort.arm == arm), {}
-    for covariate in rows.covariates:
-        seen = covariate.values[~np.isnan(covariate.values)]
-        if covariate.labels is None and len(seen) > 1:
-            described[covariate.name] = f"{seen.mean():.4g} ({seen.std(ddof=1):.3g})"
-        for index, label in enumerate(covariate.labels or ()):
-            share = (seen == index).sum() / max(len(seen), 1)
-            described[f"{covariate.name} = {label}"] = f"{(seen == index).sum()} ({share:.1%})"
-    return ArmDescription(
-        rows=len(rows),
-        events=int((rows.event & (rows.time <= horizon)).sum()),
-        median_follow_up=float(np.median(rows.time)) if len(rows) else 0,
-        longest_follow_up=rows.time.max(initial=0),
-        covariates=described,
-    )
-
-
 def _histogram(values: Array, top: float = 1.0) -> list[int]:
     return np.histogram(np.clip(values, 0, top), BINS, (0, top))[0].tolist()
 
@@ -88,10 +63,13 @@ def _histogram(values: Array, top: float = 1.0) -> list[int]:
 def describe_site(site: SiteModels, *, is_target: bool) -> SiteDiagnostics:
     """The part that needs no model."""
     cohort = site.all_rows
-    control, treated = (describe_arm(cohort, arm, site.study.horizon) for arm in (0, 1))
-    return SiteDiagnostics(
-        site=cohort.name, role="target" if is_target else "source", arms=(control, treated)
+    arms = tuple(
+        describe_arm(cohort, arm, site.study.horizon).model_copy(
+            update={"steps": steps(cohort, arm, site.grid)}
+        )
+        for arm in site.every_arm
     )
+    return SiteDiagnostics(site=cohort.name, role="target" if is_target else "source", arms=arms)
 
 
 def diagnose(site: SiteModels, briefing: Briefing, *, is_target: bool) -> SiteDiagnostics:
@@ -100,13 +78,13 @@ def diagnose(site: SiteModels, briefing: Briefing, *, is_target: bool) -> SiteDi
     if not site.arms:
         return found
     parts = _survival(site, briefing, is_target) | _associations(site)
-    if len(site.arms) == 2:
+    if len(site.arms) > 1 and site.arms[0] == 0:
         parts |= _arm_comparison(site)
     return found.model_copy(update=parts)
 
 
 def _arm_comparison(site: SiteModels) -> dict[str, object]:
-    columns, treated = dict(zip(site.encoding.columns, site.x.T, strict=True)), site.cohort.arm == 1
+    columns, treated = dict(zip(site.encoding.columns, site.x.T, strict=True)), site.cohort.arm > 0
     covariates = {covariate.name: covariate for covariate in site.cohort.covariates}
     for code in site.encoding.codes:  # the reference categories, which have no column in x
         if code.levels and len(code.levels) > 1:
@@ -117,31 +95,33 @@ def _arm_comparison(site: SiteModels) -> dict[str, object]:
     spread = np.sqrt((x[treated].var(axis=0) + x[~treated].var(axis=0)) / 2)
     spread = np.where(spread > 1e-8, spread, standardise(x)[1])
 
+    arms = [site.cohort.arm == arm for arm in site.arms]
+
     def balance(weights: Array) -> dict[str, float]:
-        one, other = (weights[arm] @ x[arm] / weights[arm].sum() for arm in (treated, ~treated))
-        return dict(zip(names, ((one - other) / spread).tolist(), strict=True))
+        control, *others = (weights[rows] @ x[rows] / weights[rows].sum() for rows in arms)
+        gaps = (np.array(others) - control) / spread
+        farthest = gaps[np.abs(gaps).argmax(axis=0), range(len(names))]
+        return dict(zip(names, farthest.tolist(), strict=True))
 
     used = site.study.propensity if isinstance(site.study.propensity, str) else "known"
     models = {used: site.propensity}
     for name in PROPENSITIES:
         affordable = name != "interactions" or site.x.shape[1] <= _MOST_COLUMNS_FOR_INTERACTIONS
         if name != used and affordable and 0 < x.size < 1e6:
-            models[name] = site.probability_of(treated, name)
+            models[name] = site.probability_of(site.cohort.arm, len(site.every_arm), name)
     balances = {"unweighted": balance(np.ones(len(x)))}
     for name, model in models.items():
-        balances[name] = balance(1 / np.maximum(site.own_arm_chance(model), FLOOR))
-    risks = [
-        1 - site.outcome.take(arm).kaplan_meier(site.arm_weight[arm])[-1]
-        for arm in (~treated, treated)
-    ]
+        balances[name] = balance(1 / np.maximum(model.of(site.cohort.arm), FLOOR))
+    risks = [1 - site.follow_up.take(rows).kaplan_meier(site.arm_weight[rows])[-1] for rows in arms]
+    plain = len(site.every_arm) == 2 and not site.study.competing_values and min(risks) > 1e-12
     return {
         "arm_balance": balances,
         "propensity": {
-            name: (_histogram(model.probability[~treated]), _histogram(model.probability[treated]))
+            name: tuple(_histogram(1 - model.probability[rows, 0]) for rows in (~treated, treated))
             for name, model in models.items()
         },
-        "floored_propensity": int((site.own_arm_chance(site.propensity) < FLOOR).sum()),
-        "e_value": e_value(risks[1] / risks[0]) if min(risks) > 1e-12 else None,
+        "floored_propensity": int((site.propensity.of(site.cohort.arm) < FLOOR).sum()),
+        "e_value": e_value(risks[1] / risks[0]) if plain else None,
     }
 
 
@@ -150,24 +130,28 @@ def _survival(site: SiteModels, briefing: Briefing, is_target: bool) -> dict[str
     alignment, rows = align(site, briefing), len(site.cohort)
     survival, censoring, floored, expected = np.empty(rows), np.empty(rows), 0, 0.0
     for block in site.blocks():
-        curves, last = site.censoring_survival(block), site.outcome.last[block.rows]
+        curves = site.censoring_models[block.arm].survival(block.rows)
+        last = site.follow_up.last[block.rows]
         censoring[block.rows] = curves[:, -2]
         floored += int(((last > 0) & (curves[np.arange(len(last)), last - 1] < FLOOR)).sum())
-        shared, basis = alignment.shared[block.arm], alignment.basis[block.rows]
+        shared, basis = alignment.shared.cox(block.arm), alignment.basis[block.rows]
         expected += float(shared.risk(basis) @ shared.hazard[0, last])
         if is_target:
-            model = site.event_models[block.arm]
-            predicted = model.survival(block.fold, site.x[block.rows], slice(-1, None))
+            causes = [m.survival(block.rows, slice(-1, None)) for m in site.event_models[block.arm]]
         else:
-            predicted = shared.survival(basis, slice(-1, None))
-        survival[block.rows] = predicted[:, 0]
-    ensembles = {"censoring": site.censoring_models} | (
-        {"event": site.event_models} if is_target else {}
-    )
+            models = (alignment.shared.cox(block.arm, c) for c in range(len(site.layout.curves)))
+            causes = [model.survival(basis, slice(-1, None)) for model in models]
+        survival[block.rows] = np.prod(causes, axis=0)[:, 0]
+    ensembles = {("censoring", arm): model for arm, model in site.censoring_models.items()}
+    for arm, by_cause in site.event_models.items() if is_target else ():
+        ensembles |= {
+            (kind, arm): m for kind, m in zip(("event", "competing"), by_cause, strict=False)
+        }
     weights = {
-        f"{kind}, {ARMS[arm]}": dict(zip(model.names, model.weights.tolist(), strict=True))
-        for kind, by_arm in ensembles.items()
-        for arm, model in by_arm.items()
+        f"{kind}, {site.layout.arms[arm]}": dict(
+            zip(model.names, model.weights.tolist(), strict=True)
+        )
+        for (kind, arm), model in ensembles.items()
     }
     weights["propensity"] = {name: float(w) for name, w in site.propensity.weights.items()}
     histograms = {"survival": _histogram(survival), "censoring": _histogram(censoring)}
@@ -183,7 +167,7 @@ def _survival(site: SiteModels, briefing: Briefing, is_target: bool) -> dict[str
     omega, columns = alignment.ratio.weights, briefing.encoding.columns
     histograms["density ratio"] = _histogram(omega, CAP)
     offset = briefing.offset(alignment.basis)
-    gaps = {"unweighted": offset.mean(axis=0), "weighted": omega @ offset / rows}
+    gaps = {"unweighted": offset.mean(axis=0), "weighted": omega @ offset / max(omega.sum(), 1)}
     return parts | {
         "target_balance": {k: dict(zip(columns, v.tolist(), strict=True)) for k, v in gaps.items()},
         "effective_size": effective_size(omega),
@@ -196,13 +180,16 @@ def _associations(site: SiteModels) -> dict[str, object]:
     """How strongly the measured covariates predict each process: a yardstick for the E-value."""
     spread = standardise(site.x)[1]
 
-    def per_sd(outcome: FollowUp) -> dict[str, float]:
-        rows = outcome.last >= 0
-        if not outcome.happened.any():
+    def per_sd(follow_up: FollowUp) -> dict[str, float]:
+        rows = follow_up.last >= 0
+        if not follow_up.happened.any():
             return {}
-        fit = fit_cox(site.x[rows], outcome.take(rows), strata=site.cohort.arm[rows])
+        fit = fit_cox(site.x[rows], follow_up.take(rows), strata=site.cohort.arm[rows])
         ratios = np.exp(fit.coefficients * spread).tolist()
         return dict(zip(site.encoding.columns, ratios, strict=True))
 
-    ratios = {"event": per_sd(site.outcome), "censoring": per_sd(site.outcome.censoring())}
+    ratios = {
+        "event": per_sd(site.follow_up.causes()[0]),
+        "censoring": per_sd(site.follow_up.censoring()),
+    }
     return {"hazard_ratios": ratios}

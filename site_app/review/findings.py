@@ -1,70 +1,92 @@
 """Problems in a site's data or models, as plain sentences that say what to do."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtrc, ndtri
 
-from site_app.cohort import ARMS
 from site_app.estimation.site_models import SiteModels
+from site_app.estimation.source import MIN_EFFECTIVE_SIZE, counterpart
 from site_app.models.density_ratio import CAP
 from site_app.models.encoding import standardise
 from site_app.models.ensemble import FLOOR
 from site_app.review.diagnostics import SiteDiagnostics, describe_site, diagnose
 from study_protocol.base.errors import counted
 from study_protocol.base.limits import FOLDS, MIN_ARM
-from study_protocol.inference.summaries import Briefing
+from study_protocol.inference.briefing import Briefing
+from study_protocol.plan.study import Study
 
 IMBALANCE = 0.1
 FEW_EVENTS = 10
+_CONTRADICTED = 0.001  # p-value
 _OTHER_UNIT = 5  # follow-up off by this factor suggests weeks, months or years against days
 
 
-def review(site: SiteModels, briefing: Briefing, *, is_target: bool) -> SiteDiagnostics:
-    """The site's diagnostics with their findings."""
+def review(
+    site: SiteModels, briefing: Briefing, *, is_target: bool, floor: float = MIN_EFFECTIVE_SIZE
+) -> SiteDiagnostics:
+    """The site's diagnostics with their findings. `floor` is the one that it answered with."""
     try:
-        return _review(site, briefing, is_target)
+        found = diagnose(site, briefing, is_target=is_target)
+        sentences = [
+            *data_findings(site, is_target=is_target, floor=floor),
+            *_model_findings(found),
+        ]
+        if site.arms and not is_target:
+            sentences += _source_findings(site, briefing, found, floor)
     except Exception as error:
-        if is_target or not site.study.private:
+        if is_target:
             raise
-        # These checks read raw rows, so under privacy their failure must not show from outside.
-        failure = (
-            "The diagnostics could not be computed. The site answered all the same, because under "
-            f"differential privacy a refusal would disclose. The cause: {error}"
-        )
-        return describe_site(site, is_target=False).model_copy(update={"findings": (failure,)})
-
-
-def _review(site: SiteModels, briefing: Briefing, is_target: bool) -> SiteDiagnostics:
-    found = diagnose(site, briefing, is_target=is_target)
-    sentences = [*data_findings(site, is_target=is_target), *_model_findings(found)]
-    if site.arms and not is_target:
-        sentences += _source_findings(site, briefing, found)
+        # The target shapes the briefing, and must not be able to cost a source its result.
+        found = describe_site(site, is_target=False)
+        sentences = [f"The diagnostics could not be computed. The cause: {error}"]
     return found.model_copy(update={"findings": tuple(sentences)})
 
 
-def data_findings(site: SiteModels, *, is_target: bool) -> Iterator[str]:
+def allocation_findings(study: Study, site: str, rows: Sequence[int]) -> Iterator[str]:
+    """Whether the arms' sizes contradict a known `propensity`."""
+    if (known := study.known_chances(site)) is None or not sum(rows):
+        return
+    expected = np.array(known) * sum(rows)
+    if chdtrc(len(rows) - 1, ((rows - expected) ** 2 / expected).sum()) < _CONTRADICTED:
+        stated, seen = (
+            ", ".join(f"{p:.2f}" for p in ps[1:]) for ps in (known, np.divide(rows, sum(rows)))
+        )
+        yield (
+            f"`propensity` says {stated}, but the share of treated rows here is {seen}, which "
+            "chance does not explain. A wrong probability widens the intervals and leaves the "
+            "estimate to the event model alone. Correct it, or leave the key out."
+        )
+
+
+def data_findings(
+    site: SiteModels, *, is_target: bool, floor: float = MIN_EFFECTIVE_SIZE
+) -> Iterator[str]:
     """What can be said before any model is fitted."""
     cohort, study = site.all_rows, site.study
     yield from cohort.notes
-    for arm, name in enumerate(ARMS):
-        if arm not in site.arms:
+    sizes = np.bincount(cohort.arm, minlength=len(site.every_arm)).tolist()
+    if min(sizes):
+        yield from allocation_findings(study, cohort.name, sizes)
+    least = MIN_ARM if is_target else max(MIN_ARM, floor)
+    for arm, name in enumerate(site.layout.arms):
+        if sizes[arm] < least:
             yield (
-                f"The {name} arm has {counted((cohort.arm == arm).sum())} (column "
-                f"{study.treatment!r}), fewer than {MIN_ARM}, so this site has zero weight "
+                f"The {name} arm has {counted(sizes[arm])} (column "
+                f"{study.treatment!r}), fewer than {least:g}, so this site has zero weight "
                 "wherever that arm is needed. "
-                "If that is unexpected, check the arm codes; or merge the site with another."
+                "If that is unexpected, check the arm codes; or pool it under `regions`."
             )
             continue
         rows = site.cohort.arm == arm
-        events = int(site.outcome.happened[rows].sum())
+        events = int(site.follow_up.of_interest[rows].sum())
         if events < (FEW_EVENTS if is_target else 1):
             yield (
                 f"The {name} arm has {counted(events, 'event')} by the horizon (column "
                 f"{study.event_column!r}). Check the event codes, and read "
                 "intervals that rest on so few events as approximate."
             )
-        if site.outcome.take(rows).reach() < site.grid.size - 1 and not is_target:
+        if site.follow_up.take(rows).reach() < site.grid.size - 1 and not is_target:
             yield (
                 f"Follow-up in the {name} arm ends at {site.cohort.time[rows].max():g}, so this "
                 "site has zero weight at later times and for RMST. Lower `horizon` to use it there."
@@ -77,14 +99,14 @@ def data_findings(site: SiteModels, *, is_target: bool) -> Iterator[str]:
         )
     if site.arms:
         yield from _covariate_findings(site)
-    if site.arms and is_target:
+    if site.arms and is_target and site.x.shape[1]:
         yield from _rounding_finding(site)
 
 
 def _covariate_findings(site: SiteModels) -> Iterator[str]:
     x, names = site.x, np.array(site.encoding.columns, dtype=object)
     varying = {code.name for code in site.encoding.codes if code.columns}
-    if constant := [name for name in site.study.covariates if name not in varying]:
+    if constant := [name for name in site.study.adjusted_for if name not in varying]:
         yield (
             f"{_quoted(constant)}: constant or empty in all {len(x):,} rows here, so it adjusts "
             "nothing at this site. Check the export if that is unexpected."
@@ -102,13 +124,15 @@ def _covariate_findings(site: SiteModels) -> Iterator[str]:
     flat = np.zeros(len(names), dtype=bool)
     for fold in range(FOLDS):
         for arm in site.arms:
-            flat |= np.ptp(x[(site.folds != fold) & (site.cohort.arm == arm)], axis=0) == 0
+            flat |= (
+                np.ptp(x[(site.folds.of_row[0] != fold) & (site.cohort.arm == arm)], axis=0) == 0
+            )
     if flat.any():
         yield (
             f"{_quoted(list(names[flat]))}: constant within an arm or a training fold. Merge rare "
             "categories if their effect matters."
         )
-    labels = {"arms": site.cohort.arm == 1, "events from the rest": site.outcome.happened}
+    labels = {"arms": site.cohort.arm > 0, "events from the rest": site.follow_up.of_interest}
     for what, label in labels.items():
         if min(label.sum(), (~label).sum()) >= MIN_ARM:
             one, other = x[label], x[~label]
@@ -122,8 +146,8 @@ def _covariate_findings(site: SiteModels) -> Iterator[str]:
 
 def _rounding_finding(site: SiteModels) -> Iterator[str]:
     """Events move up to the next grid point, which lengthens RMST."""
-    grid, outcome = site.grid, site.outcome
-    added = np.mean(outcome.happened * (grid.points[outcome.last] - site.cohort.time))
+    grid, follow_up = site.grid, site.follow_up
+    added = np.mean(follow_up.happened * (grid.points[follow_up.last] - site.cohort.time))
     rough_se = np.minimum(site.cohort.time, grid.horizon).std() / np.sqrt(len(site.cohort) / 2)
     if added > max(rough_se / 3, 1e-4 * grid.horizon):
         yield (
@@ -146,7 +170,9 @@ def _model_findings(found: SiteDiagnostics) -> Iterator[str]:
         )
     if len(found.arm_balance) > 1 and (weighted := list(found.arm_balance.values())[1]):
         # Randomisation alone leaves differences of this size, and the event model adjusts for them.
-        chance = -ndtri(0.005 / len(weighted)) * np.sqrt(sum(1 / arm.rows for arm in found.arms))
+        chance = -ndtri(0.005 / len(weighted)) * np.sqrt(
+            sum(sorted(1 / arm.rows for arm in found.arms if arm.rows)[-2:])
+        )
         if off := [name for name, gap in weighted.items() if abs(gap) > max(IMBALANCE, chance)]:
             yield (
                 f"{_quoted(off)}: the arms still differ by over {IMBALANCE} standard deviations "
@@ -154,13 +180,25 @@ def _model_findings(found: SiteDiagnostics) -> Iterator[str]:
             )
 
 
-def _source_findings(site: SiteModels, briefing: Briefing, found: SiteDiagnostics) -> Iterator[str]:
+def _source_findings(
+    site: SiteModels, briefing: Briefing, found: SiteDiagnostics, floor: float
+) -> Iterator[str]:
     rows, study = len(site.cohort), site.study
+    if not study.private and (why := counterpart(site, briefing, floor).withheld):
+        yield (
+            f"This site has zero weight, because {why}. Check the covariates' units and spelling "
+            "against the target's. If they agree, the briefing may be probing for single people."
+        )
     covariates = {covariate.name: covariate for covariate in site.cohort.covariates}
     unmatched = []
+    for code in (code for code in briefing.encoding.codes if code.levels is None):
+        if covariates[code.name].labels:
+            unmatched.append(code.name)
+            yield f"Column {code.name!r} holds text here but numbers at the target. Recode it."
     for code in (code for code in briefing.encoding.codes if code.levels):
         position = covariates[code.name].positions(code.levels or ())
-        unmatched += [code.name] * bool((position == -1).any())
+        if (position == -1).any():
+            unmatched.append(code.name)
         if absent := [x for at, x in enumerate(code.levels or ()) if not (position == at).any()]:
             yield (
                 f"Imbalance: column {code.name!r} has 0 rows of {_quoted(absent)}, which the "
@@ -183,7 +221,7 @@ def _source_findings(site: SiteModels, briefing: Briefing, found: SiteDiagnostic
             f"with {counted(found.capped_ratio, 'density ratio')} capped at {CAP:g}. Expect less "
             "gain from this site; removing covariates that do not predict the event helps."
         )
-    events, expected = int(site.outcome.happened.sum()), found.expected_events
+    events, expected = int(site.follow_up.of_interest.sum()), found.expected_events
     long = np.median(site.cohort.time) > _OTHER_UNIT * study.horizon
     if long and expected > FEW_EVENTS and events < expected / _OTHER_UNIT:
         yield (

@@ -17,7 +17,8 @@ from study_protocol.base.records import Name, Record
 from study_protocol.exchange.refusals import Refused
 from study_protocol.exchange.wire import MAX_REQUEST_BYTES, Binding
 from study_protocol.inference.terms import term_count
-from study_protocol.plan.study import CUSTOM, Study
+from study_protocol.plan.keys import CUSTOM
+from study_protocol.plan.study import Study
 
 
 def fingerprint(digest: bytes) -> str:

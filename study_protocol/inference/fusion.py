@@ -1,44 +1,192 @@
 """From the target's summary and the sources' sums to the published result."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from study_protocol.base.records import Array
-from study_protocol.inference.intervals import guaranteed, report
-from study_protocol.inference.summaries import Fusion, TargetSummary
-from study_protocol.inference.terms import Sums
-from study_protocol.inference.weights import Borrowing, borrow
+from study_protocol.inference import medians, overall
+from study_protocol.inference.bounded import bounded, contradicts, tipping
+from study_protocol.inference.channels import Channels
+from study_protocol.inference.curves import CurveEstimate
+from study_protocol.inference.hazard import stratified, with_hazard_ratios
+from study_protocol.inference.intervals import Inference, Method, Scores, guaranteed
+from study_protocol.inference.results import Band, Counts, Estimates, Fusion
+from study_protocol.inference.summaries import OwnEstimate, TargetSummary
+from study_protocol.inference.terms import OwnSums, Sums
+from study_protocol.inference.weights import (
+    Borrowing,
+    borrow_curves,
+    borrow_pointwise,
+    pointwise_moments,
+)
+from study_protocol.plan.layout import Layout
 from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
+
+
+def _asks_for_medians(study: Study) -> bool:
+    return any(entry.reads("median") for entry in study.entries)
+
+
+def _from_curves(curves: CurveEstimate) -> Method:
+    return lambda quantities: Scores.of(quantities, curves).inference()
+
+
+def curve_estimates(study: Study, curves: CurveEstimate, hazard: Array | None = None) -> Estimates:
+    """Every quantity, from curves that are known only at the readouts."""
+    inference = _from_curves(curves)(Quantities.of(study))
+    found = (inference if hazard is None else with_hazard_ratios(inference, hazard)).reported()
+    if not _asks_for_medians(study):
+        return found
+    return medians.with_medians(study, found, medians.interpolated(study, _from_curves(curves)))
+
+
+def own_estimates(study: Study, own: OwnEstimate) -> Estimates:
+    """Every quantity, from one site's rows alone."""
+    inference = Scores.of(Quantities.of(study), own.curves).inference(borrowed=0.0)
+    found = with_hazard_ratios(inference, own.hazard).reported()
+    return medians.with_medians(study, found, own.medians) if _asks_for_medians(study) else found
+
+
+@dataclass(frozen=True)
+class Fuser:
+    """Each method's estimates. `given` overrides the closed form of pointwise weights."""
+
+    study: Study
+    summary: TargetSummary
+    sums: Sums
+    given: Borrowing | None = None
+
+    @cached_property
+    def channels(self) -> Channels:
+        return Channels.of(Layout.of(self.study), self.summary, self.sums)
+
+    @cached_property
+    def scores(self) -> Scores:
+        """The target's own."""
+        return Scores.of(Quantities.of(self.study), self.summary.own.curves)
+
+    @cached_property
+    def borrowing(self) -> Borrowing:
+        if self.study.borrowing == "curve":
+            return borrow_curves(self.study, self.channels, self.sums)
+        return self.given or borrow_pointwise(self.study, self.summary, self.scores, self.sums)
+
+    @cached_property
+    def target(self) -> Estimates:
+        return own_estimates(self.study, self.summary.own)
+
+    @cached_property
+    def fed(self) -> Estimates:
+        return self._borrowed(self._fused, keeps_level=self.study.interval == "guaranteed")
+
+    def bounded(self, bound: float) -> Estimates:
+        def method(quantities: Quantities) -> Inference:
+            scores, share = bounded(self.study, self.channels, quantities, bound)
+            return scores.inference(share)
+
+        return self._borrowed(method, keeps_level=True)
+
+    def _borrowed(self, method: Method, *, keeps_level: bool) -> Estimates:
+        """A difference of medians has no limits that both borrow and keep their level, so a method
+        that promises that gives it the target's."""
+        study, own, quantities = self.study, self.summary.own, Quantities.of(self.study)
+        inference = method(quantities)
+        found = inference.reported()
+        if not _asks_for_medians(study):
+            return found
+        rough = (medians.interpolated(study, m) for m in (method, _from_curves(own.curves)))
+        points = medians.anchored(next(rough), next(rough), own.medians, study.horizon)
+        found = medians.with_medians(study, found, points, self.target if keeps_level else None)
+        borrowed = np.where(np.isnan(found.estimate), 0, inference.borrowed)
+        return found.model_copy(update={"borrowed": borrowed})
+
+    def _fused(self, quantities: Quantities) -> Inference:
+        """θ0 + Σ η_k χ_k, with V_oracle = V0 - 2 s g + s² b + Σ η_k² v_k and
+        V_adjusted = V_oracle + Σ η_k χ_k²."""
+        study, borrowing, channels = self.study, self.borrowing, self.channels
+        added = [
+            borrowing.source_variance,
+            *([] if study.interval == "oracle" else [borrowing.spread]),
+        ]
+        if study.borrowing == "curve":
+            # Both are known as variances only, and are taken to be correlated as b is.
+            scales = (np.sqrt(variance / channels.anchor_variance) for variance in added)
+            from_sources = channels.b * sum(map(channels.layout.outer, scales))
+            curves = channels.borrowing(borrowing.share, borrowing.shift, from_sources)
+            scores = Scores.of(quantities, curves, channels.target)
+            fused = scores.inference(quantities.of_channels(borrowing.share))
+        else:
+            fused = self._pointwise(sum(added, np.zeros(len(quantities))))
+        if study.interval != "guaranteed":
+            return fused
+        target = Scores.of(quantities, self.summary.own.curves)
+        return guaranteed(fused, target, channels.independent_point(target))
+
+    def _pointwise(self, from_sources: Array) -> Inference:
+        target, share = self.scores, self.borrowing.share
+        b, g = (values[0] for values in pointwise_moments(self.summary, target))
+        variance = target.variance - 2 * share * g + share**2 * b + from_sources
+        value = target.quantities.monotone(target.value + self.borrowing.shift)
+        return target.moved(value, variance).inference(share)
+
+    def bands(self) -> dict[str, Band]:
+        """The fused band is the target's, widened to hold the fused intervals."""
+        own = self.scores.band(self.summary.band_critical)
+        lower, upper = np.minimum(own.lower, self.fed.lower), np.maximum(own.upper, self.fed.upper)
+        return {"target": own, "fed": Band(lower=lower, upper=upper)}
+
+    @cached_property
+    def own_sums(self) -> OwnSums:
+        return OwnSums.read(self.study, self.sums.own + self.summary.own_terms)
+
+    def others(self) -> dict[str, Estimates]:
+        """`bounded`, `ivw` and `overall`, where the study has them."""
+        study, sums, found = self.study, self.own_sums, {}
+        if study.bias_bound is not None:
+            found["bounded"] = self.bounded(study.bias_bound)
+        if "ivw" in study.methods:
+            found["ivw"] = overall.inverse_variance(sums, self.scores).reported()
+        if "overall" in study.methods:
+            curves = overall.overall_curves(Layout.of(study), sums, self.summary.own.curves)
+            found["overall"] = curve_estimates(study, curves, stratified(sums))
+        return found
 
 
 def fuse(
     study: Study, summary: TargetSummary, total: Array, borrowing: Borrowing | None = None
 ) -> Fusion:
-    """Fuse, given the `total` of the sources' terms; `borrowing` overrides the closed form.
-
-    estimate = θ0 + Σ η_k χ_k, with V_oracle = V0 - 2 s g + s² b + Σ η_k² v_k and
-    V_adjusted = V_oracle + Σ η_k χ_k².
-    """
-    sums = Sums.read(study, total)
-    borrowing = borrowing or borrow(study, summary, sums)
-    theta, v0 = summary.estimate[0], summary.variance
-    b, g, share = summary.anchor_variance[0], summary.covariance[0], borrowing.share
-    variance = v0 - 2 * share * g + share**2 * b + borrowing.source_variance
-    if study.interval != "oracle":
-        variance = variance + borrowing.spread
-    variance = np.maximum(variance, 1e-12 * v0)  # positive by Cauchy-Schwarz, but for rounding
-    estimable, inference = summary.estimable > 0, None
-    if study.interval == "guaranteed":
-        precision, shift = sums.pooled_weight, sums.pooled_shift
-        pull = np.full_like(theta, np.nan)
-        np.divide(shift * np.sqrt(b) * v0, precision * g, out=pull, where=(precision > 0) & (g > 0))
-        inference = guaranteed(
-            Quantities.of(study).within_range(theta), np.sqrt(v0), pull, study.level
-        )
+    """The result, from the `total` of the sources' terms. `borrowing` is as in `Fuser`."""
+    fuser, quantities = (
+        Fuser(study, summary, Sums.read(study, total), borrowing),
+        Quantities.of(study),
+    )
+    own, others, bound = summary.own, fuser.others(), study.bias_bound
+    counts, consistency = {"target": _counts(own.rows, own.events, 1)}, None
+    if "overall" in others:
+        sums = fuser.own_sums
+        counts["overall"] = _counts(sums.rows, sums.events, sums.regions[0])
+        consistency = overall.consistency(quantities, own, sums, fuser.target, others["overall"])
+    multiplier = fuser.borrowing.multiplier
+    if study.borrowing == "curve":
+        multiplier = quantities.of_channels(multiplier)
     return Fusion(
-        fed=report(study, theta + borrowing.shift, variance, estimable, share, inference),
-        target=report(study, theta, v0, estimable, np.zeros_like(theta)),
-        band_critical=summary.band_critical,
-        multiplier=borrowing.multiplier,
-        inverse_tolerance=borrowing.inverse_tolerance,
+        fed=fuser.fed,
+        target=fuser.target,
+        others=others,
+        bands=fuser.bands(),
+        tipping=tipping(study, fuser.channels),
+        consistency=consistency,
+        counts=counts,
+        bound_contradicted=bound is not None and contradicts(study, fuser.channels, bound),
+        multiplier=np.where(np.isnan(fuser.fed.estimate), 0, multiplier),
+        inverse_tolerance=np.broadcast_to(fuser.borrowing.inverse_tolerance, multiplier.shape),
+    )
+
+
+def _counts(rows: Array, events: Array, regions: float) -> Counts:
+    return Counts(
+        rows=tuple(map(round, rows)), events=tuple(map(round, events)), regions=round(regions)
     )

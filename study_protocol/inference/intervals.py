@@ -1,81 +1,177 @@
-"""Intervals and p-values, and the way from the working scale to the reported one."""
+"""Score limits, the p-values that invert them, and the guaranteed interval."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 from scipy.special import ndtr, ndtri
 
 from study_protocol.base.records import Array
-from study_protocol.inference.summaries import Estimates
+from study_protocol.inference.arrays import SMALLEST_VARIANCE
+from study_protocol.inference.curves import CurveEstimate
+from study_protocol.inference.results import Band, Estimates
 from study_protocol.plan.quantities import Quantities
-from study_protocol.plan.study import Study
 
 NEAR_TAIL = 0.9  # the share of α spent on the side that the sources point away from
+_LARGEST_Z = 40.0
+_HALVINGS = 46
 
 
 @dataclass(frozen=True)
 class Inference:
-    """Limits on the working scale, and the p-value against zero."""
+    """One method's results on the working scale. The p-value is against no effect."""
 
+    quantities: Quantities
+    estimable: Array
+    value: Array
+    variance: Array
     lower: Array
     upper: Array
     p_value: Array
+    borrowed: Array
+
+    def reported(self) -> Estimates:
+        quantities, estimable = self.quantities, self.estimable
+        estimate, lower, upper = (
+            np.where(estimable, quantities.reported(values), np.nan)
+            for values in (self.value, self.lower, self.upper)
+        )
+        unit = np.where(quantities.is_ratio, estimate, quantities.unit)
+        p_value = np.minimum(1, self.p_value * quantities.comparisons)
+        return Estimates(
+            estimate=estimate,
+            se=np.where(estimable, np.sqrt(self.variance) * unit, np.nan),
+            lower=lower,
+            upper=upper,
+            p_value=np.where(quantities.is_contrast & estimable, p_value, np.nan),
+            borrowed=np.where(estimable | np.isnan(self.borrowed), self.borrowed, 0.0),
+        )
 
 
-def wald(estimate: Array, se: Array, level: float) -> Inference:
-    half = ndtri((1 + level) / 2) * se
-    return Inference(estimate - half, estimate + half, 2 * ndtr(-np.abs(estimate) / se))
+Method = Callable[[Quantities], Inference]
 
 
-def guaranteed(estimate: Array, se: Array, pull: Array, level: float) -> Inference:
-    """The target-only interval with its tails split by the sources (after Pratt, 1961).
+def wilson(share: Array, size: Array, z: Array) -> Array:
+    """The score limit of a proportion: the upper one for a positive `z`, else the lower."""
+    pull = z**2 / (2 * size)
+    outer = share + pull + np.sqrt(pull * (2 * share * (1 - share) + pull))
+    return np.where(z >= 0, outer / (1 + 2 * pull), share**2 / np.maximum(outer, 1e-300))
 
-    `estimate + pull` is independent of `estimate`, so the level holds whatever the sources' bias.
-    Where `pull` is NaN the tails are equal.
+
+@dataclass(frozen=True)
+class Scores:
+    """Wilson's limits for each term, joined by MOVER (the method of variance estimates recovery):
+    the distances from the terms to their own limits add like correlated standard errors.
+
+    `parts`, `size` and `spare` are (terms, quantities). `slack` is a bias that widens both limits.
     """
-    alpha = 1 - level
-    near, far = -ndtri(NEAR_TAIL * alpha) * se, -ndtri((1 - NEAR_TAIL) * alpha) * se
-    zero_is_beyond_pull = np.abs(estimate) > -np.sign(estimate) * pull
-    tail = np.where(zero_is_beyond_pull, NEAR_TAIL, 1 - NEAR_TAIL)
-    p_value = np.minimum(1, ndtr(-np.abs(estimate) / se) / tail)
-    even, plain = np.isnan(pull), wald(estimate, se, level)
-    return Inference(
-        np.where(even, plain.lower, estimate - np.clip(-pull, near, far)),
-        np.where(even, plain.upper, estimate + np.clip(pull, near, far)),
-        np.where(even, plain.p_value, np.where(estimate == 0, 1.0, p_value)),
-    )
+
+    quantities: Quantities
+    value: Array
+    variance: Array
+    gradient: Array
+    parts: Array
+    size: Array
+    spare: Array
+    correlation: Array  # (terms, terms, quantities), of the signed terms
+    slack: Array | float = 0.0
+
+    @classmethod
+    def of(
+        cls, quantities: Quantities, curves: CurveEstimate, own: CurveEstimate | None = None
+    ) -> Self:
+        """A term's size is p (1 - p) / se², plus a `spare` that offsets the one more event in se².
+        At p = 0 or 1 that is the number of people still followed. Curves that borrow take it from
+        the target's `own`, since the sources' one more event counts for far less."""
+        layout = quantities.layout
+        cells = curves.proper(layout)
+        value, gradient = quantities.linearise(cells)
+        # A model can leave a hair above 0 where everyone has had the event.
+        vanished = ((quantities.behind(curves.extinct) > 0) & ~quantities.complement).any(axis=0)
+        gradient = np.where(vanished & quantities.is_ratio, 0.0, gradient)
+        covariance = quantities.between_terms(curves.covariance)
+        spread = np.sqrt(np.maximum(np.einsum("iiq->iq", covariance), SMALLEST_VARIANCE))
+        signed = np.sign(gradient) / spread
+        spare = quantities.behind((own or curves).spare_size(layout))
+        parts = quantities.parts(cells)
+        return cls(
+            quantities=quantities,
+            value=value,
+            variance=np.maximum(quantities.covary(gradient, curves.covariance), SMALLEST_VARIANCE),
+            gradient=gradient,
+            parts=parts,
+            size=parts * (1 - parts) / spread**2 + spare,
+            spare=spare,
+            correlation=np.clip(covariance * signed[:, None] * signed[None], -1, 1),
+        )
+
+    @property
+    def estimable(self) -> Array:
+        return np.count_nonzero(self.gradient, axis=0) > 0
+
+    def moved(self, value: Array, variance: Array) -> Self:
+        """Limits of the same shape, for an estimate that does not come from whole curves."""
+        value = self.quantities.within_range(value)
+        variance = np.maximum(variance, 1e-12 * self.variance)
+        parts = np.where(self.quantities.is_contrast, self.parts, value.clip(0, 1))
+        size = (self.size - self.spare) * self.variance / variance + self.spare
+        return replace(self, value=value, variance=variance, parts=parts, size=size)
+
+    def _distance(self, z: Array) -> Array:
+        limits = wilson(self.parts, self.size, z * self.quantities.sign)
+        ratio = np.maximum(limits, 1e-300) / np.maximum(self.parts, 1e-300)
+        apart = np.abs(np.where(self.quantities.is_ratio, np.log(ratio), limits - self.parts))
+        return np.sqrt(np.maximum(np.einsum("iq,ijq,jq->q", apart, self.correlation, apart), 0))
+
+    def limit(self, z: Array) -> Array:
+        """The upper limit for a positive `z`, and the lower for a negative one."""
+        return self.value + np.sign(z) * (self._distance(z) + self.slack)
+
+    def tail(self) -> Array:
+        """The share that a limit leaves in its tail when it just reaches no effect."""
+        side, gap = -np.sign(self.value), np.abs(self.value) - self.slack
+        z, step = np.zeros(len(gap)), _LARGEST_Z
+        for _ in range(_HALVINGS if self.quantities.is_contrast.any() else 0):
+            step /= 2
+            z += np.where(self._distance(side * (z + step)) < gap, step, 0)
+        return ndtr(-z)
+
+    def inference(self, borrowed: Array | float = np.nan) -> Inference:
+        """Equal tails."""
+        z = -ndtri(self.quantities.alpha / 2)
+        return Inference(
+            quantities=self.quantities,
+            estimable=self.estimable,
+            value=self.value,
+            variance=self.variance,
+            lower=self.limit(-z),
+            upper=self.limit(z),
+            p_value=2 * self.tail(),
+            borrowed=np.broadcast_to(borrowed, self.value.shape),
+        )
+
+    def band(self, critical: Array) -> Band:
+        shown = self.estimable & (critical > 0)
+        lower, upper = (self.quantities.reported(self.limit(z)) for z in (-critical, critical))
+        return Band(lower=np.where(shown, lower, np.nan), upper=np.where(shown, upper, np.nan))
 
 
-def report(
-    study: Study,
-    estimate: Array,
-    variance: Array,
-    estimable: Array,
-    borrowed: Array,
-    inference: Inference | None = None,
-) -> Estimates:
-    """Results as users read them: in range, curves monotone, ratios and RMST on their own scale.
+def guaranteed(fused: Inference, target: Scores, point: Array) -> Inference:
+    """The target-only limits with their tails split by the sources (after Pratt, 1961).
 
-    The interval is Wald's around the reported estimate unless `inference` is given.
+    `point` is independent of the target's estimate, so the two tails add up to α whatever the
+    sources' bias. Where it is NaN they are equal. The interval is widened to hold `fused.value`.
     """
-    quantities = Quantities.of(study)
-    estimate, se = estimate.copy(), np.sqrt(variance)
-    for name in {entry.name for entry in quantities.entries if entry.is_curve}:
-        if (curve := (quantities.estimand == name) & estimable).any():
-            estimate[curve] = isotonic_regression(estimate[curve], increasing=False).x
-    estimate = quantities.within_range(estimate)
-    inference = inference or wald(estimate, se, study.level)
-
-    def reported(values: Array) -> Array:
-        return np.where(estimable, quantities.reported(values), np.nan)
-
-    unit = np.where(estimable, quantities.unit, np.nan)
-    return Estimates(
-        estimate=reported(estimate),
-        se=se * np.where(quantities.is_ratio, reported(estimate), unit),
-        lower=reported(inference.lower),
-        upper=reported(inference.upper),
-        p_value=np.where(quantities.is_contrast & estimable, inference.p_value, np.nan),
-        borrowed=np.where(estimable, borrowed, 0.0),
+    alpha, even = target.quantities.alpha, np.isnan(point)
+    shares = np.where(even, 0.5, NEAR_TAIL), np.where(even, 0.5, 1 - NEAR_TAIL)
+    near, far = (-ndtri(share * alpha) for share in shares)
+    point, side = np.where(even, target.value, point), np.sign(target.value)
+    p_value = target.tail() / np.where(side * point > 0, *shares)
+    return replace(
+        fused,
+        estimable=fused.estimable & target.estimable,
+        lower=np.minimum(np.clip(point, target.limit(-far), target.limit(-near)), fused.value),
+        upper=np.maximum(np.clip(point, target.limit(near), target.limit(far)), fused.value),
+        p_value=np.where(side * fused.value > 0, np.minimum(1, p_value), 1.0),
     )

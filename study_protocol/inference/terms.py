@@ -1,6 +1,6 @@
-"""The vector that each source adds to the encrypted sum, and how to read the total.
+"""The vector that each source adds to the encrypted sum, declared once, block by block.
 
-Everything is scaled by the briefing's b, so it is free of units before fixed-point encoding.
+Whatever has a unit is divided by the briefing's b first, so that it suits fixed-point encoding.
 """
 
 import math
@@ -8,14 +8,21 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from pydantic import Field
 
 from study_protocol.base.errors import ProtocolError
 from study_protocol.base.records import Array, Floats, Record
-from study_protocol.inference.summaries import Fusion, split_count
+from study_protocol.inference.arrays import divide, empty, split_count
+from study_protocol.inference.results import Fusion
+from study_protocol.plan.layout import Layout
 from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
 
 CANDIDATE_TOLERANCES = (0.25, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, np.inf)
+LOG_HAZARD_RATIOS = np.array([-5, -3, -2, -1, -0.5, 0, 0.5, 1, 2, 3, 5])  # where scores are taken
+# A private source's D_k rests on one number, not a mean over readouts, so it varies more by chance.
+PRIVATE_SLACK = 1.4  # times the tolerance
+LARGEST_TERM = 3e13  # within the encrypted sum's range; no real study comes near it
 
 
 def inverse_tolerances(study: Study) -> Array:
@@ -23,75 +30,190 @@ def inverse_tolerances(study: Study) -> Array:
     return 1 / np.array(CANDIDATE_TOLERANCES if study.cross_validated else [study.tolerance])
 
 
+@dataclass(frozen=True)
+class Block:
+    """An array of shape (*leading, len(sent)). Entries that are not `sent` read as 0."""
+
+    leading: tuple[int, ...]
+    sent: Array
+
+    @property
+    def length(self) -> int:
+        return math.prod(self.leading) * int(self.sent.sum())
+
+
+class Vector:
+    """A dataclass of arrays that travels as one flat vector."""
+
+    @staticmethod
+    def blocks(study: Study) -> dict[str, Block]:
+        raise NotImplementedError
+
+    @classmethod
+    def length(cls, study: Study) -> int:
+        return sum(block.length for block in cls.blocks(study).values())
+
+    def flat(self, study: Study) -> Array:
+        blocks = self.blocks(study).items()
+        parts = [getattr(self, name)[..., b.sent].ravel() for name, b in blocks if b.length]
+        return np.clip(np.concatenate([empty(), *parts]), -LARGEST_TERM, LARGEST_TERM)
+
+    @classmethod
+    def read(cls, study: Study, flat: Array) -> Self:
+        arrays, start = {}, 0
+        for name, block in cls.blocks(study).items():
+            part, start = flat[start : start + block.length], start + block.length
+            arrays[name] = np.zeros((*block.leading, len(block.sent)))
+            arrays[name][..., block.sent] = part.reshape(*block.leading, block.sent.sum())
+        return cls(**arrays)
+
+
+@dataclass(frozen=True)
+class OwnSums(Vector):
+    """Sites' own, unborrowed estimates θ, for `overall` and `ivw`. A site has n rows."""
+
+    regions: Array  # 1 if the site is in the overall curves
+    rows: Array
+    events: Array
+    size: Array  # n, in the columns that the site can estimate for every arm
+    curves: Array  # n θ
+    covariance: Array  # n² cov(θ)
+    precision: Array  # for each quantity, 1 / var(θ)
+    weighted: Array  # θ / var(θ)
+    squared: Array  # θ² / var(θ)
+    estimated: Array  # 1 if the site has a precision
+    compared: Array  # 1 if it has a direction, which needs no finite estimate
+    above: Array  # 1 if its effect lies above the null
+    below: Array
+    score: Array  # of Cox's partial likelihood, at each of `LOG_HAZARD_RATIOS`
+    information: Array
+    log_rank: Array  # observed less expected events, and its variance
+
+    @staticmethod
+    def blocks(study: Study) -> dict[str, Block]:
+        layout, quantities = Layout.of(study), Quantities.of(study)
+        arms, overall = len(layout.arms), "overall" in study.methods
+        columns = used_columns(quantities) & overall
+        contrasts = quantities.is_contrast & overall
+        weighted = contrasts | ("ivw" in study.methods)
+        cox = overall and any(entry.reads("hazard") for entry in study.entries)
+        return {
+            "regions": Block((), np.full(1, overall)),
+            **dict.fromkeys(("rows", "events"), Block((), np.full(arms, overall))),
+            "size": Block((), columns),
+            "curves": Block((arms,), columns),
+            "covariance": Block((arms, arms), np.logical_and(*columns[layout.pairs])),
+            **dict.fromkeys(("precision", "weighted"), Block((), weighted)),
+            **dict.fromkeys(
+                ("squared", "estimated", "compared", "above", "below"), Block((), contrasts)
+            ),
+            **dict.fromkeys(
+                ("score", "information"), Block((arms - 1,), np.full(len(LOG_HAZARD_RATIOS), cox))
+            ),
+            "log_rank": Block((arms - 1,), np.full(2, cox)),
+        }
+
+
+@dataclass(frozen=True)
+class Sums(Vector):
+    """The first four are by channel and column, or if pointwise by tolerance and quantity. The
+    pooled ones are by channel, and take every source whatever its distance."""
+
+    weight: Array  # W = Σ w_k
+    shift: Array  # Σ w_k χ_k / √b
+    variance: Array  # Σ w_k² r_k
+    spread: Array  # Σ w_k χ_k² / b
+    pooled_weight: Array  # Σ 1 / r_k
+    pooled_shift: Array  # Σ χ_k / (r_k √b)
+    pooled_covariance: Array  # Σ v_k / (r_k² b)
+    own: Array  # `OwnSums`, flat
+
+    @staticmethod
+    def blocks(study: Study) -> dict[str, Block]:
+        layout, quantities = Layout.of(study), Quantities.of(study)
+        arms, used = len(layout.arms), used_columns(quantities)
+        bounded = np.isin(range(len(used)), Quantities.tipped(study).column)
+        bounded |= used & (study.bias_bound is not None)
+        pooled = bounded | (used & (study.interval == "guaranteed"))
+        if study.borrowing == "curve":
+            by_split = by_tolerance = Block((arms,), used)
+        else:
+            by_tolerance = Block(
+                (len(inverse_tolerances(study)),), quantities.each(lambda entry: entry.is_smooth)
+            )
+            by_split = Block((split_count(study), *by_tolerance.leading), by_tolerance.sent)
+        return {
+            **dict.fromkeys(("weight", "shift"), by_split),
+            **dict.fromkeys(("variance", "spread"), by_tolerance),
+            **dict.fromkeys(("pooled_weight", "pooled_shift"), Block((arms,), pooled)),
+            "pooled_covariance": Block((arms, arms), np.logical_and(*bounded[layout.pairs])),
+            "own": Block((), np.full(OwnSums.length(study), True)),
+        }
+
+
+def used_columns(quantities: Quantities) -> Array:
+    """The areas that some quantity reads, and all times of the curves that one does."""
+    layout = quantities.layout
+    read = np.isin(range(layout.shape[1]), quantities.column[:, quantities.is_fused])
+    by_curve = (read & ~layout.is_area).reshape(len(layout.curves), -1).any(axis=1)
+    return np.where(layout.is_area, read, np.repeat(by_curve, layout.readouts))
+
+
+def term_count(study: Study) -> int:
+    return Sums.length(study)
+
+
 class Discrepancy(Record):
-    """How one source compares with the target; arrays are (splits, quantities).
+    """How one source compares with the target. A precision is 0 where it has no information."""
 
-    `distance` is χ_k / √b and `precision` is b / v_k, or 0 where the source has no information.
-    """
+    distance: Floats  # (channels, columns), χ_k / √b
+    precision: Floats  # (channels, columns), 1 / r_k
+    covariance: Floats  # of `distance`
+    quantity_distance: Floats = Field(default_factory=empty)  # if pointwise: (splits, quantities)
+    quantity_precision: Floats = Field(default_factory=empty)  # b / v_k
+    own: Floats = Field(default_factory=empty)  # `OwnSums`, flat
 
-    distance: Floats
-    precision: Floats
+    def curve_weight(self, study: Study) -> Array:
+        """w_k = max(0, 1 - D_k / c) / r_k, with D_k the mean of χ_k² / [b (1 + r_k) / 2] over the
+        readouts. It is one number for a channel, or 0 after the source's follow-up."""
+        seen = (self.precision > 0) & Layout.of(study).weighed
+        scaled = self.distance**2 * 2 * self.precision / (1 + self.precision)
+        disagreement = divide((scaled * seen).sum(axis=1), seen.sum(axis=1))
+        slack = PRIVATE_SLACK if study.private else 1
+        agreement = np.maximum(0, 1 - disagreement * inverse_tolerances(study) / slack)
+        return agreement[:, None] * self.precision
 
-    def raw_weight(self, inverse_tolerance: Array, split: int = 0) -> Array:
+    def pointwise_weight(self, inverse_tolerance: Array, split: int = 0) -> Array:
         """b w_k = max(0, 1 - χ_k² / (c b)) b / v_k."""
-        agreement = np.maximum(0, 1 - self.distance[split] ** 2 * inverse_tolerance)
-        return agreement * self.precision[split]
+        agreement = np.maximum(0, 1 - self.quantity_distance[split] ** 2 * inverse_tolerance)
+        return agreement * self.quantity_precision[split]
 
     def weights(self, study: Study, fusion: Fusion) -> Array:
         """This source's η_k = m w_k for each quantity of a published result."""
         if not np.isin(fusion.inverse_tolerance, inverse_tolerances(study)).all():
             raise ProtocolError("the result names a tolerance that the study does not have")
-        return fusion.multiplier * self.raw_weight(fusion.inverse_tolerance)
+        if study.borrowing == "pointwise":
+            return fusion.multiplier * self.pointwise_weight(fusion.inverse_tolerance)
+        return fusion.multiplier * Quantities.of(study).of_channels(self.curve_weight(study))
 
 
-@dataclass(frozen=True)
-class Sums:
-    """One source's terms, or all sources' added up. `shapes` declares them."""
-
-    weight: Array  # W
-    shift: Array  # C
-    variance: Array  # Q
-    spread: Array  # D
-    pooled_weight: Array  # Σ 1/v_k
-    pooled_shift: Array  # Σ χ_k/v_k
-
-    @classmethod
-    def read(cls, study: Study, total: Array) -> Self:
-        declared = shapes(study)
-        parts = np.split(total, np.cumsum([math.prod(shape) for shape in declared.values()])[:-1])
-        return cls(
-            **{n: part.reshape(declared[n]) for n, part in zip(declared, parts, strict=True)}
-        )
-
-
-def shapes(study: Study) -> dict[str, tuple[int, ...]]:
-    """The summed vector, block by block. A block that the study does not need is empty."""
-    quantities = len(Quantities.of(study))
-    chosen = len(inverse_tolerances(study)), quantities
-    pooled = (quantities if study.interval == "guaranteed" else 0,)
-    return {
-        **dict.fromkeys(("weight", "shift"), (split_count(study), *chosen)),
-        **dict.fromkeys(("variance", "spread"), chosen),
-        **dict.fromkeys(("pooled_weight", "pooled_shift"), pooled),
-    }
-
-
-def term_count(study: Study) -> int:
-    return sum(map(math.prod, shapes(study).values()))
-
-
-def source_terms(study: Study, discrepancy: Discrepancy) -> Array:
+def source_terms(study: Study, source: Discrepancy) -> Array:
     """One source's vector."""
-    splits, inverse = range(split_count(study)), inverse_tolerances(study)[:, None]
-    distance, precision = discrepancy.distance[0], discrepancy.precision[0]
-    weight = np.array([discrepancy.raw_weight(inverse, split) for split in splits])
-    own = Sums(
+    if study.borrowing == "curve":
+        weight = whole = source.curve_weight(study)
+        distance, precision, shift = source.distance, source.precision, weight * source.distance
+    else:
+        splits, inverse = range(split_count(study)), inverse_tolerances(study)[:, None]
+        weight = np.array([source.pointwise_weight(inverse, split) for split in splits])
+        whole, shift = weight[0], weight * source.quantity_distance[splits, None]
+        distance, precision = source.quantity_distance[0], source.quantity_precision[0]
+    return Sums(
         weight=weight,
-        shift=weight * discrepancy.distance[splits, None],
-        variance=weight[0] ** 2 / np.where(precision > 0, precision, 1),
-        spread=weight[0] * distance**2,
-        pooled_weight=precision,
-        pooled_shift=precision * distance,
-    )
-    sent = (name for name, shape in shapes(study).items() if math.prod(shape))
-    return np.concatenate([getattr(own, name).ravel() for name in sent])
+        shift=shift,
+        variance=divide(whole**2, precision),
+        spread=whole * distance**2,
+        pooled_weight=source.precision,
+        pooled_shift=source.precision * source.distance,
+        pooled_covariance=Layout.of(study).outer(source.precision) * source.covariance,
+        own=source.own,
+    ).flat(study)

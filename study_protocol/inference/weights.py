@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from study_protocol.base.records import Array
+from study_protocol.inference.arrays import SMALLEST_VARIANCE
+from study_protocol.inference.channels import Channels
+from study_protocol.inference.intervals import Scores
 from study_protocol.inference.summaries import TargetSummary
 from study_protocol.inference.terms import Sums, inverse_tolerances
 from study_protocol.plan.study import Study
@@ -14,41 +17,64 @@ _TIE = 1e-7  # losses this close are equal, so that fixed-point rounding never d
 
 @dataclass(frozen=True)
 class Borrowing:
-    """What the weights η_k add up to, for each quantity."""
+    """What the weights η_k add up to: by channel and column, or if pointwise by quantity."""
 
     share: Array  # s = Σ η_k
     shift: Array  # Σ η_k χ_k
     source_variance: Array  # Σ η_k² v_k
     spread: Array  # Σ η_k χ_k²
-    multiplier: Array  # m / b
+    multiplier: Array  # m
     inverse_tolerance: Array  # 1 / c
 
 
-def scaled_multiplier(summary: TargetSummary, weight: Array, max_borrow: float) -> Array:
-    """m / b = max_borrow * min(max(g, 0) / (b + b² W), 1 / (b W)), for `weight` = b W."""
-    slope = np.maximum(summary.covariance, 0) / summary.anchor_variance
-    unbounded = slope[: len(weight), None] / (1 + weight)
+def _multiplier(slope: Array, weight: Array, max_borrow: float) -> Array:
+    """m = max_borrow * min(max(g / b, 0) / (1 + W), 1 / W)."""
+    unbounded = np.maximum(slope, 0) / (1 + weight)
     return max_borrow * unbounded / np.maximum(1, unbounded * weight)
 
 
-def borrow(study: Study, summary: TargetSummary, sums: Sums) -> Borrowing:
+def _totals(m: Array, b: Array, inverse_tolerance: Array, *sums: Array) -> Borrowing:
+    weight, shift, variance, spread = sums
+    return Borrowing(
+        share=m * np.maximum(weight, 0),
+        shift=m * shift * np.sqrt(b),
+        source_variance=m**2 * np.maximum(variance, 0) * b,
+        spread=m * np.maximum(spread, 0) * b,
+        multiplier=m,
+        inverse_tolerance=inverse_tolerance,
+    )
+
+
+def borrow_curves(study: Study, channels: Channels, sums: Sums) -> Borrowing:
+    """One m for each channel, from the mean of g / b over the readouts."""
+    layout, b = channels.layout, channels.anchor_variance
+    slope = (layout.variances(channels.g) / b)[:, layout.weighed].mean(axis=1)
+    m = _multiplier(slope, np.maximum(sums.weight, 0).max(axis=1), study.max_borrow)
+    blocks = sums.weight, sums.shift, sums.variance, sums.spread
+    return _totals(np.broadcast_to(m[:, None], b.shape), b, inverse_tolerances(study), *blocks)
+
+
+def pointwise_moments(summary: TargetSummary, target: Scores) -> tuple[Array, Array]:
+    """b and g for each split and quantity."""
+    b, g = (
+        np.array([target.quantities.covary(target.gradient, split) for split in covariance])
+        for covariance in (summary.anchor_covariance, summary.cross_covariance)
+    )
+    return np.where(b > SMALLEST_VARIANCE, b, 1.0), g
+
+
+def borrow_pointwise(study: Study, summary: TargetSummary, target: Scores, sums: Sums) -> Borrowing:
     """Solve the weight program for every quantity, at the study's tolerance or the best one."""
-    b = summary.anchor_variance[: len(sums.weight)]
-    weight = np.maximum(sums.weight, 0)
-    multiplier = scaled_multiplier(summary, weight, study.max_borrow)
-    shift = multiplier * sums.shift * np.sqrt(b)[:, None]
+    b, g = (values[: len(sums.weight)] for values in pointwise_moments(summary, target))
+    m = _multiplier((g / b)[:, None], np.maximum(sums.weight, 0), study.max_borrow)
     best = np.zeros(b.shape[1], dtype=int)
     if study.cross_validated:
-        miss = (summary.estimate - summary.held_out)[1:, None] + shift[1:]
-        loss = (miss**2).sum(axis=0) / b[0]
+        alone = np.array([target.quantities.combine(target.gradient, by) for by in summary.miss])
+        miss = alone[:, None] + m * sums.shift * np.sqrt(b)[:, None]
+        loss = (miss[1:] ** 2).sum(axis=0) / b[0]
         best = np.argmax(loss <= loss.min(axis=0) + _TIE, axis=0)
     chosen = best, np.arange(len(best))
-    m = multiplier[0][chosen]
-    return Borrowing(
-        share=m * weight[0][chosen],
-        shift=shift[0][chosen],
-        source_variance=m**2 * np.maximum(sums.variance[chosen], 0) * b[0],
-        spread=m * np.maximum(sums.spread[chosen], 0) * b[0],
-        multiplier=m,
-        inverse_tolerance=inverse_tolerances(study)[best],
+    blocks = (
+        block[chosen] for block in (sums.weight[0], sums.shift[0], sums.variance, sums.spread)
     )
+    return _totals(m[0][chosen], b[0], inverse_tolerances(study)[best], *blocks)

@@ -7,8 +7,10 @@ its limits follow from that. Append new entries: their order is in the digests t
 from dataclasses import dataclass
 from typing import Literal
 
-Curve = Literal["survival"]
-Readout = Literal["time", "area"]
+Curve = Literal["survival", "incidence"]  # free of any event; having had the event of interest
+# At each reporting time; at the horizon; the area up to it. The last two are not read from one
+# cell, so they have no gradient and get their own arithmetic: `inference.medians` and `.hazard`.
+Readout = Literal["time", "horizon", "area", "median", "hazard"]
 _MAX_LOG = 300.0
 
 
@@ -70,6 +72,23 @@ class Estimand:
         """Whether it has a value at each reporting time, and not just one for the horizon."""
         return self.terms[0].readout == "time"
 
+    def reads(self, readout: Readout) -> bool:
+        return any(term.readout == readout for term in self.terms)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is a function of fixed cells, with a gradient."""
+        return not (self.reads("median") or self.reads("hazard"))
+
+    @property
+    def is_fused(self) -> bool:
+        """Whether it follows from the curves, and so has a value under every method."""
+        return not self.reads("hazard")
+
+    @property
+    def curve(self) -> Curve:
+        return self.terms[0].curve
+
     @property
     def is_curve(self) -> bool:
         return self.over_time and not self.is_contrast
@@ -128,6 +147,80 @@ _ENTRIES = (
         benefit=-1,
         meaning="the ratio of risks, treated over control,",
     ),
+    Estimand(
+        "rmst_ratio",
+        "RMST ratio",
+        RATIO,
+        _contrast("area"),
+        benefit=1,
+        meaning="the ratio of RMST, treated over control,",
+    ),
+    Estimand(
+        "average_hazard_ratio",
+        "Average hazard ratio",
+        RATIO,
+        _contrast("horizon", complement=True) + _contrast("area", sign=-1),
+        benefit=-1,
+        meaning="the ratio of average hazards, treated over control,",
+    ),
+    Estimand("median_control", "Median, control", TIME, _control("median")),
+    Estimand("median_treated", "Median, treated", TIME, _treated("median")),
+    Estimand(
+        "median_difference",
+        "Median difference",
+        TIME_DIFFERENCE,
+        _contrast("median"),
+        benefit=1,
+        meaning="the difference in median survival, treated minus control,",
+    ),
+    Estimand(
+        "hazard_ratio",
+        "Hazard ratio",
+        RATIO,
+        _contrast("hazard"),
+        benefit=-1,
+        meaning="the hazard ratio, treated over control,",
+    ),
+    Estimand(
+        "incidence_control",
+        "Incidence, control",
+        PROBABILITY,
+        _control("time", "incidence"),
+        banded=True,
+    ),
+    Estimand(
+        "incidence_treated",
+        "Incidence, treated",
+        PROBABILITY,
+        _treated("time", "incidence"),
+        banded=True,
+    ),
+    Estimand(
+        "incidence_difference",
+        "Incidence difference",
+        DIFFERENCE,
+        _contrast("time", "incidence"),
+        benefit=-1,
+        meaning="the difference in cumulative incidence, treated minus control,",
+        banded=True,
+    ),
+    Estimand(
+        "incidence_ratio",
+        "Incidence ratio",
+        RATIO,
+        _contrast("time", "incidence"),
+        benefit=-1,
+        meaning="the ratio of cumulative incidence, treated over control,",
+    ),
+    Estimand(
+        "time_lost_difference",
+        "Time lost, difference",
+        TIME_DIFFERENCE,
+        _contrast("area", "incidence"),
+        benefit=-1,
+        meaning="the difference in time lost to the event, treated minus control,",
+    ),
 )
 CATALOGUE = {entry.name: entry for entry in _ENTRIES}
 DEFAULT_ESTIMANDS = tuple(CATALOGUE)[:7]
+COMPETING_DEFAULTS = ("incidence_control", "incidence_treated", "incidence_difference")

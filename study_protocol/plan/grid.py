@@ -1,4 +1,4 @@
-"""The time grid, fixed by the study alone and never by anyone's event times."""
+"""The time grid. The one that sites share is fixed by the study alone, never by event times."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,23 +10,42 @@ from study_protocol.base.records import Array
 from study_protocol.plan.study import Study
 
 ROUNDING = 2e-7  # of the horizon; closer times are the same time, even in single precision
+MEDIAN_CUTS = 20  # even steps at which a curve is read, to find where it crosses a half
+_CUT_CLEARANCE = 0.04  # of the horizon, from any reporting time: the default policy's least gap
 
 
 @dataclass(frozen=True)
 class TimeGrid:
-    """Points 0 = t_0 < ... < t_J = horizon, and the indices of the reporting times among them."""
+    """Points 0 = t_0 < ... < t_J = horizon, and the indices of the readout times among them."""
 
     points: Array
-    reported: Array
+    readouts: Array
 
     @classmethod
     def of(cls, study: Study) -> Self:
+        """The study's grid. It is read at the reporting times, and where an estimand asks."""
         horizon = study.horizon
         step = study.grid_step or (1.0 if 50 <= horizon <= 1000 else horizon / 500)
-        points = np.sort(np.concatenate([np.arange(0, horizon, step), study.times, [horizon]]))
+        grid = cls.through(np.arange(0, horizon, step), np.array(study.times), horizon)
+        asked = []
+        if any(entry.reads("horizon") for entry in study.entries):
+            asked.append(grid.size - 1)
+        if any(entry.reads("median") for entry in study.entries):
+            taken = grid.points[[0, *grid.readouts, grid.size - 1]]
+            cuts = grid.cuts(MEDIAN_CUTS)
+            gaps = np.abs(grid.points[cuts, None] - taken).min(axis=1) / horizon
+            asked += [*cuts[gaps >= _CUT_CLEARANCE], grid.size - 1]
+        extra = np.setdiff1d(asked, grid.readouts).astype(int)
+        return cls(grid.points, np.sort(np.append(grid.readouts, extra)))
+
+    @classmethod
+    def through(cls, points: Array, readout_times: Array, horizon: float) -> Self:
+        """The grid through those of `points` that lie within the horizon."""
+        points = np.sort(np.concatenate([[0], points[points < horizon], readout_times, [horizon]]))
         points = points[np.diff(points, prepend=-horizon) > ROUNDING * horizon]
         points[-1] = horizon
-        return cls(points, np.searchsorted(points, np.array(study.times) - ROUNDING * horizon))
+        readouts = np.searchsorted(points, readout_times - ROUNDING * horizon)
+        return cls(points, np.minimum(readouts, len(points) - 1))
 
     @property
     def size(self) -> int:
@@ -39,7 +58,7 @@ class TimeGrid:
     @cached_property
     def needed(self) -> Array:
         """The last grid index that each column of `reduce` depends on."""
-        return np.append(self.reported, self.size - 1)
+        return np.append(self.readouts, self.size - 1)
 
     @cached_property
     def _widths(self) -> Array:
@@ -58,9 +77,9 @@ class TimeGrid:
         return np.where(counted, at_or_after, nearest), counted
 
     def reduce(self, curves: Array) -> Array:
-        """(..., grid) to (..., times + 1): the reporting times, then RMST over the horizon."""
+        """(..., grid) to (..., times + 1): the readouts, then the area over the horizon."""
         area = curves @ self._widths
-        return np.concatenate([curves[..., self.reported], area[..., None]], axis=-1)
+        return np.concatenate([curves[..., self.readouts], area[..., None]], axis=-1)
 
     def cuts(self, pieces: int) -> Array:
         """The last grid index of each of at most `pieces` equally long stretches."""

@@ -3,6 +3,9 @@
 A *cell* is one arm's value in one *column*: a curve at a readout time, or its area over the horizon
 as a share of the horizon. Values are (arms, columns). Covariances are (arms, arms, pairs), for the
 `pairs` of columns that some estimand needs together.
+
+Borrowing works on *channels* in place of arms: the arms' mean (the level), then each treated arm
+less the control (its effect).
 """
 
 from dataclasses import dataclass
@@ -12,7 +15,7 @@ import numpy as np
 
 from study_protocol.base.records import Array
 from study_protocol.plan.catalogue import Curve
-from study_protocol.plan.grid import TimeGrid
+from study_protocol.plan.grid import ROUNDING, TimeGrid
 from study_protocol.plan.study import Study
 
 
@@ -21,11 +24,26 @@ class Layout:
     arms: tuple[str, ...]  # the control first
     curves: tuple[Curve, ...]
     grid: TimeGrid
+    reporting: Array  # where the study's own times stand among the readouts
+    pairs: Array  # (2, pairs); it starts with each column beside itself
 
     @staticmethod
     @lru_cache(maxsize=32)
     def of(study: Study) -> "Layout":
-        return Layout(("control", "treated"), ("survival",), TimeGrid.of(study))
+        grid = TimeGrid.of(study)
+        curves: tuple[Curve, ...] = ("survival", "incidence")
+        curves = curves if study.competing_values else curves[:1]
+        times, area = grid.points[grid.readouts], len(grid.readouts)
+        reporting = np.searchsorted(times, np.array(study.times) - ROUNDING * study.horizon)
+        pairs = [(column, column) for column in range(len(curves) * (area + 1))]
+        if any(entry.reads("horizon") and entry.reads("area") for entry in study.entries):
+            pairs += [(area - 1, area), (area, area - 1)]
+        return Layout(study.arm_names, curves, grid, reporting, np.transpose(pairs))
+
+    @property
+    def times(self) -> Array:
+        """Every time at which a curve is read."""
+        return self.grid.points[self.grid.readouts]
 
     @property
     def readouts(self) -> int:
@@ -36,17 +54,60 @@ class Layout:
     def shape(self) -> tuple[int, int]:
         return len(self.arms), len(self.curves) * self.readouts
 
-    @cached_property
-    def is_area(self) -> Array:
-        return np.arange(self.shape[1]) % self.readouts == self.readouts - 1
+    @property
+    def covariance_shape(self) -> tuple[int, int, int]:
+        return len(self.arms), len(self.arms), self.pairs.shape[1]
+
+    def for_each_curve(self, by_readout: Array) -> Array:
+        """(..., readouts) repeated to (..., columns)."""
+        return np.tile(by_readout, len(self.curves))
 
     @cached_property
-    def pairs(self) -> Array:
-        """(2, pairs): each column with itself."""
-        return np.tile(np.arange(self.shape[1]), (2, 1))
+    def is_area(self) -> Array:
+        return self.for_each_curve(np.arange(self.readouts) == self.readouts - 1)
+
+    @cached_property
+    def weighed(self) -> Array:
+        """The columns that decide a source's weight: the reporting times and the areas. So asking
+        for another estimand changes no weight."""
+        return self.is_area | self.for_each_curve(np.isin(range(self.readouts), self.reporting))
+
+    @cached_property
+    def mirrored(self) -> Array:
+        """For each pair, the index of the same two columns in the other order."""
+        index = {(left, right): at for at, (left, right) in enumerate(self.pairs.T)}
+        return np.array([index[right, left] for left, right in self.pairs.T])
+
+    def variances(self, covariance: Array) -> Array:
+        """(arms, columns), from a covariance."""
+        return np.einsum("iip->ip", covariance)[:, : self.shape[1]]
+
+    def outer(self, factors: Array) -> Array:
+        """What a covariance is multiplied by when the cells are multiplied by `factors`."""
+        return factors[:, None, self.pairs[0]] * factors[None, :, self.pairs[1]]
 
     def one_more_event(self, sizes: Array) -> Array:
         """The covariance that one extra event in each arm of these effective sizes would add, so
         that no variance is ever zero. On average it takes half as much from an area."""
-        left, right = np.where(self.is_area, 0.5, 1.0)[self.pairs]
-        return np.diag(1 / sizes**2)[:, :, None] * left * right
+        jumps = np.where(self.is_area, 0.5, 1.0) / sizes[:, None]
+        return self.outer(jumps) * np.eye(len(sizes))[:, :, None]
+
+    @cached_property
+    def to_channels(self) -> Array:
+        """(channels, arms)."""
+        matrix = np.eye(len(self.arms))
+        matrix[1:, 0], matrix[0] = -1, 1 / len(self.arms)
+        return matrix
+
+    @cached_property
+    def to_arms(self) -> Array:
+        return np.linalg.inv(self.to_channels)
+
+    def channel_support(self, support: Array) -> Array:
+        """Where a channel has every arm that it is made of."""
+        return (self.to_channels != 0) @ ~support == 0
+
+
+def transform(matrix: Array, covariance: Array) -> Array:
+    """The covariance of `matrix` times the cells."""
+    return np.einsum("ai,ijp,bj->abp", matrix, covariance, matrix)

@@ -4,11 +4,12 @@ Values are on the working scale of `catalogue.Scale`. A *gradient* is (terms, qu
 of each quantity in the cell behind each of its terms.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from study_protocol.base.records import Array
 from study_protocol.plan.catalogue import CATALOGUE, Estimand, Term
@@ -20,12 +21,15 @@ _ZERO = 1e-8  # a probability this small has no usable logarithm
 
 @dataclass(frozen=True, eq=False)
 class Quantities:
-    """The last four arrays are (terms, quantities), padded with terms whose `sign` is 0."""
+    """The last four arrays are (terms, quantities). A term with `sign` 0 is padding, as are all
+    terms of an estimand that is not smooth."""
 
     layout: Layout
     entries: tuple[Estimand, ...]
     arm: Array  # the treated arm that each describes or compares; 0 for the control's own
     time: Array
+    comparisons: Array  # how many intervals share the error rate with this one
+    alpha: Array  # this one's share
     sign: Array
     term_arm: Array
     column: Array
@@ -34,29 +38,26 @@ class Quantities:
     @staticmethod
     @lru_cache(maxsize=32)
     def of(study: Study) -> "Quantities":
-        layout = Layout.of(study)
+        """What the study reports."""
+        reporting = list(zip(Layout.of(study).reporting, study.times, strict=True))
+        once = [(0, study.horizon)]
+        return _build(study, [(e, reporting if e.over_time else once) for e in study.entries])
 
-        def locate(term: Term, arm: int, at: int) -> tuple[int, int, int, int]:
-            readout = at if term.readout == "time" else layout.readouts - 1
-            column = layout.curves.index(term.curve) * layout.readouts + readout
-            return term.sign, arm if term.treated else 0, column, term.complement
+    @staticmethod
+    @lru_cache(maxsize=32)
+    def tipped(study: Study) -> "Quantities":
+        """What the tipping table is about, for each treated arm."""
+        entry, time = study.tipped, study.time_of(study.tipped)
+        at = Layout.of(study).reporting[study.times.index(time)] if entry.over_time else 0
+        return _build(study, [(entry, [(at, time)])])
 
-        rows = [
-            (entry, arm, at, time)
-            for entry in (CATALOGUE[name] for name in study.estimands)
-            for arm in (range(1, len(layout.arms)) if entry.involves_treated else [0])
-            for at, time in enumerate(study.times if entry.over_time else [study.horizon])
-        ]
-        terms = np.zeros((4, max(len(row[0].terms) for row in rows), len(rows)), dtype=int)
-        for index, (entry, arm, at, _) in enumerate(rows):
-            located = [locate(term, arm, at) for term in entry.terms]
-            terms[:, :, index] = np.array([0, *located[0][1:]])[:, None]
-            terms[:, : len(located), index] = np.transpose(located)
-        entries, arms, _, times = zip(*rows, strict=True)
-        sign, term_arm, column, complement = terms
-        return Quantities(
-            layout, entries, np.array(arms), np.array(times), sign, term_arm, column, complement > 0
-        )
+    @staticmethod
+    @lru_cache(maxsize=32)
+    def survival(study: Study) -> "Quantities":
+        """Each arm's survival at every readout time, arm by arm."""
+        readouts = list(enumerate(Layout.of(study).times))
+        curves = (CATALOGUE["survival_control"], CATALOGUE["survival_treated"])
+        return _build(study, [(entry, readouts) for entry in curves])
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -78,6 +79,30 @@ class Quantities:
         return self.each(lambda entry: entry.is_contrast)
 
     @cached_property
+    def is_fused(self) -> Array:
+        return self.each(lambda entry: entry.is_fused)
+
+    def of_channels(self, values: Array) -> Array:
+        """From (channels, columns): a contrast's effect channel or else the level, at the last
+        column that the quantity reads."""
+        return values[np.where(self.is_contrast, self.arm, 0), self.column.max(axis=0)]
+
+    def series(self, wanted: Callable[[Estimand], bool]) -> Iterator[tuple[Estimand, Array]]:
+        """The indices of each `wanted` estimand's quantities, arm by arm."""
+        for entry, arm in dict.fromkeys(zip(self.entries, self.arm, strict=True)):
+            if wanted(entry):
+                yield entry, np.flatnonzero((self.estimand == entry.name) & (self.arm == arm))
+
+    def monotone(self, values: Array) -> Array:
+        """`values` with each curve among them made monotone."""
+        values = values.copy()
+        for entry, rows in self.series(lambda entry: entry.is_curve):
+            values[rows] = isotonic_regression(
+                values[rows], increasing=entry.curve == "incidence"
+            ).x
+        return values
+
+    @cached_property
     def unit(self) -> Array:
         return np.where(self.each(lambda entry: entry.scale.in_time), self.layout.grid.horizon, 1.0)
 
@@ -93,6 +118,16 @@ class Quantities:
         values = self.within_range(values)
         return np.where(self.is_ratio, np.exp(values), values * self.unit)
 
+    def working(self, values: Array) -> Array:
+        """From the reported scale back to the working one."""
+        return np.where(
+            self.is_ratio, np.log(np.where(self.is_ratio, values, 1)), values / self.unit
+        )
+
+    def parts(self, cells: Array) -> Array:
+        """The number that each term stands for, (terms, quantities)."""
+        return np.where(self.complement, 1 - self.behind(cells), self.behind(cells))
+
     def behind(self, cells: Array) -> Array:
         """The cell behind each term, (terms, quantities)."""
         return cells[self.term_arm, self.column]
@@ -100,7 +135,7 @@ class Quantities:
     def linearise(self, cells: Array) -> tuple[Array, Array]:
         """Values and gradient. A ratio with a zero above or below the line is not estimable, and
         gets a gradient of zero."""
-        parts = np.where(self.complement, 1 - self.behind(cells), self.behind(cells))
+        parts = self.parts(cells)
         sign = np.where(~self.is_ratio | (parts > _ZERO).all(axis=0), self.sign, 0)
         divisor = np.where(self.is_ratio & (sign != 0), parts, 1.0)
         value = (sign * np.where(self.is_ratio, np.log(divisor), parts)).sum(axis=0)
@@ -120,6 +155,14 @@ class Quantities:
         """(terms, terms, quantities), from the cells' covariance."""
         return covariance[self.term_arm[:, None], self.term_arm[None], self._pair]
 
+    def by_channel(self, gradient: Array) -> Array:
+        """The slope in each channel of each term's column, (channels, terms, quantities). Where
+        terms share a column, the first has the whole slope."""
+        slopes = self.layout.to_arms.T[:, self.term_arm] * gradient
+        same = self.column[:, None] == self.column[None]
+        first = same.argmax(axis=1) == np.arange(len(same))[:, None]
+        return np.einsum("hjq,ijq->hiq", slopes, same) * first
+
     def covary(self, gradient: Array, covariance: Array) -> Array:
         """The (co)variance of each quantity, from the cells'."""
         return np.einsum("iq,ijq,jq->q", gradient, self.between_terms(covariance), gradient)
@@ -128,3 +171,45 @@ class Quantities:
         """Which quantities are estimable and need only cells with `support`."""
         needed = gradient != 0
         return needed.any(axis=0) & (self.behind(support) | ~needed).all(axis=0)
+
+
+def _build(
+    study: Study, wanted: Sequence[tuple[Estimand, Sequence[tuple[int, float]]]]
+) -> Quantities:
+    """Each estimand, for each of its arms, at each of its (readout, time)."""
+    layout = Layout.of(study)
+    area, treated = layout.readouts - 1, range(1, len(layout.arms))
+
+    def locate(term: Term, arm: int, at: int) -> list[int]:
+        readout = {"time": at, "horizon": area - 1, "area": area}.get(term.readout, 0)
+        column = layout.curves.index(term.curve) * layout.readouts + readout
+        return [term.sign, arm if term.treated else 0, column, term.complement]
+
+    rows = [
+        (entry, arm, at, time)
+        for entry, readouts in wanted
+        for arm in (treated if entry.involves_treated else [0])
+        for at, time in readouts
+    ]
+    terms = np.zeros((4, max(len(entry.terms) for entry, _ in wanted), len(rows)), dtype=int)
+    for index, (entry, arm, at, _) in enumerate(rows):
+        located = np.transpose([locate(term, arm, at) for term in entry.terms])
+        terms[1:, :, index] = located[1:, :1]
+        if entry.is_smooth:
+            terms[:, : len(entry.terms), index] = located
+    entries, arms, _, times = zip(*rows, strict=True)
+    joint = len(treated) if study.multiplicity else 1
+    comparisons = np.array([joint if entry.is_contrast else 1 for entry in entries])
+    sign, term_arm, column, complement = terms
+    return Quantities(
+        layout=layout,
+        entries=entries,
+        arm=np.array(arms),
+        time=np.array(times, dtype=float),
+        comparisons=comparisons,
+        alpha=(1 - study.level) / comparisons,
+        sign=sign,
+        term_arm=term_arm,
+        column=column,
+        complement=complement > 0,
+    )

@@ -2,74 +2,40 @@
 
 import hashlib
 import json
-import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
-import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
+from pydantic import Field, ValidationError, model_validator
 
 from study_protocol.base import limits
 from study_protocol.base.errors import InputError, StudyError, explain, suggest
-from study_protocol.base.files import check_format, read_toml
-from study_protocol.plan.catalogue import CATALOGUE, DEFAULT_ESTIMANDS
-from study_protocol.plan.columns import Columns, Names, listed
+from study_protocol.base.files import check_format, newest_format, read_toml
+from study_protocol.base.labels import label_key
+from study_protocol.base.records import Name
+from study_protocol.plan.catalogue import CATALOGUE, COMPETING_DEFAULTS, DEFAULT_ESTIMANDS, Estimand
+from study_protocol.plan.columns import Columns, Names
+from study_protocol.plan.keys import (
+    LEAST_CHANCE,
+    Chances,
+    Count,
+    Number,
+    PropensityKey,
+    Times,
+    Tolerance,
+    Words,
+    among,
+)
 
-ESTIMANDS = tuple(CATALOGUE)
 COMPARATORS = ("ccod", "pool", "ivw", "clcox")
-METHODS = ("fed", "target", *COMPARATORS)
+METHODS = ("fed", "target", *COMPARATORS, "overall")
+FROM_OWN_ESTIMATES = ("ivw", "overall")  # the other comparators need pooled rows
 LEARNERS = ("km", "cox", "forest")
-PROPENSITIES = ("ensemble", "logistic", "interactions")
-CUSTOM = "custom:"  # prefix that records an estimator object handed to `fit`
 DEFAULT_TIMES = 20
+MAX_CELLS = 4_200  # arms times curves times readouts: a band needs all their covariances
 Interval = Literal["adjusted", "oracle", "guaranteed"]
 INTERVALS = get_args(Interval)
-
-
-def _number(value: Any) -> Any:
-    if isinstance(value, bool | str | np.bool_):
-        raise ValueError("expected a number, without quotes")
-    return value
-
-
-def _among(choices: tuple[str, ...], *, custom: bool = False) -> AfterValidator:
-    """Check a list of names, and put it in the order of `choices`."""
-
-    def check(names: tuple[str, ...]) -> tuple[str, ...]:
-        extra = [name for name in dict.fromkeys(names) if name not in choices]
-        for name in extra:
-            if not (custom and name.startswith(CUSTOM)):
-                raise ValueError(f"choose from {', '.join(choices)}.{suggest(name, choices)}")
-        if not names:
-            raise ValueError(f"give at least one of {', '.join(choices)}")
-        return (*(choice for choice in choices if choice in names), *extra)
-
-    return AfterValidator(check)
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float | np.number) and not isinstance(value, bool)
-
-
-def _propensity(value: Any) -> Any:
-    if isinstance(value, str) and (value in PROPENSITIES or value.startswith(CUSTOM)):
-        return value
-    if _is_number(value) and 0.025 <= value <= 0.975:
-        return float(value)
-    raise ValueError(f"choose from {', '.join(PROPENSITIES)}, or a probability in 0.025..0.975")
-
-
-def _tolerance(value: Any) -> Any:
-    if (isinstance(value, str) and value == "cv") or (_is_number(value) and 0 < value < math.inf):
-        return value
-    raise ValueError('expected a positive number or "cv"')
-
-
-Number = Annotated[float, BeforeValidator(_number)]
-Count = Annotated[int, BeforeValidator(_number)]
-Times = Annotated[tuple[Number, ...], BeforeValidator(listed)]
 
 
 class Study(Columns):
@@ -79,23 +45,35 @@ class Study(Columns):
     (30.0, 90.0)
     """
 
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 2
 
     horizon: Number = Field(gt=1e-50, lt=1e50)
     times: Times = Field((), max_length=limits.MAX_TIMES)
     grid_step: Number | None = Field(None, gt=0)
-    estimands: Annotated[Names, _among(ESTIMANDS)] = DEFAULT_ESTIMANDS
-    methods: Annotated[Names, _among(METHODS)] = METHODS[:2]
+    estimands: Annotated[Names, among(tuple(CATALOGUE))] = DEFAULT_ESTIMANDS
+    methods: Annotated[Names, among(METHODS)] = METHODS[:2]
     level: Number = Field(0.95, ge=0.5, lt=1)
+    multiplicity: Literal["bonferroni"] | None = None
     seed: Count = Field(0, ge=0, lt=2**32)
 
-    learners: Annotated[Names, _among(LEARNERS, custom=True)] = ("km", "cox")
-    propensity: Annotated[str | float, BeforeValidator(_propensity)] = "ensemble"
+    primary_estimand: Name | None = None
+    primary_time: Number | None = None
+    margin: Number | None = None
+    title: Words | None = None
+    endpoint: Words | None = None
+    population: Words | None = None
+    arm_labels: tuple[Words, ...] | Mapping[Name, Words] | None = None
+
+    learners: Annotated[Names, among(LEARNERS, custom=True)] = ("km", "cox")
+    propensity: PropensityKey = "ensemble"
+    repeats: Count | None = Field(None, ge=1, le=200)
     basis: Literal["linear", "quadratic"] = "linear"
-    tolerance: Annotated[float | Literal["cv"], BeforeValidator(_tolerance)] = 5.0
+    borrowing: Literal["curve", "pointwise"] = "curve"
+    tolerance: Tolerance = 5.0
     penalty: Number | None = Field(None, ge=0)
     max_borrow: Number = Field(0.7, ge=0, le=1)
-    interval: Interval = "adjusted"
+    interval: Interval = "guaranteed"
+    bias_bound: Number | None = Field(None, ge=0)
 
     min_cell: Count = Field(5, ge=1, le=limits.MAX_ROWS)
     publish_weights: bool = Field(False, strict=True)
@@ -114,14 +92,37 @@ class Study(Columns):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if problems := [*self._column_problems(), *self._analysis_problems()]:
+        """Fill in the defaults that depend on other keys, then check the keys together."""
+        given, estimands = self.model_fields_set, {*self.estimands, self.primary_estimand}
+        if self.competing_values and "estimands" not in given:
+            estimands |= set(COMPETING_DEFAULTS)
+        self.__dict__.update(
+            times=tuple(sorted(set(self.times))) or _even_times(self.horizon),
+            # The fused result never stands alone.
+            methods=tuple(m for m in METHODS if m in ("fed", "target", *self.methods)),
+            estimands=tuple(name for name in CATALOGUE if name in estimands),
+        )
+        if "borrowing" not in given:
+            self.__dict__.update(borrowing=self._implied_borrowing)
+        if "interval" not in given and self.format_version == 1:
+            self.__dict__.update(interval="adjusted")
+        problems = [
+            *self._column_problems(),
+            *self._size_problems(),
+            *self._method_problems(),
+            *self._question_problems(),
+            *self._arm_problems(),
+        ]
+        if problems:
             raise ValueError("\n".join(problems))
-        times = tuple(sorted(set(self.times))) or _even_times(self.horizon)
-        methods = ("fed", "target", *self.comparators)  # the fused result never stands alone
-        self.__dict__.update(times=times, methods=methods)
         return self
 
-    def _analysis_problems(self) -> Iterator[str]:
+    @property
+    def _implied_borrowing(self) -> str:
+        paper = self.cross_validated or self.penalty is not None
+        return "pointwise" if paper or self.format_version == 1 else "curve"
+
+    def _size_problems(self) -> Iterator[str]:
         if len(self.sources or ()) > limits.MAX_SOURCES:
             yield f"The limit is {limits.MAX_SOURCES} sources; group the smallest ones."
         if outside := [time for time in self.times if not 0 < time <= self.horizon]:
@@ -134,42 +135,181 @@ class Study(Columns):
                 f"`grid_step` gives more than the limit of {limits.MAX_GRID:,} grid points. "
                 f"Use {self.horizon / limits.MAX_GRID:g} or more."
             )
+        curves = len(self.arm_names) * (2 if self.competing_values else 1)
+        if curves * len(self.times) > MAX_CELLS:
+            yield f"With {curves} curves the limit is {MAX_CELLS // curves} `times`; give fewer."
+
+    def _method_problems(self) -> Iterator[str]:
         if (self.epsilon is None) != (self.delta is None):
             yield "Differential privacy needs both `epsilon` and `delta` (such as 3 and 1e-5)."
-        if self.private and (self.cross_validated or self.comparators):
-            yield '`epsilon` covers neither tolerance = "cv" nor pooled `methods`; remove those.'
+        if self.private:
+            uncovered = [f"the method {method!r}" for method in self.methods[2:]]
+            uncovered += ['tolerance = "cv"'] if self.cross_validated else []
+            uncovered += ["`competing_values`"] if self.competing_values else []
+            for what in uncovered:
+                yield f"The privacy argument for `epsilon` does not cover {what}; remove one."
         if self.penalty is not None and self.cross_validated:
             yield 'Give either `penalty` or tolerance = "cv", not both.'
+        if self.borrowing == "curve" and (self.cross_validated or self.penalty is not None):
+            yield '`penalty` and tolerance = "cv" need borrowing = "pointwise".'
+        for entry in self.entries:
+            if entry.reads("median") and self.borrowing != "curve":
+                yield f'{entry.name} is read from whole curves, so it needs borrowing = "curve".'
+            if entry.curve == "incidence" and not self.competing_values:
+                yield f"{entry.name} needs `competing_values`; without any, it is 1 - survival."
+        if "clcox" in self.methods and (self.competing_values or len(self.arm_names) > 2):
+            yield "The method 'clcox' takes two arms and no `competing_values`; remove it."
+
+    def _question_problems(self) -> Iterator[str]:
+        name, contrasts = self.primary_estimand, [n for n, e in CATALOGUE.items() if e.is_contrast]
+        if name is not None and name not in contrasts:
+            yield (
+                f"`primary_estimand` must be a contrast: {', '.join(contrasts)}."
+                f"{suggest(name, contrasts)}"
+            )
+            return
+        entry = self.primary
+        allowed = self.times if entry.over_time else (self.horizon,)
+        if self.primary_time is not None and self.primary_time not in allowed:
+            where = "one of `times`" if entry.over_time else f"the horizon for {entry.name}"
+            yield f"`primary_time` must be {where}."
+        if self.margin is None:
+            return
+        if not entry.is_contrast:
+            yield "`margin` needs a contrast; name one as `primary_estimand`."
+        elif entry.scale.logarithmic:
+            if self.margin <= 0 or (self.margin - 1) * entry.benefit > 0:
+                side = "between 0 and 1" if entry.benefit > 0 else "above 1"
+                yield f"A non-inferiority `margin` for {entry.name} lies {side}."
+        elif abs(self.margin) >= (self.horizon if entry.scale.in_time else 1):
+            unit = "the study's unit of time" if entry.scale.in_time else "0.05 for 5 points"
+            yield f"`margin` is beyond what {entry.name} can be. Give it as {unit}."
+
+    def _arm_problems(self) -> Iterator[str]:
+        names, labels, known = self.arm_names, self.arm_labels, self.propensity
+        if isinstance(labels, Mapping):
+            for key in labels:
+                if self._arm_of(key) is None:
+                    yield f"`arm_labels` names {key!r}; the arms are {', '.join(names)}."
+        elif labels is not None and len(labels) != len(names):
+            yield f"`arm_labels` needs {len(names)} labels, for {', '.join(names)} in that order."
+        if isinstance(known, str):
+            return
+        for chances in known.values() if isinstance(known, Mapping) else [known]:
+            every = self._every_chance(chances)
+            if len(every) != len(names) or every[0] < LEAST_CHANCE - 1e-12:
+                yield (
+                    "A known `propensity` is the probability of each treated arm, as one number or "
+                    f"a list of {len(names) - 1}, and must leave the control at least 0.025."
+                )
+
+    def _arm_of(self, word: str) -> int | None:
+        """The arm that a key of `arm_labels` means: by its name, or by one of its codes."""
+        codes = [self.control or (), *([self.treated or ()] if self.arms is None else [])]
+        known = [*enumerate(self.arm_names), *((a, c) for a, own in enumerate(codes) for c in own)]
+        return next((arm for arm, name in known if label_key(name) == label_key(word)), None)
+
+    def _every_chance(self, chances: Chances) -> tuple[float, ...]:
+        treated = chances if isinstance(chances, tuple) else (chances,) * (len(self.arm_names) - 1)
+        return 1 - sum(treated), *treated
+
+    def known_chances(self, site: str) -> tuple[float, ...] | None:
+        """Each arm's randomisation probability at `site`, or None if a model is to find them."""
+        known = self.propensity
+        if isinstance(known, str):
+            return None
+        if not isinstance(known, Mapping):
+            return self._every_chance(known)
+        for name, chances in known.items():
+            if label_key(name) == label_key(site):
+                return self._every_chance(chances)
+        raise StudyError(f"`propensity` lists no site {site!r}; add it.{suggest(site, known)}")
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a study file."""
         try:
             keys = read_toml(Path(path))
-            check_format(keys, path)
+            check_format(keys, path, newest_format(cls))
             return cls(**keys)
         except InputError as error:
             raise StudyError(*error.problems) from None
 
     def replace(self, **changes: Any) -> Self:
-        """A validated copy with some keys changed. Default times follow a new horizon."""
-        keys = self.model_dump()
+        """A validated copy with some keys changed. Defaults follow the keys they depend on."""
+        keys = self.model_dump(include=self.model_fields_set)
         if self.times == _even_times(self.horizon):
-            del keys["times"]
+            keys.pop("times", None)
+        if self.borrowing == self._implied_borrowing and self.borrowing == "curve":
+            keys.pop("borrowing", None)  # so that tolerance = "cv" can imply the other
         return type(self)(**keys | changes)
 
     def settings(self) -> dict[str, Any]:
-        """The keys as a study file would hold them."""
-        return self.model_dump(mode="json", exclude_none=True)
+        """The keys as a study file would hold them, its version among them."""
+        keys = {"format_version": self.format_version}
+        keys |= self.model_dump(mode="json", exclude_none=True)
+        if self.format_version == 1 and self.borrowing == "pointwise":
+            del keys["borrowing"]  # which that version's stored digests do not hold
+        return keys
 
     def digest(self) -> str:
         """SHA-256 of the settings. Sites store it, so a key added later must default to None."""
         return hashlib.sha256(json.dumps(self.settings(), sort_keys=True).encode()).hexdigest()
 
     @property
+    def entries(self) -> tuple[Estimand, ...]:
+        """The catalogue's entry for each of `estimands`."""
+        return tuple(CATALOGUE[name] for name in self.estimands)
+
+    @property
+    def primary(self) -> Estimand:
+        """The prespecified estimand; by default the difference between the curves of interest."""
+        if self.primary_estimand is not None:
+            return CATALOGUE[self.primary_estimand]
+        preferred = ("incidence_difference", "survival_difference", "risk_ratio")
+        ranked = [CATALOGUE[name] for name in preferred if name in self.estimands]
+        return (*ranked, *(entry for entry in self.entries if entry.is_contrast), *self.entries)[0]
+
+    def time_of(self, entry: Estimand) -> float:
+        """The time at which `entry` is the primary result, or stands in for it."""
+        if not entry.over_time:
+            return self.horizon
+        return self.primary_time if self.primary_time in self.times else self.times[-1]
+
+    @property
+    def threshold(self) -> float:
+        """What the primary interval must exclude: no effect, or the margin on the side of harm."""
+        scale = self.primary.scale
+        if self.margin is None:
+            return scale.null
+        return self.margin if scale.logarithmic else -self.primary.benefit * abs(self.margin)
+
+    @property
+    def tipped(self) -> Estimand:
+        """What the tipping table is about: the primary estimand if a bias bound can be carried to
+        it, and otherwise the difference between the curves of interest."""
+        if self.primary.is_contrast and self.primary.is_smooth:
+            return self.primary
+        return CATALOGUE["incidence_difference" if self.competing_values else "survival_difference"]
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """What the report calls each arm, the control first."""
+        if isinstance(self.arm_labels, tuple):
+            return self.arm_labels
+        given = {self._arm_of(key): label for key, label in (self.arm_labels or {}).items()}
+        plain = ("Control", *(self.arms or ["Treated"]))
+        return tuple(given.get(arm, name) for arm, name in enumerate(plain))
+
+    @property
     def comparators(self) -> tuple[str, ...]:
         """The requested methods that need pooled rows."""
-        return tuple(method for method in self.methods if method in COMPARATORS)
+        return tuple(m for m in self.methods if m in COMPARATORS and m not in FROM_OWN_ESTIMATES)
+
+    @property
+    def shares_own_estimates(self) -> bool:
+        """Whether each source adds its own, unborrowed estimates to the sum."""
+        return any(method in FROM_OWN_ESTIMATES for method in self.methods)
 
     @property
     def cross_validated(self) -> bool:

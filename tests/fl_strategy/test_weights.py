@@ -1,3 +1,7 @@
+"""The weights and the guaranteed interval, from made-up summaries."""
+
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -5,28 +9,54 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 from fl_strategy.program import solve_weights
+from study_protocol.inference.curves import CurveEstimate
 from study_protocol.inference.fusion import fuse
-from study_protocol.inference.intervals import guaranteed
-from study_protocol.inference.summaries import TargetSummary
+from study_protocol.inference.intervals import Scores, guaranteed
+from study_protocol.inference.summaries import OwnEstimate, TargetSummary
 from study_protocol.inference.terms import CANDIDATE_TOLERANCES, Discrepancy, source_terms
+from study_protocol.plan.quantities import Quantities
 from tests.helpers import study
 
-ONE = {"estimands": ["survival_difference"], "times": [60]}
+ONE = {"estimands": ["survival_difference"], "times": [60], "borrowing": "pointwise"}
 sources = st.lists(st.tuples(st.floats(-4, 4), st.floats(0.02, 20)), min_size=1, max_size=8)
 
 
-def summary(b, g, estimate=0.0, held_out=0.0):
-    b, g, estimate, held_out = (
-        np.reshape(x, (-1, 1)) for x in np.broadcast_arrays(b, g, estimate, held_out)
+def covariance(of_difference):
+    """Independent arms, alike in both columns; by split if there are several values."""
+    return np.multiply.outer(np.array(of_difference) / 2, np.eye(2)[:, :, None] * np.ones(2))
+
+
+def curves(difference, variance):
+    return CurveEstimate(
+        value=0.5 + np.array([[-0.5] * 2, [0.5] * 2]) * difference,
+        covariance=covariance(variance),
+        sizes=[1e6, 1e6],
+        followed=np.ones((2, 2)),
+        extinct=np.zeros((2, 2)),
     )
+
+
+def summary(b, g, miss=0.0):
+    b, g, miss = map(np.ravel, np.broadcast_arrays(b, g, miss))
+    own = OwnEstimate(curves=curves(0.05, max(b[0], g[0] ** 2 / b[0])), rows=[9, 9], events=[1, 1])
     return TargetSummary(
-        estimable=[1],
-        estimate=estimate,
-        variance=np.maximum(b[0], g[0] ** 2 / b[0]),
-        anchor_variance=b,
-        covariance=g,
-        held_out=held_out,
-        band_critical=[2, 2, 2],
+        own=own,
+        anchor_covariance=covariance(b),
+        cross_covariance=covariance(g),
+        miss=np.multiply.outer(miss, [[0, 0], [1, 1]]),
+        band_critical=[2],
+    )
+
+
+def source(distance, precision):
+    """One that is this far off, by split, and the same in every channel."""
+    distance, precision = (np.reshape(values, (-1, 1)) for values in (distance, precision))
+    return Discrepancy(
+        distance=np.full((2, 2), distance[0, 0]),
+        precision=np.full((2, 2), precision[0, 0]),
+        covariance=covariance(2 / precision[0, 0]),
+        quantity_distance=distance,
+        quantity_precision=precision,
     )
 
 
@@ -34,7 +64,7 @@ def summary(b, g, estimate=0.0, held_out=0.0):
 @given(sources, st.floats(1e-8, 1e-2), st.floats(-0.5, 3), st.floats(0.25, 40))
 def test_the_closed_form_solves_the_weight_program(pairs, b, slope, tolerance):
     settings_ = study(**ONE, tolerance=tolerance, max_borrow=1)
-    each = [Discrepancy(distance=[[d]], precision=[[1 / v]]) for d, v in pairs]
+    each = [source(d, 1 / v) for d, v in pairs]
     fusion = fuse(settings_, summary(b, slope * b), sum(source_terms(settings_, d) for d in each))
     closed = np.concatenate([d.weights(settings_, fusion) for d in each])
     chi, v = np.array(pairs).T * [[np.sqrt(b)], [b]]
@@ -58,11 +88,8 @@ def test_cross_validation_picks_the_tolerance_that_a_loop_picks():
                 m = 0.7 * min(g[f] / (1 + b[f] * w.sum()), 1 / w.sum()) if w.any() else 0
                 loss += (estimate[f] + m * w @ chi - held_out[f]) ** 2
             losses.append(loss)
-        terms = (
-            source_terms(settings_, Discrepancy(distance=d, precision=p))
-            for d, p in zip(distance, precision, strict=True)
-        )
-        fusion = fuse(settings_, summary(b, g, estimate, held_out), sum(terms))
+        terms = (source_terms(settings_, source(*p)) for p in zip(distance, precision, strict=True))
+        fusion = fuse(settings_, summary(b, g, estimate - held_out), sum(terms))
         assert fusion.inverse_tolerance[0] == 1 / CANDIDATE_TOLERANCES[np.argmin(losses)]
         picked.add(fusion.inverse_tolerance[0])
     assert len(picked) > 3
@@ -70,19 +97,33 @@ def test_cross_validation_picks_the_tolerance_that_a_loop_picks():
 
 @pytest.mark.parametrize("bias", [0, 0.5, 1, 2, 4, -3, 50])
 def test_the_guaranteed_interval_keeps_its_level_at_any_bias(bias):
-    rng = np.random.default_rng(0)
-    estimate, pooled_sources = rng.normal(size=200_000), rng.normal(bias, 0.35, 200_000)
-    inference = guaranteed(estimate, np.ones(1), pooled_sources - estimate, 0.95)
-    covered = (inference.lower <= 0) & (inference.upper >= 0)
+    """The estimates are at the midpoints of 1,000 equally likely stretches of their distribution,
+    and so are the sources' in another order, so the shares are good to a few tenths of a point."""
+    se, quantities = 0.001, Quantities.of(study(**ONE | {"times": np.linspace(1, 60, 1000)}))
+    grid = norm.ppf((np.arange(1000) + 0.5) / 1000)
+    value = 0.5 + np.outer([-0.5, 0.5], np.append(grid, 0)) * se
+    variance = np.eye(2)[:, :, None] * np.full(1001, se**2 / 2)
+    ones = np.ones((2, 1001))
+    own = CurveEstimate(
+        value=value, covariance=variance, sizes=[1e6] * 2, followed=ones, extinct=0 * ones
+    )
+    target = replace(Scores.of(quantities, own), value=grid * se)
+    fused, found = target.inference(), []
+    for seed in range(6):
+        point = np.random.default_rng(seed).permutation(bias + 0.35 * grid) * se
+        found.append(guaranteed(fused, target, point))
+    lower, upper, p_value = np.hstack([[f.lower, f.upper, f.p_value] for f in found])
+    covered = (lower <= 0) & (upper >= 0)
     assert covered.mean() >= 0.948
-    np.testing.assert_array_equal(covered, inference.p_value >= 0.05)
+    np.testing.assert_array_equal(covered, p_value >= 0.05)
     if bias == 0:
-        assert np.mean(inference.upper - inference.lower) < 0.9 * 2 * norm.ppf(0.975)
+        assert np.mean(upper - lower) < 0.9 * 2 * norm.ppf(0.975) * se
+    if bias == 50:  # the guarantee is two-sided: towards the sources the error is 4.5%
+        assert (lower > 0).mean() == pytest.approx(0.045, abs=0.001)
 
 
 def test_the_guaranteed_interval_is_the_targets_where_g_is_not_positive():
-    settings_ = study(**ONE, interval="guaranteed")
-    terms = source_terms(settings_, Discrepancy(distance=[[1]], precision=[[2]]))
-    fusion = fuse(settings_, summary(1e-3, -1e-4, 0.05), terms)
+    settings_ = study(**ONE)
+    fusion = fuse(settings_, summary(1e-3, -1e-4), source_terms(settings_, source(1, 2)))
     for field in ("estimate", "lower", "upper", "p_value"):
         assert getattr(fusion.fed, field) == pytest.approx(getattr(fusion.target, field))

@@ -19,6 +19,7 @@ CASES = {
     "guaranteed": {"estimands": EVERY, "interval": "guaranteed", "level": 0.9, "seed": 7},
     "plain": {"covariates": [], "propensity": 0.5, "grid_step": 2.5, "sources": ["C"]},
     "quadratic": {"basis": "quadratic", "learners": ["cox"], "min_cell": 10, "tolerance": 9},
+    "curve": {"format_version": 2, "estimands": EVERY, "bias_bound": 0.02, "methods": "overall"},
 }
 TABLES = ("estimates", "weights", "bands")
 

@@ -1,3 +1,4 @@
+import itertools
 import tracemalloc
 
 import numpy as np
@@ -9,12 +10,16 @@ from sksurv.nonparametric import kaplan_meier_estimator
 from sksurv.util import Surv
 
 from site_app.estimation.target import summarise_target
-from site_app.models.cox import fit_cox
+from site_app.models import newton
+from site_app.models.cox import cross_fit_cox, fit_cox
+from site_app.models.curves import Task
 from site_app.models.density_ratio import CAP, fit_density_ratio
-from site_app.models.ensemble import assign_folds, simplex_weights
+from site_app.models.ensemble import simplex_weights
+from site_app.models.folds import Folds
 from site_app.models.follow_up import FollowUp
 from site_app.models.propensity import fit_propensity
-from site_app.models.scores import residual
+from site_app.models.scores import curves_from, residuals
+from tests import slow_reference
 from tests.helpers import models, trial
 
 
@@ -26,9 +31,9 @@ def site():
 @pytest.mark.parametrize("ridge", [1e-9, 1.0, 20.0])
 def test_cox_equals_scikit_survival_with_heavy_ties(site, ridge):
     x = (site.x - site.x.mean(axis=0)) / site.x.std(axis=0)
-    y = Surv.from_arrays(site.outcome.happened, site.outcome.last)
+    y = Surv.from_arrays(site.follow_up.happened, site.follow_up.last)
     theirs = CoxPHSurvivalAnalysis(alpha=ridge, ties="breslow", tol=1e-13).fit(x, y)
-    ours = fit_cox(x * [1000, 0.01] + 5, site.outcome, ridge=ridge)
+    ours = fit_cox(x * [1000, 0.01] + 5, site.follow_up, ridge=ridge)
     np.testing.assert_allclose(ours.coefficients * [1000, 0.01], theirs.coef_, atol=1e-7)
     np.testing.assert_allclose(
         ours.survival(x * [1000, 0.01] + 5, theirs.unique_times_.astype(int)),
@@ -37,20 +42,56 @@ def test_cox_equals_scikit_survival_with_heavy_ties(site, ridge):
     )
 
 
+def test_cross_fitted_scores_are_the_mean_of_fits_that_left_the_row_out(site):
+    rows, folds = np.flatnonzero(site.cohort.arm == 1), Folds(site.folds.of_row[:2])
+    found = cross_fit_cox(Task(site.x, folds, rows, site.follow_up.take(rows)))
+    x, expected = (site.x - site.x[rows].mean(axis=0)) / site.x[rows].std(axis=0), 0
+    for deal, fold in itertools.product(folds.of_row, range(5)):
+        seen = rows[deal[rows] != fold]
+        y = Surv.from_arrays(site.follow_up.happened[seen], site.follow_up.last[seen])
+        theirs = CoxPHSurvivalAnalysis(alpha=1, tol=1e-13).fit(x[seen], y)
+        expected = expected + (deal == fold) * (x @ theirs.coef_) / 2
+    np.testing.assert_allclose(np.log(found.risk), expected, atol=1e-7)
+
+
+def test_a_fit_that_stops_short_warns(site, monkeypatch):
+    monkeypatch.setattr(newton, "MAX_STEPS", 1)
+    with pytest.warns(newton.ConvergenceWarning, match="did not converge"):
+        fit_cox(site.x, site.follow_up)
+
+
+@pytest.mark.parametrize("hazard", [0.2, 0.999])
+def test_a_rows_incidence_equals_its_formula(hazard):
+    rng = np.random.default_rng(0)
+    first, after = rng.uniform(0, hazard, (2, 30, 8))  # the second cause's, given not the first
+    censoring = np.cumprod(rng.uniform(0.8, 1, (30, 8)), axis=1)
+    last, cause = rng.integers(0, 8, 30), rng.integers(0, 3, 30)
+    causes = [np.cumprod(1 - h, axis=1) for h in (first, after)]
+    u = residuals(causes, censoring, FollowUp(last, cause > 0, 8, cause == 2))
+    first = first.astype(np.longdouble)  # the loop loses digits where few are left
+    second = after * (1 - first)
+    expected = [
+        [slow_reference.incidence_value(*row, end) for end in range(8)]
+        for row in zip(last, cause, first, second, censoring, strict=True)
+    ]
+    np.testing.assert_allclose(curves_from(causes)[1] - u[1], np.array(expected, float), atol=1e-9)
+
+
 def test_kaplan_meier_equals_scikit_survival_for_events_and_censoring(site):
-    outcome = site.outcome
-    for reverse, ours in ((False, outcome), (True, outcome.censoring())):
-        times, curve = kaplan_meier_estimator(outcome.happened, outcome.last, reverse=reverse)
+    follow_up = site.follow_up
+    for reverse, ours in ((False, follow_up), (True, follow_up.censoring())):
+        times, curve = kaplan_meier_estimator(follow_up.happened, follow_up.last, reverse=reverse)
         before_horizon = times[:-1].astype(int)
         np.testing.assert_allclose(ours.kaplan_meier()[before_horizon], curve[:-1], atol=1e-12)
 
 
 def test_the_logistic_propensity_equals_scikit_learn(site):
-    x, label = (site.x - site.x.mean(axis=0)) / site.x.std(axis=0), site.outcome.happened
+    x, label = (site.x - site.x.mean(axis=0)) / site.x.std(axis=0), site.follow_up.happened
     for name, design in (("logistic", x), ("interactions", np.column_stack([x, x.prod(axis=1)]))):
-        ours = fit_propensity(name, x, label, site.folds, {}, 0).probability
+        members, folds = np.column_stack([~label, label]), Folds(site.folds.of_row[:1])
+        ours = fit_propensity(name, x, members, folds, site.study, {}).probability[:, 1]
         design = (design - design.mean(axis=0)) / design.std(axis=0)
-        held = site.folds == 2
+        held = folds.of_row[0] == 2
         theirs = LogisticRegression(tol=1e-12).fit(design[~held], label[~held])
         np.testing.assert_allclose(ours[held], theirs.predict_proba(design[held])[:, 1], atol=1e-6)
 
@@ -72,43 +113,45 @@ def test_simplex_weights_equal_a_general_solver():
 
 def test_the_ensemble_prefers_cox_where_covariates_matter():
     (site,) = models(trial((4000,)))
-    assert min(model.weights[1] for model in site.event_models.values()) > 0.8
+    assert min(model.weights[1] for (model,) in site.event_models.values()) > 0.8
 
 
 def test_folds_share_out_each_arms_events(site):
-    folds = assign_folds(site.cohort.arm, site.outcome.happened, 0)
-    for arm in (0, 1):
-        assert np.ptp(np.bincount(folds[(site.cohort.arm == arm) & site.outcome.happened])) <= 1
+    assert len({deal.tobytes() for deal in site.folds.of_row}) == 6
+    for folds, arm in itertools.product(site.folds.of_row, (0, 1)):
+        assert np.ptp(np.bincount(folds[(site.cohort.arm == arm) & site.follow_up.happened])) <= 1
 
 
 def test_the_density_ratio_recovers_a_known_tilt():
     x = np.random.default_rng(0).normal([0.5, -0.3], 1, (50_000, 2))
-    ratio = fit_density_ratio(x, np.ones(len(x), dtype=bool))
+    ratio = fit_density_ratio(x, np.ones(len(x), dtype=bool), np.zeros(len(x)))
     np.testing.assert_allclose(ratio.weights @ x / len(x), 0, atol=2e-3)
-    np.testing.assert_allclose(ratio.weights, np.exp(x @ [-0.5, 0.3] + 0.17), rtol=0.06)
+    free = ratio.weights < ratio.weights.max()
+    assert (~free).sum() == ratio.capped + 1 == 10
+    np.testing.assert_allclose(ratio.weights[free], np.exp(x[free] @ [-0.5, 0.3] + 0.17), rtol=0.06)
 
 
 def test_an_unreachable_target_leaves_finite_capped_weights():
     x = np.random.default_rng(0).normal(50, 1, (500, 1))
-    ratio = fit_density_ratio(x, np.arange(500) > 9)
+    ratio = fit_density_ratio(x, np.arange(500) > 9, np.arange(500) % 2)
     assert ratio.capped > 0
-    assert ratio.weights.mean() == pytest.approx(1)
+    assert ratio.weights[10:].mean() == pytest.approx(1)
     assert not ratio.weights[:10].any()
-    assert ratio.weights.max() < 500 / ratio.capped + CAP
+    assert ratio.weights.max() <= CAP
 
 
 def test_the_augmentation_is_finite_where_survival_reaches_zero():
     survival = np.tile([1, 0.5, 0, 0, 0.0], (2, 1))
-    outcome = FollowUp(np.array([2, 3]), np.array([True, True]), 5)
-    phi = survival - residual(survival, np.ones((2, 5)), outcome)
+    follow_up = FollowUp(np.array([2, 3]), np.array([True, True]), 5)
+    phi = survival - residuals([survival], np.ones((2, 5)), follow_up)[0]
     np.testing.assert_allclose(phi, [[1, 1, 0, 0, 0], [1, 1, 1, 0, 0]], atol=1e-9)
 
 
 @pytest.mark.parametrize("min_cell", [1, 5, 12, 500])
 def test_each_piece_of_the_shared_model_has_min_cell_events(min_cell):
     (site,) = models(trial((300,)), min_cell=min_cell)
-    for arm, model in enumerate(summarise_target(site)[1].model):
-        events = site.outcome.last[site.outcome.happened & (site.cohort.arm == arm)]
+    for arm, (model,) in enumerate(summarise_target(site)[1].model):
+        events = site.follow_up.last[site.follow_up.happened & (site.cohort.arm == arm)]
         per_piece = np.bincount(np.searchsorted(model.ends, events))
         assert all(end % 3 == 0 for end in model.ends)
         if len(events) < min_cell:
@@ -136,7 +179,7 @@ def test_a_category_with_few_people_in_an_arm_has_no_coefficient_there():
     frame.loc[[*frame.index[frame.arm == 0][:4], *frame.index[frame.arm == 1][:5]], "sex"] = "rare"
     briefing = summarise_target(models(frame)[0])[1]
     column = briefing.encoding.columns.index("sex = rare")
-    assert [model.coefficients[column] != 0 for model in briefing.model] == [False, True]
+    assert [model.coefficients[column] != 0 for (model,) in briefing.model] == [False, True]
 
 
 def test_no_array_of_rows_by_grid_is_ever_held():

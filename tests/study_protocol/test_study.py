@@ -40,7 +40,28 @@ from tests.helpers import study, write_study
         ({"censor_column": "CNSR"}, "either `event` or `censor_column`"),
         ({"start": "a"}, "either as `time`"),
         ({"epsilon": 1}, "both `epsilon` and `delta`"),
-        ({"epsilon": 1, "delta": 1e-5, "tolerance": "cv"}, "covers neither"),
+        ({"epsilon": 1, "delta": 1e-5, "tolerance": "cv"}, 'does not cover tolerance = "cv"'),
+        (
+            {"epsilon": 1, "delta": 1e-5, "methods": "overall"},
+            "does not cover the method 'overall'",
+        ),
+        ({"epsilon": 1, "delta": 1e-5, "competing_values": 2}, "does not cover `competing_values`"),
+        ({"borrowing": "curve", "penalty": 1}, 'need borrowing = "pointwise"'),
+        ({"borrowing": "pointwise", "estimands": "median_control"}, 'needs borrowing = "curve"'),
+        ({"estimands": "incidence_ratio"}, "needs `competing_values`"),
+        ({"methods": "clcox", "arms": [1, 2], "control": 0}, "'clcox' takes two arms"),
+        ({"bias_bound": -0.1}, "bias_bound"),
+        ({"primary_estimand": "rmst_control"}, "must be a contrast"),
+        ({"primary_estimand": "hazard_ration"}, "Did you mean 'hazard_ratio'"),
+        ({"primary_time": 30}, "one of `times`"),
+        ({"primary_estimand": "rmst_ratio", "primary_time": 20}, "must be the horizon"),
+        ({"primary_estimand": "hazard_ratio", "margin": 0.8}, "lies above 1"),
+        ({"margin": 5}, "0.05 for 5 points"),
+        ({"arm_labels": ["Placebo"]}, "needs 2 labels"),
+        ({"arm_labels": {"drug": "Aspirin"}}, "the arms are control, treated"),
+        ({"title": "a\x1b[2J"}, "printable"),
+        ({"propensity": 0.5, "arms": [1, 2], "control": 0}, "leave the control at least"),
+        ({"propensity": {"A": 0.5, "B": 1}}, "probability"),
         ({"target": "A\x1b[2J"}, "printable"),
     ],
 )
@@ -59,6 +80,28 @@ def test_times_are_sorted_and_default_to_twenty_steps():
     assert study(times=[60, 20, 20]).times == (20, 60)
     assert study(times=[]).times == tuple(range(3, 61, 3))
     assert study(times=[]).replace(horizon=40).times == tuple(range(2, 41, 2))
+
+
+def test_a_version_1_study_keeps_its_method_and_a_new_one_states_its_version():
+    def method(settings):
+        return settings.borrowing, settings.interval
+
+    old, new = study(format_version=1), study()
+    assert method(old) == method(Study(**old.settings())) == ("pointwise", "adjusted")
+    assert method(new) == method(Study(**new.settings())) == ("curve", "guaranteed")
+    assert new.settings()["format_version"] == 2
+    assert method(new.replace(format_version=1)) == method(old)
+    assert method(old.replace(borrowing="curve").replace(seed=1)) == ("curve", "adjusted")
+    for keys in ({"tolerance": "cv"}, {"penalty": 1}):
+        assert Study(**new.settings()).replace(**keys).borrowing == "pointwise"
+
+
+def test_the_primary_question_and_its_margin():
+    assert (study().primary.name, study().time_of(study().primary)) == ("survival_difference", 60)
+    assert "hazard_ratio" in study(primary_estimand="hazard_ratio").estimands
+    assert study(margin=0.05).threshold == study(margin=-0.05).threshold == -0.05
+    assert study(primary_estimand="risk_ratio", margin=1.3).threshold == 1.3
+    assert study(treated="Y", arm_labels={"y": "Aspirin"}).labels == ("Control", "Aspirin")
 
 
 def test_a_study_is_frozen_and_survives_its_own_settings():
@@ -81,7 +124,7 @@ def test_a_study_file_may_have_a_byte_order_mark(tmp_path, encoding):
     [
         (b"target = ", "not valid TOML"),
         (b"target = '\xe9'", "Save it as UTF-8"),
-        (b"format_version = 2", "Upgrade veilsurv"),
+        (b"format_version = 3", "Upgrade veilsurv"),
         (b"#" * (2**20 + 1), "too large"),
     ],
     ids=["syntax", "encoding", "version", "size"],
@@ -100,7 +143,7 @@ def test_the_grid_depends_on_the_horizon(horizon, size):
 
 def test_rows_are_placed_as_the_obvious_loop_places_them():
     grid = TimeGrid.of(study(grid_step=7, times=[10.5, 60]))
-    assert grid.points[grid.reported].tolist() == [10.5, 60]
+    assert grid.points[grid.readouts].tolist() == [10.5, 60]
     time = np.tile([0, 0.1, 3.5, 7, 10.5, 10.6, 59, 60, 60.1, 1e9], 2)
     event = np.arange(20) < 10
     expected = [slow_reference.place(t, e, grid.points) for t, e in zip(time, event, strict=True)]

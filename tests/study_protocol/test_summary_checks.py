@@ -11,8 +11,9 @@ from site_app.estimation.source import compare
 from site_app.estimation.target import summarise_target
 from study_protocol.base.errors import ProtocolError
 from study_protocol.exchange.wire import pack, unpack
+from study_protocol.inference.briefing import Briefing
 from study_protocol.inference.fusion import fuse
-from study_protocol.inference.summaries import Briefing, TargetSummary
+from study_protocol.inference.summaries import TargetSummary
 from study_protocol.inference.terms import source_terms
 from tests.federated import mutate
 from tests.helpers import models, study, trial
@@ -30,12 +31,20 @@ def clear():
 @pytest.mark.parametrize(
     "change",
     [
-        {"anchor": [[float("nan")] * 15]},
-        {"anchor_variance": [[0.0] * 15]},
+        {"anchor": [[[float("nan")] * 4] * 2]},
+        {"channel_variance": [[0.0] * 4] * 2},
+        {"sizes": [0.0, 50.0]},
+        {"basis_mean": [0.0, 1e6]},
+        {"basis_spread": [1e-8, 1.0]},
+        {"encoding": {"codes": [{"name": "age", "squared": True}]}},
+        {"model": [[{"coefficients": [0, 60], "ends": [60], "rates": [1.0]}]] * 2},
+        {"model": [[{"coefficients": [0, 0], "ends": [60], "rates": [1e9]}]] * 2},
+        {"model": [[{"coefficients": [0, 0], "ends": [60], "rates": [1.0]}]] * 3},
+        {"yardstick": {"censoring": [[1] * 4] * 2, "variance": [1, 1], "slope": [[0] * 4] * 2}},
         {"basis_mean": [0.0]},
         {"basis_spread": [0.0, 1.0]},
         {"encoding": {"codes": [{"name": "salary"}, {"name": "age"}]}},
-        {"model": [{"coefficients": [0, 0], "ends": [3], "rates": [1.0]}] * 2},
+        {"model": [[{"coefficients": [0, 0], "ends": [3], "rates": [1.0]}]] * 2},
     ],
     ids=lambda change: next(iter(change)),
 )
@@ -59,6 +68,6 @@ def test_fuzzed_summaries_are_rejected_or_usable(clear, data):
     assert unpack(pack(parsed), model).model_dump() == parsed.model_dump()
     if model is TargetSummary:
         fuse(study(), parsed, sum(clear[2])).check(study())
-    elif [c.levels is None for c in parsed.encoding.codes] == [True, False]:
+    else:
         terms = source_terms(study(), compare(models(FRAME)[1], parsed))
         assert (np.abs(terms) <= ring.MAX_VALUE).all()

@@ -10,9 +10,9 @@ from sksurv.util import Surv
 from site_app.estimation.source import align
 from site_app.estimation.target import summarise_target
 from site_app.models.cox import fit_cox
-from study_protocol.plan.study import COMPARATORS, ESTIMANDS
+from study_protocol.plan.study import COMPARATORS
 from tests import slow_reference
-from tests.helpers import KEYS, NUMBERS, models, rows_of, trial
+from tests.helpers import ESTIMANDS, KEYS, NUMBERS, models, rows_of, trial
 from veilsurv import fit
 from veilsurv.comparators.doubly_robust import Pool
 
@@ -54,7 +54,7 @@ def test_ccod_equals_its_formula_row_by_row(result):
     pool, briefing = Pool.of(target, sources), summarise_target(target)[1]
     site, ours = pool.models, pool.site == 0
     rows = slow_reference.row_curves(site, align(site, briefing).basis, briefing, is_target=True)
-    q = site.probability_of(ours, "logistic").probability
+    q = pool.chance_of_target()
     values = [
         (o * (r["S"][1][40] - r["S"][0][40]) - w * (r["U"][1][40] - r["U"][0][40])) / ours.mean()
         for r, o, w in zip(rows, ours, q, strict=True)
@@ -98,7 +98,9 @@ def test_clcox_standard_errors_equal_the_jackknifes(result):
     x, estimates = np.column_stack([pool.models.cohort.arm, pool.models.x]), []
     for left_out in range(len(x)):
         kept = np.delete(np.arange(len(x)), left_out)
-        model = fit_cox(x[kept], pool.models.outcome.take(kept), ridge=1e-6, strata=pool.site[kept])
+        model = fit_cox(
+            x[kept], pool.models.follow_up.take(kept), ridge=1e-6, strata=pool.site[kept]
+        )
         ours = x[kept][pool.site[kept] == 0]
         curves = [
             model.survival(np.insert(ours[:, 1:], 0, a, axis=1))[:, 40].mean() for a in (0, 1)
@@ -122,6 +124,7 @@ def test_a_band_has_its_level_under_the_binomial_covariance():
     correlation = covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
     for method in ("target", "ccod"):
         band = result.bands.query(f"method == '{method}' and estimand == 'survival_control'")
-        critical = (band.upper.to_numpy() - s) / curve.se.to_numpy()
+        upper = band.upper.to_numpy()  # a score limit, so its own standard error counts
+        critical = (upper - s) / curve.se.to_numpy() * np.sqrt(s * (1 - s) / (upper * (1 - upper)))
         level = multivariate_normal(cov=correlation, seed=0).cdf(critical, lower_limit=-critical)
         assert level == pytest.approx(0.95, abs=0.01)

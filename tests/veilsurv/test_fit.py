@@ -16,8 +16,8 @@ from sksurv.linear_model import CoxnetSurvivalAnalysis, CoxPHSurvivalAnalysis
 from site_app.estimation.target import shared_encoding
 from site_app.models.encoding import encode
 from site_app.review.diagnostics import e_value
-from study_protocol.plan.study import COMPARATORS, ESTIMANDS
-from tests.helpers import KEYS, ROOT, assert_same, models, rows_of, trial
+from study_protocol.plan.study import COMPARATORS
+from tests.helpers import ESTIMANDS, KEYS, ROOT, assert_same, models, rows_of, trial
 from veilsurv import DataError, StudyError, fit, fit_each_target
 
 FRAME = trial()
@@ -150,7 +150,7 @@ def test_where_survival_reaches_zero_the_ratio_is_not_estimable():
 def test_a_ratio_too_vague_to_linearise_does_not_borrow():
     frame = changed(A & (FRAME.arm == 0), event=0)
     frame.loc[frame[A & (frame.arm == 0)].time.idxmin(), "event"] = 1
-    result = run(frame, estimands=ESTIMANDS, tolerance=1e6)
+    result = run(frame, estimands=ESTIMANDS, tolerance=1e6, borrowing="pointwise")
     assert not rows_of(result, "fed", "risk_ratio").borrowed.any()
     assert rows_of(result, "fed", "survival_ratio").borrowed.all()
 
@@ -165,7 +165,8 @@ def test_a_source_has_zero_weight_where_it_has_no_information():
     early = run(changed(B & (FRAME.time > 30), time=30.0, event=0), tolerance=1e6)
     assert (weights(early, "B") > 0).tolist() == [t == 20 for _, t in weights(early, "B").index]
     assert "Follow-up in the control arm ends at 30" in said(early, "B")
-    one_arm = run(changed(B, arm=0), tolerance=1e6, methods=COMPARATORS)
+    assert not weights(run(changed(B, arm=0), tolerance=1e6), "B").any()
+    one_arm = run(changed(B, arm=0), tolerance=1e6, methods=COMPARATORS, borrowing="pointwise")
     found = weights(one_arm, "B")
     assert (found > 0).tolist() == [name.endswith("control") for name, _ in found.index]
     assert "treated arm has 0 rows" in said(one_arm, "B")
@@ -242,7 +243,7 @@ def test_an_unusable_estimator_is_our_error():
 
 
 def test_an_explicit_penalty_spans_all_to_no_borrowing():
-    assert_same(run(penalty=0), run(tolerance=1e15), 1e-5)
+    assert_same(run(penalty=0), run(tolerance=1e15, borrowing="pointwise"), 1e-5)
     assert run(penalty=1e12).estimates.borrowed.max() < 1e-6
     middle = run(penalty=1).weights.weight.sum()
     assert 0 < middle < run(penalty=0).weights.weight.sum()

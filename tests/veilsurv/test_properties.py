@@ -1,11 +1,12 @@
 import numpy as np
 import pandas as pd
-from hypothesis import event, given, settings
+import pytest
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from study_protocol.plan.study import COMPARATORS, ESTIMANDS
-from tests.helpers import KEYS, assert_same, rows_of, trial
-from veilsurv import VeilsurvError, fit
+from study_protocol.plan.study import COMPARATORS
+from tests.helpers import KEYS, SMOOTH, assert_same, rows_of, trial
+from veilsurv import DataError, fit
 
 
 @st.composite
@@ -35,6 +36,8 @@ options = st.fixed_dictionaries(
     {
         "max_borrow": st.sampled_from([0, 0.3, 0.7, 1]),
         "tolerance": st.sampled_from([0.1, 5, 1e9, "cv"]),
+        "format_version": st.sampled_from([1, 2]),
+        "bias_bound": st.sampled_from([None, 0, 0.05]),
         "interval": st.sampled_from(["adjusted", "oracle", "guaranteed"]),
         "missing": st.sampled_from(["impute", "impute", "drop"]),
         "basis": st.sampled_from(["linear", "quadratic"]),
@@ -45,19 +48,32 @@ options = st.fixed_dictionaries(
 )
 
 
+def can_be_the_target(frame, missing):
+    """Each arm needs five rows, and one followed to day 60 unless the last all have the event."""
+    rows = frame[frame.site == "A"]
+    rows = rows.dropna() if missing == "drop" else rows
+    for arm in (rows[rows.arm == 0], rows[rows.arm == 1]):
+        day = np.where(arm.event, np.ceil(arm.time - 1e-6), np.ceil(arm.time - 0.5))
+        if len(arm) < 5 or (day.max() < 60 and not arm.event[day == day.max()].all()):
+            return False
+    return True
+
+
 @settings(max_examples=150)
 @given(degenerate_trials(), options)
-def test_any_small_trial_gives_a_sound_result_or_our_error(frame, keys):
-    try:
-        result = fit(frame, **KEYS, **keys, estimands=ESTIMANDS, methods=COMPARATORS)
-    except VeilsurvError:
-        event("refused")
+def test_any_small_trial_gives_a_sound_result_unless_its_target_is_unusable(frame, keys):
+    asked = {"estimands": SMOOTH, "methods": [*COMPARATORS, "overall"]}
+    if not can_be_the_target(frame, keys["missing"]):
+        with pytest.raises(DataError, match=r"needs at least 5|past the follow-up"):
+            fit(frame, **KEYS, **keys, **asked)
         return
+    result = fit(frame, **KEYS, **keys, **asked)
     table = result.estimates
     estimable = table[~table.estimand.str.endswith("ratio") | table.estimate.notna()]
     assert np.isfinite(estimable[["estimate", "se", "lower", "upper"]]).all(axis=None)
     assert (estimable.lower < estimable.upper).all()
-    for method in result.study.methods:
+    assert estimable.estimate.between(estimable.lower - 1e-12, estimable.upper + 1e-12).all()
+    for method in table.method.unique():
         for arm in ("control", "treated"):
             curve = rows_of(result, method, f"survival_{arm}").estimate
             assert curve.between(0, 1).all()

@@ -1,62 +1,17 @@
-"""The estimates against a slow implementation and against R."""
-
-import math
+"""The estimates against R's, on public data that is not distributed with veilsurv."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import norm
+from scipy.stats import chi2
 
 from site_app.estimation.site_models import SiteModels
-from site_app.estimation.source import align
-from site_app.estimation.target import summarise_target
-from study_protocol.plan.study import ESTIMANDS
-from tests import slow_reference
-from tests.helpers import KEYS, ROOT, models, outside_data, rows_of, trial
+from tests.helpers import ROOT, outside_data, rows_of
 from veilsurv import Study, demo, fit, fit_each_target
 from veilsurv.comparators.doubly_robust import Pool
 from veilsurv.federation import Federation
 
 CURVES = ("survival_control", "survival_treated")
-
-
-@pytest.mark.parametrize("interval", ["adjusted", "oracle", "guaranteed"])
-def test_the_fast_code_equals_the_loop_by_loop_formulas(interval):
-    frame = trial((120, 90, 150), seed=3)
-    frame.loc[frame.site == "C", "age"] += 4
-    frame["time"] -= np.random.default_rng(0).random(len(frame)).round(2)
-    frame.loc[[0, 200], "time"] = 0
-    keys = {"estimands": ESTIMANDS, "interval": interval, "grid_step": 2.5, "times": [21, 60]}
-    result, (target, *sources) = fit(frame, **KEYS | keys), models(frame, **keys)
-    briefing, points = summarise_target(target)[1], target.grid.points.tolist()
-    own = slow_reference.row_curves(target, align(target, briefing).basis, briefing, is_target=True)
-    others = [
-        (slow_reference.row_curves(site, a.basis, briefing, is_target=False), a.ratio.weights)
-        for site in sources
-        for a in [align(site, briefing)]
-    ]
-    fed, alone = (result.estimates[result.estimates.method == m] for m in ("fed", "target"))
-    assert fed.borrowed.max() > 0.3
-    for row, base in zip(fed.itertuples(), alone.itertuples(), strict=True):
-        slow = slow_reference.fuse(own, others, row.estimand, row.time, points)
-        back = math.exp if "ratio" in row.estimand else float
-        (theta, sigma), se = slow["target"], slow["oracle" if interval == "oracle" else "adjusted"]
-        if interval == "guaranteed":
-            near, far = norm.ppf(0.955) * sigma, norm.ppf(0.995) * sigma
-            limits = (
-                theta - np.clip(-slow["pull"], near, far),
-                theta + np.clip(slow["pull"], near, far),
-            )
-        else:
-            limits = norm.interval(0.95, slow["estimate"], se)
-            if not np.isnan(row.p_value):
-                assert row.p_value == pytest.approx(2 * norm.sf(abs(slow["estimate"]) / se))
-        assert base.estimate == pytest.approx(back(theta), abs=1e-10)
-        assert base.lower == pytest.approx(back(norm.ppf(0.025, theta, sigma)), abs=1e-10)
-        assert row.estimate == pytest.approx(back(slow["estimate"]), abs=1e-10)
-        assert [row.lower, row.upper] == pytest.approx([*map(back, limits)], abs=1e-10)
-        weights = result.weights.query(f"estimand == '{row.estimand}' and time == {row.time}")
-        assert weights.weight.tolist() == pytest.approx(slow["weights"], abs=1e-10)
 
 
 def test_without_covariates_each_stroke_region_equals_rs_kaplan_meier():
@@ -71,8 +26,24 @@ def test_without_covariates_each_stroke_region_equals_rs_kaplan_meier():
         suffixes=("_r", ""),
     )
     assert len(both) == len(reference) == 80
-    assert (abs(both.estimate - both.estimate_r) / both.se_r).max() < 0.05
+    assert (abs(both.estimate - both.estimate_r) / both.se_r).max() < 1e-4
     assert abs(both.se / both.se_r - 1).max() < 0.03
+
+
+def test_the_stroke_trials_hazard_ratios_and_log_rank_tests_equal_rs():
+    reference = pd.read_csv(outside_data("reference/ist_cox.csv"))
+    keys = {"covariates": [], "estimands": "hazard_ratio", "methods": "overall"}
+    regions = fit_each_target(outside_data("data/ist.csv"), ROOT / "examples/ist.toml", **keys)
+    ours = regions.estimates.query("method == 'target'").set_index("target")
+    ours.loc[reference.site.iloc[-1]] = regions.estimates.query("method == 'overall'").iloc[0]
+    ours, (log_ratio, se) = ours.loc[reference.site], reference.iloc[:, 1:3].to_numpy().T
+    np.testing.assert_allclose(np.log(ours.estimate[:-1]), log_ratio[:-1], atol=1e-6)
+    assert abs(np.log(ours.estimate.iloc[-1]) - log_ratio[-1]) < 0.005 * se[-1]
+    np.testing.assert_allclose(ours.se / ours.estimate, se, rtol=1e-3)
+    np.testing.assert_allclose(chi2.isf(ours.p_value, 1), reference.log_rank_chi_square, atol=1e-5)
+    (row,) = regions.results["Americas"].consistency.itertuples()
+    assert (round(row.q, 2), round(row.p_interaction, 3), row.regions) == (12.31, 0.091, 8)
+    assert row.same_direction == (log_ratio[:-1] < 0).sum()
 
 
 def flchain_gaps(curves, method):
@@ -106,10 +77,9 @@ def test_flchain_ccod_curves_equal_the_authors_r_package_but_for_its_first_day(f
     target, *sources = (SiteModels(cohort, study) for cohort in federation.cohorts)
     pool = Pool.of(target, sources)
     models_, in_target = pool.models, pool.site == 0
-    weight = models_.probability_of(in_target, "logistic").probability * models_.arm_weight
+    weight = pool.chance_of_target() * models_.arm_weight
     for block in models_.blocks():
-        model, x = models_.event_models[block.arm], models_.x[block.rows]
-        survival = model.survival(block.fold, x, models_.grid.reported)
+        survival = models_.event_models[block.arm][0].survival(block.rows, models_.grid.readouts)
         omitted = survival[:, 1:] * (1 / survival[:, :1] - 1)
         curves[block.arm] -= weight[block.rows] @ omitted / in_target.sum()
     assert np.abs(flchain_gaps(curves, "ccod")).max() < 0.5

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from study_protocol.plan.study import COMPARATORS, ESTIMANDS
-from tests.helpers import KEYS, rows_of, trial
+from study_protocol.plan.study import COMPARATORS
+from tests.helpers import ESTIMANDS, KEYS, rows_of, trial
 from veilsurv import InputError, Regions, Result, fit, fit_each_target, storage
 from veilsurv.report import words
 from veilsurv.report.estimate_figures import smooth

@@ -1,17 +1,17 @@
-"""`ccod`, `pool` and `ivw`: the doubly robust estimator on other sets of rows."""
+"""`ccod` and `pool`: the doubly robust estimator on all sites' rows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from site_app.cohort import stack
-from site_app.estimation.estimate import Estimate, band_critical_values
+from site_app.estimation.curves import band_critical_values, curve_estimate, own_curves
 from site_app.estimation.moments import Moments
 from site_app.estimation.site_models import SiteModels
 from study_protocol.base.records import Array
-from study_protocol.plan.quantities import Quantities
+from study_protocol.inference.curves import CurveEstimate
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,50 +24,37 @@ class Pool:
     @classmethod
     def of(cls, target: SiteModels, sources: Sequence[SiteModels]) -> Self:
         # Ordered by content, so that neither the sites' names nor their order matter.
-        others = sorted((s.all_rows for s in sources), key=lambda c: (len(c), c.time.sum()))
-        cohorts = [target.all_rows, *others]
-        pooled = stack(cohorts)
+        sites = [target, *sorted(sources, key=lambda s: (len(s.all_rows), s.all_rows.time.sum()))]
+        pooled = stack([site.all_rows for site in sites])
         order = pooled.canonical_order()
-        site = np.repeat(np.arange(len(cohorts)), [len(cohort) for cohort in cohorts])
-        return cls(SiteModels(pooled.take(order), target.study, target.estimators), site[order])
+        site = np.repeat(np.arange(len(sites)), [len(s.all_rows) for s in sites])[order]
+        chances = None
+        if isinstance(target.study.propensity, Mapping):
+            chances = np.array([s.known_chances for s in sites])[site]
+        return cls(SiteModels(pooled.take(order), target.study, target.estimators, chances), site)
+
+    def chance_of_target(self) -> Array:
+        """q(X) = P(target | X)."""
+        return self.models.probability_of(self.site == 0, 2, "logistic").probability[:, 1]
 
 
-def pooled_estimates(pool: Pool) -> tuple[Estimate, Estimate, Array]:
+def pooled_estimates(pool: Pool) -> tuple[CurveEstimate, CurveEstimate, Array]:
     """`ccod`, `pool`, and the critical values of the `ccod` bands.
 
-    A row's `ccod` value is [1{target} S - q(X) U] / P(target), with q(X) = P(target | X).
+    A row's `ccod` value is [1{target} S - q(X) U] / P(target).
     """
-    models, study = pool.models, pool.models.study
-    in_target = pool.site == 0
-    q = models.probability_of(in_target, "logistic").probability
-    shape, share = models.layout.shape, in_target.mean()
-    ccod = Moments.empty(*shape, groups=pool.site.max() + 1, band=True)
-    pooled = Moments.empty(*shape)
+    models, in_target, q = pool.models, pool.site == 0, pool.chance_of_target()
+    ccod = Moments.empty(models.layout, groups=pool.site.max() + 1, band=True)
+    pooled = Moments.empty(models.layout)
     for block in models.blocks():
         rows = block.rows
         predictions, augmentation = models.predictions_and_augmentation(block)
         values = in_target[rows, None] * predictions - q[rows, None] * augmentation
-        ccod.add(values / share, pool.site[rows])
+        ccod.add(values / in_target.mean(), pool.site[rows])
         pooled.add(predictions - augmentation)
-    sizes, extinct = models.effective_sizes(q), models.extinct()
+    sizes = models.effective_sizes(q)
     return (
-        Estimate.of(study, ccod, sizes, extinct),
-        Estimate.of(study, pooled, models.effective_sizes(), extinct),
-        band_critical_values(study, ccod, sizes),
+        curve_estimate(models, ccod, sizes),
+        own_curves(models, pooled),
+        band_critical_values(models.study, ccod, sizes),
     )
-
-
-def inverse_variance(sites: Sequence[SiteModels]) -> Estimate:
-    """Each site's own target-only estimate, weighted by its precision (ratios as logarithms)."""
-    quantities = Quantities.of(sites[0].study)
-    precision, total = np.zeros(len(quantities)), np.zeros(len(quantities))
-    for site in (site for site in sites if site.arms):
-        moments = Moments.empty(*site.layout.shape)
-        for block in site.blocks():
-            moments.add(np.subtract(*site.predictions_and_augmentation(block)))
-        own = Estimate.of(site.study, moments, site.effective_sizes(), site.extinct())
-        weight = quantities.informed(own.coefficients, site.supported()) / own.variance
-        precision += weight
-        total += weight * own.value
-    variance = 1 / np.where(precision > 0, precision, 1)
-    return Estimate(total * variance, variance, (precision > 0)[None], 0 * variance)

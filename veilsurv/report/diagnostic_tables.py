@@ -1,21 +1,21 @@
 """The diagnostics as tables: a header row, then rows of text."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
-from site_app.cohort import ARMS
 from site_app.review.diagnostics import SiteDiagnostics
 
 Rows = list[list[str]]
 _COVARIATES_ACROSS = 5
 
 
-def baseline(sites: Collection[SiteDiagnostics]) -> list[Rows]:
+def baseline(sites: Collection[SiteDiagnostics], labels: Sequence[str]) -> list[Rows]:
     """Each site's arms, in as many tables as it takes to fit the covariates on a page."""
-    arms = [(s.site, name, arm) for s in sites for name, arm in zip(ARMS, s.arms, strict=True)]
+    arms = [(s.site, name, arm) for s in sites for name, arm in zip(labels, s.arms, strict=True)]
     counts = [["Site", "Arm", "Rows", "Events by the horizon", "Median follow-up", "Longest"]]
     for site, name, arm in arms:
         events = f"{arm.events:,} ({arm.events / max(arm.rows, 1):.1%})"
-        follow_up = f"{arm.median_follow_up:g}", f"{arm.longest_follow_up:g}"
+        median = "not reached" if arm.median_follow_up is None else f"{arm.median_follow_up:g}"
+        follow_up = median, f"{arm.longest_follow_up:g}"
         counts.append([site, name, f"{arm.rows:,}", events, *follow_up])
     names = list(dict.fromkeys(name for _, _, arm in arms for name in arm.covariates))
     tables = [counts]

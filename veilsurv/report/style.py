@@ -23,6 +23,7 @@ ARM_STYLES: dict[str, dict[str, Any]] = {
 METHOD_STYLES: dict[str, dict[str, Any]] = {
     "fed": {"color": BLUE, "linestyle": "-", "marker": "o"},
     "target": {"color": GREY, "linestyle": "--", "marker": "s"},
+    "overall": {"color": "#000000", "linestyle": "-", "marker": "X"},
     "ccod": {"color": "#009E73", "linestyle": "-.", "marker": "^"},
     "pool": {"color": "#E69F00", "linestyle": ":", "marker": "D"},
     "ivw": {"color": "#CC79A7", "linestyle": (0, (5, 1, 1, 1, 1, 1)), "marker": "v"},

@@ -85,7 +85,7 @@ estimates describe all sites together, not the target.</p>
 <h2>Diagnostics</h2>
 {% if sites %}
 <h3>Participants</h3>
-{% for rows in tables.baseline(sites) %}{{ table(rows) }}{% endfor %}
+{% for rows in tables.baseline(sites, run.study.labels) %}{{ table(rows) }}{% endfor %}
 <p class="small">Covariates are given as mean (SD) or count (%).</p>
 {% if "propensity" in images or "target_balance" in images %}<h3>Balance and overlap</h3>{% endif %}
 {{ figure("arm_balance", "Treated against control, before and after weighting by each propensity

@@ -1,14 +1,30 @@
 """What a report reads. `Result` and `Regions` add saving and drawing to these."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Literal
 
+import numpy as np
 import pandas as pd
+from pydantic import Field
 
 from site_app.review.diagnostics import SiteDiagnostics
+from site_app.review.findings import allocation_findings
+from study_protocol.base.records import Record
+from study_protocol.inference.bounded import finding
+from study_protocol.inference.results import Counts
+from study_protocol.plan.catalogue import CATALOGUE
 from study_protocol.plan.study import Study
 from veilsurv.run_record import RunRecord
+
+
+class Context(Record):
+    """What the tables do not say: the content of context.json."""
+
+    format_version: Literal[1] = 1
+    counts: dict[str, Counts] = Field(default_factory=dict)  # for "target" and "overall"
+    bound_contradicted: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -18,6 +34,9 @@ class ResultView:
     weights: pd.DataFrame
     bands: pd.DataFrame
     diagnostics: Mapping[str, SiteDiagnostics]
+    tipping: pd.DataFrame = field(default_factory=pd.DataFrame)
+    consistency: pd.DataFrame = field(default_factory=pd.DataFrame)
+    context: Context = field(default_factory=Context)
 
     @property
     def study(self) -> Study:
@@ -27,7 +46,58 @@ class ResultView:
     def findings(self) -> list[str]:
         """The run's warnings, and each problem that a site found, with what to do about it."""
         found = [f"{site}: {text}" for site, d in self.diagnostics.items() for text in d.findings]
-        return [*self.run.warnings, *found]
+        return [*self.run.warnings, *self._result_findings(), *found]
+
+    def _result_findings(self) -> Iterator[str]:
+        study, counts, target = self.study, self.context.counts, self.run.sites[0]
+        if self.context.bound_contradicted:
+            yield (
+                f"The data contradict bias_bound = {study.bias_bound:g}: the other regions differ "
+                "from the target by more than that, beyond chance. Do not rely on the bounded rows."
+            )
+        if "overall" in counts and (left := len(self.run.sites) - counts["overall"].regions):
+            yield (
+                f"The overall curves leave out {left} of the {len(self.run.sites)} regions, which "
+                "lack an arm or have too few rows in one. Pool small ones under `regions`."
+            )
+        if "target" in counts and target not in self.diagnostics:
+            sentences = allocation_findings(study, target, counts["target"].rows)
+            yield from (f"{target}: {sentence}" for sentence in sentences)
+
+    @property
+    def tipping_point(self) -> dict[str, float | None]:
+        """For each treated arm, the largest bias bound up to which the interval in `tipping`
+        excludes no effect (or the margin): None if it never does, infinite if it always does."""
+        points: dict[str, float | None] = {}
+        for arm in () if self.tipping.empty else self.study.arm_names[1:]:
+            rows = self.tipping[self.tipping.arm == arm] if self.study.arms else self.tipping
+            sides = np.array(
+                [finding(self.study, *pair) for pair in rows[["lower", "upper"]].values]
+            )
+            changed = np.flatnonzero(sides != sides[0])
+            point = rows.bias_bound.iloc[changed[0] - 1] if changed.size else np.inf
+            points[arm] = float(point) if sides[0] else None
+        return points
+
+    @property
+    def gain(self) -> pd.DataFrame:
+        """For each contrast of `fed` and `bounded`, how many more `participants` the target would
+        need for an interval as narrow; negative where borrowing widens it."""
+        keys = [name for name in ("estimand", "arm", "time") if name in self.estimates]
+        table = self.estimates[[CATALOGUE[name].is_contrast for name in self.estimates.estimand]]
+        ratio = np.array([CATALOGUE[n].scale.logarithmic for n in table.estimand], dtype=bool)
+        lower, upper = (
+            np.log(limit.where(ratio)).where(ratio, limit) for limit in (table.lower, table.upper)
+        )
+        table = table[["method", *keys]].assign(width=upper - lower)
+        own = table[table.method == "target"].drop(columns="method")
+        both = table[table.method.isin(["fed", "bounded"])].merge(
+            own, on=keys, suffixes=("", "_own")
+        )
+        counts = self.context.counts.get("target")
+        rows = sum(counts.rows) if counts else np.nan
+        more = rows * ((both.width_own / both.width) ** 2 - 1)
+        return both[["method", *keys]].assign(participants=more.round() + 0.0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -25,9 +25,11 @@ SHOWN = CATALOGUE | {EFFICACY.name: EFFICACY}  # what a row of a table can be
 METHOD_NAMES = {
     "fed": "Fused",
     "target": "Target only",
+    "bounded": "Bias-bounded",
+    "overall": "All regions",
     "ccod": "CCOD (pooled rows)",
     "pool": "Pooled (pooled rows)",
-    "ivw": "Inverse variance (pooled rows)",
+    "ivw": "Inverse variance",
     "clcox": "Stratified Cox (pooled rows)",
 }
 INTERVAL_NOTES = {

@@ -1,0 +1,79 @@
+"""From the moments of influence values to estimated curves, and their bands' critical values."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from site_app.estimation.moments import Moments
+from site_app.estimation.site_models import SiteModels
+from site_app.models.ensemble import FLOOR
+from site_app.models.follow_up import FollowUp, just_before
+from site_app.models.scores import curves_from
+from study_protocol.base.records import Array
+from study_protocol.inference.curves import CurveEstimate
+from study_protocol.plan.grid import TimeGrid
+from study_protocol.plan.quantities import Quantities
+from study_protocol.plan.study import Study
+
+BAND_DRAWS = 5000
+_FOLLOWED_STEPS = 20  # the share still followed is rounded down, so that it shows nobody's exit
+
+
+def exact_follow_up(site: SiteModels) -> tuple[TimeGrid, FollowUp]:
+    """A grid through every observed time, and the rows on it. It never leaves the site."""
+    grid = TimeGrid.through(np.unique(site.cohort.time), site.layout.times, site.grid.horizon)
+    return grid, FollowUp.of(site.cohort, grid)
+
+
+def curve_estimate(site: SiteModels, moments: Moments, sizes: Array) -> CurveEstimate:
+    """From the moments of each arm's influence values."""
+    layout, arms = site.layout, [site.of_arm(arm) for arm in site.every_arm]
+    followed = site.grid.reduce(np.array([just_before(a.censoring().kaplan_meier()) for a in arms]))
+    followed = np.maximum(np.floor(followed * _FOLLOWED_STEPS + 1e-6) / _FOLLOWED_STEPS, FLOOR)
+    extinct = np.zeros(layout.shape)
+    extinct[:, : layout.readouts] = (
+        site.grid.reduce(np.array([a.kaplan_meier() for a in arms])) == 0
+    )
+    covariance = moments.covariance
+    diagonal = np.einsum("iip->ip", covariance)[:, : layout.shape[1]]
+    np.maximum(diagonal, 0, out=diagonal)
+    return CurveEstimate(
+        value=moments.mean,
+        covariance=covariance + layout.one_more_event(sizes),
+        sizes=sizes,
+        followed=layout.for_each_curve(followed),
+        extinct=extinct,
+    )
+
+
+def own_curves(site: SiteModels, moments: Moments) -> CurveEstimate:
+    """θ0 = mean φ. Without covariates that is Kaplan-Meier's curve (Aalen-Johansen's, with
+    competing events) on the grid, and the one on the observed times takes its place."""
+    curves = curve_estimate(site, moments, site.effective_sizes())
+    if site.x.shape[1] or site.chances_by_row:
+        return curves
+    grid, follow_up = exact_follow_up(site)
+    value = curves.value.copy()
+    for arm in site.arms:
+        causes = follow_up.take(site.cohort.arm == arm).causes()
+        exact = curves_from([cause.kaplan_meier() for cause in causes])
+        value[arm] = np.concatenate([grid.reduce(curve) for curve in exact])
+    return curves.with_values(value, curves.covariance)
+
+
+def band_critical_values(study: Study, moments: Moments, sizes: Array) -> Array:
+    """For each banded quantity, the quantile of max |Z| over its estimand's reporting times."""
+    quantities = Quantities.of(study)
+    critical, times = np.zeros(len(quantities)), len(study.times)
+    draws = np.random.default_rng(study.seed).standard_normal((times, BAND_DRAWS), np.float32)
+    covariance = moments.covariance_across
+    for _, rows in quantities.series(lambda entry: entry.banded):
+        first, columns = rows[0], quantities.column[0, rows]
+        arms = np.bincount(quantities.term_arm[:, first], quantities.sign[:, first], len(sizes))
+        matrix = np.einsum("i,isjt,j->st", arms, covariance[:, columns][..., columns], arms)
+        matrix += np.eye(times) * (((arms / sizes) ** 2).sum() + 1e-14)
+        root = np.linalg.cholesky(matrix) / np.sqrt(np.diag(matrix))[:, None]
+        paths = root.astype(np.float32) @ draws  # ample beside the draws' own error
+        alpha = quantities.alpha[first]
+        largest = np.quantile(np.abs(paths, out=paths).max(axis=0), 1 - alpha)
+        critical[rows] = max(largest, -ndtri(alpha / 2))
+    return critical

@@ -1,0 +1,58 @@
+"""Repeated cross-fitting: several random deals of the rows into folds."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from study_protocol.base.limits import FOLDS
+from study_protocol.base.records import Array
+
+BLOCK_CELLS = 2**17  # rows times grid points held at once
+_MOST_REPEATS = 20
+_ROWS_FOR_A_COLUMN = 1500  # over all repeats
+_MOST_ROWS = 100_000  # likewise
+
+
+def default_repeats(rows: int, columns: int) -> int:
+    """The seed moves an estimate by a share of its standard error that goes about with the root of
+    columns over rows times repeats."""
+    wanted = min(_ROWS_FOR_A_COLUMN * max(columns, 1), _MOST_ROWS) / max(rows, 1)
+    return min(math.ceil(wanted), _MOST_REPEATS)
+
+
+@dataclass(frozen=True, repr=False)
+class Folds:
+    """`of_row` is (repeats, rows). A *fit* leaves out one fold of one repeat."""
+
+    of_row: Array
+
+    @classmethod
+    def deal(cls, groups: Array, seed: int, repeats: int = 1) -> Self:
+        """Random folds that share out each of `groups` evenly."""
+        rng, folds = np.random.default_rng(seed), np.empty((repeats, len(groups)), dtype=np.int8)
+        for deal in folds:
+            deal[np.lexsort([rng.permutation(len(groups)), groups])] = (
+                np.arange(len(groups)) % FOLDS
+            )
+        return cls(folds)
+
+    def training(self, rows: Array | slice = slice(None)) -> Array:
+        """(fits, rows): whether each fit may see each row."""
+        seen = self.of_row[:, None, rows] != np.arange(FOLDS)[:, None]
+        return seen.reshape(len(self.of_row) * FOLDS, -1)
+
+    def out_of_fold(self, x: Array, coefficients: Array) -> Array:
+        """Each row's linear score, averaged over the fits that did not see it."""
+        by_repeat = coefficients.reshape(len(self.of_row), FOLDS, -1)
+        rows = np.arange(len(x))
+        scores = ((x @ own.T)[rows, deal] for own, deal in zip(by_repeat, self.of_row, strict=True))
+        return sum(scores, np.zeros(len(x))) / len(self.of_row)
+
+
+def row_blocks(rows: Array, width: int) -> Iterator[Array]:
+    """Split row indices so that a block times `width` columns stays small."""
+    step = max(1, BLOCK_CELLS // width)
+    return (rows[start : start + step] for start in range(0, len(rows), step))

@@ -1,0 +1,98 @@
+"""All regions together, from their own unborrowed estimates, and the target's consistency."""
+
+import numpy as np
+from scipy.special import chdtrc, ndtri
+
+from study_protocol.base.records import Array
+from study_protocol.inference.arrays import divide
+from study_protocol.inference.curves import CurveEstimate
+from study_protocol.inference.intervals import Inference, Scores
+from study_protocol.inference.results import Consistency, Estimates
+from study_protocol.inference.summaries import OwnEstimate
+from study_protocol.inference.terms import OwnSums
+from study_protocol.plan.layout import Layout
+from study_protocol.plan.quantities import Quantities
+
+
+def overall_curves(layout: Layout, sums: OwnSums, target: CurveEstimate) -> CurveEstimate:
+    """The regions' curves, weighted by their numbers of rows."""
+    weight = np.broadcast_to(divide(1, sums.size), layout.shape)
+    sizes = np.maximum(sums.rows, 1)
+    return CurveEstimate(
+        value=sums.curves * weight,
+        covariance=sums.covariance * layout.outer(weight) + layout.one_more_event(sizes),
+        sizes=sizes,
+        followed=target.followed,
+        extinct=np.zeros(layout.shape),
+    )
+
+
+def inverse_variance(sums: OwnSums, target: Scores) -> Inference:
+    """Each quantity's estimates weighted by their precision, with limits shaped as the target's."""
+    variance = divide(1, sums.precision, 1)
+    scores = target.moved(target.quantities.monotone(sums.weighted * variance), variance)
+    inference = scores.inference()
+    z = -ndtri(target.quantities.alpha / 2) * np.sqrt(variance)
+    shaped = target.estimable  # where the target has no limits to lend, Wald's
+    return Inference(
+        quantities=target.quantities,
+        estimable=(sums.precision > 0) & target.quantities.is_fused,
+        value=scores.value,
+        variance=variance,
+        lower=np.where(shaped, inference.lower, scores.value - z),
+        upper=np.where(shaped, inference.upper, scores.value + z),
+        p_value=np.where(shaped, inference.p_value, chdtrc(1, scores.value**2 / variance)),
+        borrowed=inference.borrowed,
+    )
+
+
+def working_moments(quantities: Quantities, estimates: Estimates) -> tuple[Array, Array]:
+    """Each estimate and its variance on the working scale; NaN where there is none."""
+    unit = np.where(quantities.is_ratio, estimates.estimate, quantities.unit)
+    return quantities.working(estimates.estimate), (estimates.se / unit) ** 2
+
+
+def consistency(
+    quantities: Quantities, own: OwnEstimate, sums: OwnSums, region: Estimates, overall: Estimates
+) -> Consistency:
+    """The share of the overall effect that the target retains (PMDA's method 1), how many regions
+    point the overall way (method 2), and Cochran's test. Ratios count by their logarithms."""
+    (part, part_variance), (whole, whole_variance) = (
+        working_moments(quantities, estimates) for estimates in (region, overall)
+    )
+    covariance = _covariance(quantities, own, sums, part_variance, whole_variance)
+    # Fieller's limits: the shares ρ at which part - ρ whole is within z standard errors of 0.
+    z2 = ndtri(quantities.alpha / 2) ** 2
+    a, b = whole**2 - z2 * whole_variance, part * whole - z2 * covariance
+    root = np.sqrt(np.maximum(b**2 - a * (part**2 - z2 * part_variance), 0))
+    retained = divide(part * np.sign(whole), np.abs(whole), np.nan)
+    unknown = np.isnan(retained + root)
+    heterogeneity = np.maximum(sums.squared - divide(sums.weighted**2, sums.precision), 0)
+    degrees = np.where(sums.estimated > 1.5, sums.estimated.round() - 1, np.nan)
+    agreeing = np.select([whole > 0, whole < 0], [sums.above, sums.below], np.nan)
+    return Consistency(
+        region=region.estimate,
+        overall=overall.estimate,
+        retained=retained,
+        retained_lower=np.where(unknown, np.nan, divide(b - root, a, -np.inf)),
+        retained_upper=np.where(unknown, np.nan, divide(b + root, a, np.inf)),
+        same_direction=agreeing.round(),
+        regions=sums.compared.round(),
+        q=np.where(degrees > 0, heterogeneity, np.nan),
+        p_interaction=chdtrc(degrees, heterogeneity),
+    )
+
+
+def _covariance(
+    quantities: Quantities, own: OwnEstimate, sums: OwnSums, part: Array, whole: Array
+) -> Array:
+    """Between the target's estimate and the overall one, of which it is a part."""
+    layout = quantities.layout
+    share = divide(own.rows.sum(), sums.size)[quantities.column]
+    ours = Scores.of(quantities, own.curves).gradient
+    theirs = Scores.of(quantities, overall_curves(layout, sums, own.curves)).gradient * share
+    # The one more event in the overall variance is not the target's.
+    sampling = own.curves.covariance - layout.one_more_event(own.curves.sizes)
+    smooth = np.einsum("iq,ijq,jq->q", ours, quantities.between_terms(sampling), theirs)
+    kinds = [quantities.each(lambda entry: entry.is_smooth), quantities.is_fused]
+    return np.select(kinds, [smooth, share[0] * part], whole)

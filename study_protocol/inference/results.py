@@ -1,0 +1,85 @@
+"""The published result. Everything here is on the reported scale, and NaN where there is none."""
+
+import numpy as np
+from pydantic import Field
+
+from study_protocol.base.errors import ProtocolError
+from study_protocol.base.records import Floats, FloatsWithGaps, Record
+from study_protocol.inference.arrays import require_shapes
+from study_protocol.plan.quantities import Quantities
+from study_protocol.plan.study import Study
+
+
+class Estimates(Record):
+    """One method's results for each quantity."""
+
+    estimate: FloatsWithGaps
+    se: FloatsWithGaps
+    lower: FloatsWithGaps
+    upper: FloatsWithGaps
+    p_value: FloatsWithGaps
+    borrowed: FloatsWithGaps
+
+
+class Band(Record):
+    """Limits that hold at all reporting times at once, for each quantity."""
+
+    lower: FloatsWithGaps
+    upper: FloatsWithGaps
+
+
+class Tipping(Record):
+    """One treated arm's primary result under each of a rising list of bias bounds."""
+
+    bias_bound: Floats
+    estimate: FloatsWithGaps
+    lower: FloatsWithGaps
+    upper: FloatsWithGaps
+    borrowed: FloatsWithGaps
+
+
+class Consistency(Record):
+    """The target beside all regions, for each quantity. An unbounded limit is infinite."""
+
+    region: FloatsWithGaps
+    overall: FloatsWithGaps
+    retained: FloatsWithGaps
+    retained_lower: FloatsWithGaps
+    retained_upper: FloatsWithGaps
+    same_direction: FloatsWithGaps
+    regions: FloatsWithGaps
+    q: FloatsWithGaps
+    p_interaction: FloatsWithGaps
+
+
+class Counts(Record):
+    """By arm: participants, and events of interest by the horizon."""
+
+    rows: tuple[int, ...]
+    events: tuple[int, ...]
+    regions: int = 1
+
+
+class Fusion(Record):
+    fed: Estimates
+    target: Estimates
+    others: dict[str, Estimates] = Field(default_factory=dict)  # bounded, ivw and overall
+    bands: dict[str, Band]  # by method
+    tipping: tuple[Tipping, ...]
+    consistency: Consistency | None = None
+    counts: dict[str, Counts]  # "target" and "overall"
+    bound_contradicted: bool = False  # the sources are clearly farther off than `bias_bound`
+    multiplier: Floats  # (quantities,): a source's weight is this times its own raw weight
+    inverse_tolerance: Floats  # 1 / c, as given or as cross-validation chose it
+
+    def check(self, study: Study) -> None:
+        quantities, methods = Quantities.of(study), [self.fed, self.target, *self.others.values()]
+        arrays = [a for part in (*methods, *self.bands.values()) for a in dict(part).values()]
+        require_shapes(
+            *((a, (len(quantities),)) for a in [*arrays, self.multiplier, self.inverse_tolerance])
+        )
+        if np.isinf(arrays).any() or any(
+            (part.lower > part.upper).any() or (part.lower[quantities.is_ratio] <= 0).any()
+            for part in methods
+        ):
+            raise ProtocolError("the result holds impossible values")

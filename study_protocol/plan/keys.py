@@ -1,0 +1,83 @@
+"""The types of the study's analysis keys, with their checks."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator
+
+from study_protocol.base.errors import suggest
+from study_protocol.base.labels import has_control_characters
+from study_protocol.base.records import Name
+from study_protocol.plan.columns import listed
+
+PROPENSITIES = ("ensemble", "logistic", "interactions")
+CUSTOM = "custom:"  # prefix that records an estimator object handed to `fit`
+LEAST_CHANCE = 0.025  # of any arm
+_LONGEST_WORDS = 500
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool | str | np.bool_):
+        raise ValueError("expected a number, without quotes")
+    return value
+
+
+def among(choices: tuple[str, ...], *, custom: bool = False) -> AfterValidator:
+    """Check a list of names, and put it in the order of `choices`."""
+
+    def check(names: tuple[str, ...]) -> tuple[str, ...]:
+        extra = [name for name in dict.fromkeys(names) if name not in choices]
+        for name in extra:
+            if not (custom and name.startswith(CUSTOM)):
+                raise ValueError(f"choose from {', '.join(choices)}.{suggest(name, choices)}")
+        if not names:
+            raise ValueError(f"give at least one of {', '.join(choices)}")
+        return (*(choice for choice in choices if choice in names), *extra)
+
+    return AfterValidator(check)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.number) and not isinstance(value, bool)
+
+
+def _chances(value: Any) -> float | tuple[float, ...]:
+    several = isinstance(value, list | tuple)
+    each = value if several else [value]
+    if each and all(_is_number(p) and LEAST_CHANCE <= p <= 1 - LEAST_CHANCE for p in each):
+        return tuple(map(float, each)) if several else float(value)
+    raise ValueError(f"choose from {', '.join(PROPENSITIES)}, or a probability in 0.025..0.975")
+
+
+def _propensity(value: Any) -> Any:
+    if isinstance(value, str) and (value in PROPENSITIES or value.startswith(CUSTOM)):
+        return value
+    if isinstance(value, Mapping) and value:
+        return {site: _chances(chances) for site, chances in value.items()}
+    return _chances(value)
+
+
+def _tolerance(value: Any) -> Any:
+    if (isinstance(value, str) and value == "cv") or (_is_number(value) and 0 < value < math.inf):
+        return value
+    raise ValueError('expected a positive number or "cv"')
+
+
+def _words(value: Any) -> str:
+    if not isinstance(value, str):
+        raise ValueError("expected text, in quotes")
+    text = " ".join(value.split())
+    if not 0 < len(text) <= _LONGEST_WORDS or has_control_characters(text):
+        raise ValueError(f"expected 1 to {_LONGEST_WORDS} printable characters")
+    return text
+
+
+Number = Annotated[float, BeforeValidator(_number)]
+Count = Annotated[int, BeforeValidator(_number)]
+Times = Annotated[tuple[Number, ...], BeforeValidator(listed)]
+Words = Annotated[str, BeforeValidator(_words)]
+Chances = float | tuple[float, ...]  # of each treated arm; the control has the rest
+PropensityKey = Annotated[str | Chances | Mapping[Name, Chances], BeforeValidator(_propensity)]
+Tolerance = Annotated[float | Literal["cv"], BeforeValidator(_tolerance)]

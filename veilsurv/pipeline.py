@@ -1,0 +1,70 @@
+"""The whole analysis with a plain sum: what `fit`, `veilsurv plan` and the experiments all run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fl_strategy.program import borrow_at_penalty
+from site_app.cohort import Cohort
+from site_app.estimation.site_models import SiteModels
+from site_app.estimation.source import compare
+from site_app.estimation.target import summarise_target
+from site_app.models.learners import Estimators
+from site_app.review.diagnostics import SiteDiagnostics
+from site_app.review.findings import review
+from study_protocol.base.records import Array
+from study_protocol.inference.briefing import Briefing
+from study_protocol.inference.fusion import Fuser, fuse
+from study_protocol.inference.results import Band, Estimates, Fusion
+from study_protocol.inference.summaries import TargetSummary
+from study_protocol.inference.terms import Discrepancy, Sums, source_terms, term_count
+from study_protocol.plan.study import Study
+from veilsurv.comparators import compare_methods
+
+
+@dataclass(frozen=True, repr=False)
+class Pipeline:
+    """Each stage is computed when it is first needed. The target's cohort comes first."""
+
+    study: Study
+    cohorts: Sequence[Cohort]
+    estimators: Estimators | None = None
+
+    @cached_property
+    def sites(self) -> list[SiteModels]:
+        return [SiteModels(cohort, self.study, self.estimators) for cohort in self.cohorts]
+
+    @cached_property
+    def prepared(self) -> tuple[TargetSummary, Briefing]:
+        return summarise_target(self.sites[0])
+
+    @cached_property
+    def discrepancies(self) -> list[Discrepancy]:
+        return [compare(source, self.prepared[1]) for source in self.sites[1:]]
+
+    def total(self, study: Study) -> Array:
+        terms = (source_terms(study, source) for source in self.discrepancies)
+        return sum(terms, np.zeros(term_count(study)))
+
+    def fuser(self, variant: Study | None = None) -> Fuser:
+        """Single methods' estimates, without the rest of a result. A `variant` shares the fitted
+        models, so it may differ only in how the summaries are fused."""
+        study = variant or self.study
+        return Fuser(study, self.prepared[0], Sums.read(study, self.total(study)))
+
+    def fusion(self) -> tuple[Fusion, list[Array]]:
+        """The result, and each source's weights in it."""
+        study, summary, sources = self.study, self.prepared[0], self.discrepancies
+        if study.penalty is None:
+            fusion = fuse(study, summary, self.total(study))
+            return fusion, [source.weights(study, fusion) for source in sources]
+        borrowing, weights = borrow_at_penalty(study, summary, sources, study.penalty)
+        return fuse(study, summary, self.total(study), borrowing), list(weights)
+
+    def comparators(self) -> tuple[dict[str, Estimates], dict[str, Band]]:
+        return compare_methods(self.sites[0], self.sites[1:])
+
+    def diagnostics(self) -> list[SiteDiagnostics]:
+        return [review(s, self.prepared[1], is_target=s is self.sites[0]) for s in self.sites]
