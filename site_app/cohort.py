@@ -10,8 +10,6 @@ import numpy as np
 from study_protocol.base.labels import label_key
 from study_protocol.base.records import Array
 
-ARMS = ("control", "treated")
-
 
 @dataclass(frozen=True, repr=False)
 class Covariate:

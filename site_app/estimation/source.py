@@ -10,6 +10,7 @@ from site_app.estimation.site_models import SiteModels
 from site_app.models.density_ratio import DensityRatio, effective_size, fit_density_ratio
 from site_app.models.encoding import encode
 from site_app.models.shared import SharedModel
+from site_app.reading import check_coding
 from study_protocol.base.errors import DataError
 from study_protocol.base.records import Array
 from study_protocol.inference.arrays import empty, split_count
@@ -64,6 +65,7 @@ def compare(site: SiteModels, briefing: Briefing, floor: float = MIN_EFFECTIVE_S
     would answer a question about the rows. An arm needs an effective size of `floor`.
     """
     study = site.study
+    check_coding(site.all_rows, briefing.coding)
     if study.private:
         from site_app.privacy.release import private_counterpart  # OpenDP is slow to import
 

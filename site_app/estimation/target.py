@@ -116,6 +116,7 @@ def summarise_target(site: SiteModels) -> tuple[TargetSummary, Briefing]:
         variance = pointwise_moments(summary, scores)[0]
     briefing = Briefing(
         encoding=encoding,
+        coding=site.cohort.coding,
         basis_mean=mean,
         basis_spread=spread,
         model=models,

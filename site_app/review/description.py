@@ -36,7 +36,7 @@ def describe_arm(cohort: Cohort, arm: int, horizon: float) -> ArmDescription:
         seen = covariate.values[~np.isnan(covariate.values)]
         if covariate.labels is None and len(seen) > 1:
             described[covariate.name] = f"{seen.mean():.4g} ({seen.std(ddof=1):.3g})"
-        for index, label in enumerate(covariate.labels or ()):
+        for index, label in enumerate(covariate.spellings or covariate.labels or ()):
             share = (seen == index).sum() / max(len(seen), 1)
             described[f"{covariate.name} = {label}"] = f"{(seen == index).sum()} ({share:.1%})"
     in_time = rows.time <= horizon

@@ -12,8 +12,7 @@ from site_app.models.density_ratio import CAP, effective_size
 from site_app.models.encoding import standardise
 from site_app.models.ensemble import FLOOR
 from site_app.models.follow_up import FollowUp
-from site_app.review.description import ArmDescription, steps
-from site_app.review.description import describe_arm as describe_arm
+from site_app.review.description import ArmDescription, describe_arm, steps
 from study_protocol.base.records import Array, Record
 from study_protocol.inference.briefing import Briefing
 from study_protocol.plan.keys import PROPENSITIES

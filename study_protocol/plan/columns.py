@@ -11,7 +11,6 @@ from study_protocol.base.errors import suggest
 from study_protocol.base.labels import NO, YES, label_key
 from study_protocol.base.records import Name, Record
 from study_protocol.plan.codes import EVERY_COLUMN, Codes, MissingValues, Names, Subject, at_most
-from study_protocol.plan.codes import listed as listed
 from study_protocol.plan.units import days_in
 
 

@@ -10,7 +10,7 @@ from pydantic import AfterValidator, BeforeValidator
 from study_protocol.base.errors import suggest
 from study_protocol.base.labels import has_control_characters
 from study_protocol.base.records import Name
-from study_protocol.plan.columns import listed
+from study_protocol.plan.codes import listed
 
 PROPENSITIES = ("ensemble", "logistic", "interactions")
 CUSTOM = "custom:"  # prefix that records an estimator object handed to `fit`

@@ -15,7 +15,8 @@ from study_protocol.base.files import check_format, newest_format, read_toml
 from study_protocol.base.labels import label_key
 from study_protocol.base.records import Name
 from study_protocol.plan.catalogue import CATALOGUE, COMPETING_DEFAULTS, DEFAULT_ESTIMANDS, Estimand
-from study_protocol.plan.columns import Columns, Names
+from study_protocol.plan.codes import Names, at_most
+from study_protocol.plan.columns import Columns
 from study_protocol.plan.keys import (
     LEAST_CHANCE,
     Chances,
@@ -48,7 +49,7 @@ class Study(Columns):
     format_version: Literal[1, 2] = 2
 
     horizon: Number = Field(gt=1e-50, lt=1e50)
-    times: Times = Field((), max_length=limits.MAX_TIMES)
+    times: Annotated[Times, at_most(limits.MAX_TIMES, "times")] = ()
     grid_step: Number | None = Field(None, gt=0)
     estimands: Annotated[Names, among(tuple(CATALOGUE))] = DEFAULT_ESTIMANDS
     methods: Annotated[Names, among(METHODS)] = METHODS[:2]

@@ -134,4 +134,5 @@ def test_a_bounded_difference_has_the_shortest_interval(loop, bound):
         assert row.borrowed == pytest.approx(best.x, abs=1e-6)
         assert row.estimate == pytest.approx(fmean(readout.phi(EFFECT)) + best.x * chi, abs=1e-6)
         assert row.se == pytest.approx(se(best.x), abs=1e-6)
-        assert (row.upper - row.lower) / 2 == pytest.approx(best.fun, rel=0.03)  # score, not Wald
+        # With 60 rows in an arm, score limits are a few percent shorter than Wald's.
+        assert 0.95 < (row.upper - row.lower) / 2 / best.fun < 1

@@ -20,7 +20,7 @@ from site_app.reading import (
     settle_mapping,
     sites_in,
 )
-from site_app.review.diagnostics import describe_arm
+from site_app.review.description import describe_arm
 from site_app.review.findings import data_findings
 from study_protocol.base.errors import InputError, counted, suggest
 from study_protocol.base.labels import label_key
