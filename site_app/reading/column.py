@@ -100,8 +100,9 @@ class Column:
     def absent(self) -> Array:
         """Which cells are empty, declared missing, or a usual word for missing."""
         absent = self.declared_missing.copy()
-        for at in np.flatnonzero(np.isnan(self._numbers)):
-            absent[at] |= (key := label_key(self.values[at])) in NOT_AVAILABLE or not key
+        others = np.flatnonzero(np.isnan(self._numbers))
+        words = (str(self.values[at]).casefold() for at in others.tolist())
+        absent[others] |= np.array([word in NOT_AVAILABLE or not word for word in words], bool)
         return absent
 
     @cached_property

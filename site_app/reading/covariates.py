@@ -10,7 +10,7 @@ from site_app.reading.follow_up import holds_dates
 from site_app.reading.measurements import holds_numbers, read_numbers
 from site_app.reading.reading import Reading
 from study_protocol.base.errors import DataError
-from study_protocol.base.labels import has_control_characters, label_key
+from study_protocol.base.labels import YES, has_control_characters, label_key
 from study_protocol.base.limits import MAX_CATEGORIES, MAX_NAME
 from study_protocol.base.records import Array
 
@@ -86,6 +86,13 @@ def _categories(reading: Reading, column: Column, present: Array) -> Covariate:
         reading.doubt(
             f"Column {column.name!r} has {len(labels):,} categories and the limit is "
             f"{MAX_CATEGORIES}. Group them, or leave the column out if it is an identifier."
+        )
+    if len(labels) == 1 and labels[0] in (*YES, "x"):
+        reading.note_cells(
+            column,
+            column.among([""]),
+            f"read as missing, while all the others say {labels[0]!r}. If empty means no, recode "
+            f'it as "" = "N" under [codes.{column.role}] in the mapping.',
         )
     index = {label: at for at, label in enumerate(labels)}
     positions = np.array([index.get(key, np.nan) for key in column.keys], dtype=float)

@@ -17,8 +17,9 @@ from study_protocol.base.records import Array
 from study_protocol.plan.units import days_in
 
 UNIT_COLUMN = "AVALU"  # CDISC's unit of AVAL
-_YEARS = range(1905, 2060)  # fixed, so that a file is read alike on every day
+_YEARS = range(1905, 2060)  # fixed, so that today's date never decides whether a row is read
 _ZEROS = (date(1960, 1, 1), date(1970, 1, 1))  # what SAS, Stata, R and Unix make of 0
+_FAR_AHEAD = 3653  # days
 _HOUR = 3600
 
 
@@ -185,6 +186,14 @@ def _check_dates(reading: Reading, dates: _Dates) -> None:
         f"with a year before {_YEARS[0]} or after {_YEARS[-1]}, so a placeholder or a slip. Give "
         "the real date, or list the placeholder under `missing_values`.",
     )
+    ahead = np.array([(day - date.today()).days if day else 0 for day in days], dtype=int)
+    ahead[np.array([day is None or day.year not in _YEARS for day in days], dtype=bool)] = 0
+    if (far := ahead > _FAR_AHEAD).any():
+        reading.doubt(
+            f"{column.describe(far[column.codes])} over ten years from now. Give the real date, "
+            "or list the placeholder under `missing_values`."
+        )
+    reading.note_cells(column, (ahead > 1) & ~far, "in the future. Is that a planned date?")
     others = [day for day in days if day and day not in _ZEROS]
     if others and min(others).year > 1975:
         reading.note_cells(

@@ -67,6 +67,7 @@ def _find_mark(reading: Reading, column: Column) -> Mark:
             "a misplaced thousands separator. Export the column with one decimal mark."
         )
     if not ambiguous.any():
+        _refuse_converted_thousands(column)
         return proven[0] if proven else "."
     written = ascii_digits("".join(str(column.values[at]) for at in np.flatnonzero(ambiguous)))
     used = {mark for mark in MARKS if mark in written}
@@ -95,6 +96,22 @@ def _look_like_thousands(column: Column, ambiguous: Array, mark: Mark) -> bool:
         return False
     small, rest = (np.median(numbers[column.codes][c[column.codes]]) for c in (ambiguous, others))
     return bool(rest > 50 * small)
+
+
+def _refuse_converted_thousands(column: Column) -> None:
+    """A spreadsheet or script may have taken 1.376 for a decimal before it got here."""
+    numbers = np.abs(np.nan_to_num(column.numbers, posinf=0, neginf=0))
+    if numbers.max(initial=0) >= 1000 or (numbers.round(3) != numbers).any():
+        return
+    broken = numbers != numbers.round()
+    if (numbers.round(2) != numbers).sum() < 3 or numbers[broken].min() < 1:
+        return
+    if _look_like_thousands(column, broken, "."):
+        raise DataError(
+            f"{column.describe(broken[column.codes])} with up to three decimals among much larger "
+            "whole numbers, as when a thousands separator was taken for a decimal mark. Correct "
+            'them; if they are right, set decimal = "." in the site\'s mapping.'
+        )
 
 
 def _marks_elsewhere(reading: Reading, column: Column) -> set[Mark]:

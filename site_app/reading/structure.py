@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from site_app.reading.cells import Cells
 from site_app.reading.column import Column
 from site_app.reading.dates import possible_dates
 from site_app.reading.measurements import holds_numbers
@@ -116,7 +117,8 @@ def check_subjects(reading: Reading, *, from_file: bool) -> None:
     columns = [reading.column(name) for name in names]
     identified = np.full(len(reading.rows), bool(columns))
     for column in columns:
-        identified &= ~(column.absent | column.among(["none"]))[column.codes]
+        none = np.array([text.casefold() == "none" for text in column.texts], dtype=bool)
+        identified &= ~(column.absent | none)[column.codes]
     if identified.any():
         _check_repeats(reading, columns, identified)
         reading.note(
@@ -135,8 +137,7 @@ def check_subjects(reading: Reading, *, from_file: bool) -> None:
 
 
 def _numbered(column: Column) -> Array:
-    folded = np.array([text.casefold() for text in column.texts], dtype=object)
-    return np.unique(folded, return_inverse=True)[1][column.codes]
+    return Cells.of(text.casefold() for text in column.texts).codes[column.codes]
 
 
 def _check_repeats(reading: Reading, columns: Sequence[Column], identified: Array) -> None:

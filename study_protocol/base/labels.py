@@ -14,6 +14,8 @@ _PLAIN_NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]*)?")
 
 def spelling(value: object) -> str:
     """The text of a cell or setting, without surplus spaces: 1.0 is "1" and True is "true"."""
+    if isinstance(value, str):  # the commonest by far, and the checks below are slow
+        return " ".join(value.split())
     if isinstance(value, bool | np.bool_):
         return str(bool(value)).lower()
     if isinstance(value, Integral):

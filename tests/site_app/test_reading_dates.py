@@ -43,6 +43,17 @@ def test_dates_as_text(form):
     assert times(dated(lambda dates: dates.dt.strftime(form)), **DATES) == times(FRAME)
 
 
+def test_dates_in_the_future():
+    today = pd.Timestamp.today().normalize()
+    soon, far = (
+        FRAME.assign(first=START, last=END.mask(END.index == 0, today + pd.Timedelta(days=days)))
+        for days in (30, 4000)
+    )
+    assert "in the future" in read_federation(soon, study(**DATES))[0].notes[0]
+    with pytest.raises(DataError, match="placeholder"):
+        times(far, **DATES)
+
+
 def test_noon_and_midnight():
     frame = FRAME.assign(first="2020-01-01 12:00 AM", last="2020-01-02 12:00 pm")
     assert set(times(frame, **DATES)) == {1.5}

@@ -77,6 +77,20 @@ def test_an_old_excel_workbook():
     assert digests(Path(__file__).with_name("old_workbook.xls")) == digests(FRAME)
 
 
+def test_an_open_document_sheet(tmp_path):
+    cell = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
+    rows = "".join(
+        f"<table:table-row>{''.join(map(cell.format, row))}</table:table-row>"
+        for row in [list(FRAME), *ROWS]
+    )
+    parts = {
+        "mimetype": "application/vnd.oasis.opendocument.spreadsheet",
+        "META-INF/manifest.xml": "<manifest:manifest/>",
+        "content.xml": f'<table:table table:name="Data">{rows}</table:table>',
+    }
+    assert digests(saved(tmp_path, zipped(**parts))) == digests(FRAME)
+
+
 def test_a_strict_workbook(tmp_path):
     FRAME.to_excel(plain := io.BytesIO(), index=False)
     spaces = {

@@ -118,6 +118,20 @@ def test_a_column_can_settle_its_own_separators(tmp_path, cells, numbers):
     assert np.unique(target.covariates[0].values).tolist() == numbers
 
 
+def test_thousands_that_were_already_taken_for_decimals_stop():
+    frame = LONG.assign(time=grouped(".").time.astype(float))
+    frame["time"] += np.where(frame.time < 10, FRAME.index % 7 / 1000, 0)
+    with pytest.raises(DataError, match="taken for a decimal mark"):
+        read(frame.round(3))
+    assert read(frame.round(3), {"decimal": "."})[0].time.min() < 2
+
+
+def test_a_covariate_that_is_yes_or_blank_is_noted():
+    frame = FRAME.assign(sex=FRAME.sex.map({"F": "Y", "M": ""}))
+    assert "If empty means no" in notes(frame, missing="drop")
+    assert len(read(frame, {"codes": {"sex": {"": "N"}}})[0]) == 60
+
+
 def test_one_decimal_does_not_vouch_for_thousands():
     with pytest.raises(DataError, match="thousands separator"):
         read(changed(FRAME.index == 0, grouped("."), time="612.5"))
