@@ -70,6 +70,9 @@ def test_approval_shows_everything_and_needs_a_yes(folders, capsys, monkeypatch)
         ("B", {"allowed_columns": ["time", "event", "arm", "age"]}, {}, "allowed_columns"),
         ("B", {"allow_publish_weights": False}, {"publish_weights": True}, "allow_publish_weights"),
         ("B", {"allow_cv": False}, {"tolerance": "cv"}, "allow_cv"),
+        ("B", {"allow_overall": False}, {"methods": ["overall"]}, "allow_overall"),
+        ("B", {"allow_overall": False}, {"methods": ["ivw"]}, "allow_overall"),
+        ("B", {"max_times": 3}, {"estimands": ["median_difference"]}, "max_times"),
         ("B", {"require_privacy": True}, {}, "require_privacy"),
         ("B", {"epsilon_budget": 5}, {}, "require_privacy"),
         ("A", {"require_privacy": True}, PRIVATE, "require_privacy"),
@@ -82,7 +85,7 @@ def test_approval_shows_everything_and_needs_a_yes(folders, capsys, monkeypatch)
 )
 def test_each_rule_refuses_by_name_at_approval_and_in_a_run(folders, site, rules, keys, code):
     for name in "ABC":
-        folders.set_policy(name, allow_cv=True, allow_publish_weights=True)
+        folders.set_policy(name, allow_cv=True, allow_overall=True, allow_publish_weights=True)
     folders.agree(**keys)
     folders.set_policy(site, **rules)
     assert folders.approve(site) == 2
@@ -99,6 +102,7 @@ def test_each_rule_refuses_by_name_at_approval_and_in_a_run(folders, site, rules
     [
         {"tolerance": "cv"},
         {"publish_weights": True},
+        {"methods": ["overall"]},
         {"times": list(range(1, 61))},
         {"times": [30, 31]},
     ],
@@ -195,6 +199,16 @@ def test_each_message_may_meet_a_new_process(folders):
         step(coordinator, participants)
         states = {name: pack(p.state) for name, p in participants.items() if p.state}
     assert list(coordinator.signatures) == ["A", "B", "C"]
+
+
+def test_a_source_under_its_policys_effective_size_has_no_weight_and_does_not_refuse(folders):
+    for name in "ABC":
+        folders.set_policy(name, allow_publish_weights=True)
+    folders.agree(publish_weights=True)
+    assert folders.run().weights["B"].any()
+    folders.set_policy("B", min_effective_size=500)
+    run = folders.run()
+    assert (run.weights["B"].any(), run.weights["C"].any(), len(run.signatures)) == (False, True, 3)
 
 
 def test_no_key_share_is_written_to_disk(folders):

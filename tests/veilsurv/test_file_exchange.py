@@ -103,7 +103,8 @@ def test_a_study_in_real_processes_and_by_mail(trial):
     (own,) = (trial.root / "B/results").iterdir()
     assert (own / "report.html").exists()
     assert (trial.out / "report.html").exists()
-    assert Result.load(own).diagnostics == {"B": expected.diagnostics["B"]}
+    (found,), notes = Result.load(own).diagnostics.values(), {"findings"}  # they describe a file
+    assert found.model_dump(exclude=notes) == expected.diagnostics["B"].model_dump(exclude=notes)
     weights = expected.weights[expected.weights.site == "B"].weight
     np.testing.assert_allclose(Result.load(own).weights.weight, weights, atol=1e-8)
     assert not list(vault.key_folder().iterdir())
@@ -259,8 +260,12 @@ def test_going_on_without_a_site_that_never_answers(trial):
 
 
 def test_verify_notices_what_was_changed_after_signing(trial):
-    trial.agree()
+    for name in "ABC":
+        trial.set_policy(name, allow_overall=True)
+    trial.agree(methods=["overall", "ivw"])
     trial.rounds(5)
+    assert_same(Result.load(trial.out), fit(FRAME, **KEYS, methods=["overall", "ivw"]))
+    assert all(name in trial.verify() for name in ("tipping.csv", "consistency.csv"))
     assert "Verified: estimates.csv" in trial.verify()
     assert "not the one confirmed" in trial.verify("--fingerprint", "0000", status=1)
     result, files = Result.load(trial.out), Result.load(trial.out).data_files()
