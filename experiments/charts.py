@@ -10,7 +10,7 @@ from veilsurv.report import style
 
 _SHOWN = {
     "fed": "default",
-    "fed guaranteed": "guaranteed interval",
+    "fed pointwise": "pointwise, adjusted interval",
     "fed paper": "paper's procedure",
 }
 
@@ -52,14 +52,10 @@ def lines(table: pd.DataFrame, x: str, by: str, titles: dict[str, str], x_label:
 
 
 def bias_sweep(table: pd.DataFrame) -> Figure:
-    cautious = (table.max_borrow == 0.3) & (table.interval == "adjusted")
-    shown = table[table.max_borrow.isin([0, 0.7]) | cautious]
-    setting = shown.interval + np.where(
-        shown.max_borrow > 0, ", max_borrow " + shown.max_borrow.astype(str), ""
-    )
+    shown = table[~table.setting.str.contains("max_borrow (?:0.3|1)$")]
     titles = {
         "worst_rmse": "Worst RMSE / target-only",
         "worst_coverage": "Worst coverage",
-        "worst_type_1": "Worst type I error",
+        "false_benefit": "Benefit shown where there is none",
     }
-    return lines(shown.assign(setting=setting), "bias", "setting", titles, "Sources' bias (SEs)")
+    return lines(shown, "bias", "setting", titles, "Sources' bias (SEs)")

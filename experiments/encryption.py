@@ -49,6 +49,14 @@ def measure_encrypted_sum(vectors: Array) -> dict[str, float]:
     return _costs(spent, traffic, total, vectors)
 
 
+def measure_plain_sum(vectors: Array) -> dict[str, float]:
+    """Each site sends its numbers as they are."""
+    spent = Counter[str]()
+    sent = [_timed(spent, "site", vector.tobytes) for vector in vectors]
+    total = _timed(spent, "coordinator", lambda: np.sum([*map(np.frombuffer, sent)], axis=0))
+    return _costs(spent, len(sent[0]), total, vectors)
+
+
 @cache
 def shared_key() -> Any:
     """Stock TenSEAL, as its tutorials set it up: one secret key, which every site holds."""

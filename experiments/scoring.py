@@ -8,6 +8,7 @@ import pandas as pd
 
 from experiments import designs
 from study_protocol.base.records import Array
+from study_protocol.plan.catalogue import CATALOGUE
 from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
 from veilsurv.pipeline import Pipeline
@@ -92,3 +93,18 @@ def score(results: Array, truth: Array, study: Study, methods: Sequence[str]) ->
                 columns[f"{name}_mcse"] = [*error, _mean_and_error(centred)[1] + 0 * overall]
         tables.append(pd.DataFrame(columns))
     return pd.concat(tables, ignore_index=True)
+
+
+def summarise(scores: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    """From stacked `score`s, the averages and the worst quantity's figures for each group. The
+    one-sided error is the worst of any contrast in either direction."""
+    single = scores[scores.estimand != "average"]
+    is_contrast = single.estimand.map(lambda name: CATALOGUE[name].is_contrast)
+    single = single.assign(one_sided=single[["too_high", "too_low"]].max(axis=1).where(is_contrast))
+    worst = single.groupby(by, as_index=False).agg(
+        worst_rmse=("relative_rmse", "max"),
+        worst_coverage=("coverage", "min"),
+        worst_one_sided=("one_sided", "max"),
+    )
+    unused = ["estimand", "time", "truth", "bias", "bias_mcse", "too_high", "too_low"]
+    return scores[scores.estimand == "average"].drop(columns=unused).merge(worst)

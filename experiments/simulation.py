@@ -1,4 +1,4 @@
-"""The paper's simulation study, plus rare events and half of the sources biased."""
+"""The paper's simulation study, plus rare events and sources that differ in other ways."""
 
 from dataclasses import replace
 from typing import Any
@@ -9,34 +9,35 @@ import pandas as pd
 from experiments import charts, designs
 from experiments.bias import biased
 from experiments.runner import parse_options, run
-from experiments.scoring import PAPER, estimate_all, score
+from experiments.scoring import PAPER, POINTWISE, estimate_all, score, summarise
 from study_protocol.base.records import Array
-from study_protocol.plan.study import COMPARATORS, ESTIMANDS, Study
+from study_protocol.plan.study import COMPARATORS, Study
 
 VARIANTS: dict[str, dict[str, Any]] = {
     "fed": {},
-    "fed oracle": {"interval": "oracle"},
-    "fed guaranteed": {"interval": "guaranteed"},
+    "fed adjusted": {"interval": "adjusted"},
+    "fed pointwise": POINTWISE,
     "fed paper": PAPER,
+    "bounded 0": {"bias_bound": 0},
 }
-METHODS = ("target", *VARIANTS, *COMPARATORS)
 AMP_ROWS = (1019, 905, 1274, 1413)
 RARE = -2.6  # about 4% of a site's rows have an event by day 90
+BASELINES = (-0.6, -0.3, 0.4, 0.7)  # added to the sources' log event rates
 Setting = tuple[tuple[designs.Site, ...], Study]
 
 
 def settings(quick: bool) -> dict[tuple[str, str], Setting]:
     """Each (scenario, sources' size) with its federation and study."""
-    study = designs.study(methods=COMPARATORS)
+    study, compared = designs.study(), designs.study(methods=COMPARATORS)
     chosen: dict[tuple[str, str], Setting] = {}
-    for rows in (600,) if quick else (600, 300, 1000):
-        for scenario in designs.SHIFTS:
-            chosen[scenario, str(rows)] = designs.federation(scenario, rows), study
-    for scenario in list(designs.SHIFTS)[: 1 if quick else None]:
-        target, *sources = designs.federation(scenario, 300)
-        sites = (replace(target, poor_overlap=True), *sources)
-        chosen[f"poor overlap, {scenario}", "300"] = sites, study
+    for scenario in list(designs.SHIFTS)[: 2 if quick else None]:
+        chosen[scenario, "600"] = designs.federation(scenario), compared
     target, *sources = designs.federation("homogeneous")
+    unlike = (replace(source, log_rate=b) for source, b in zip(sources, BASELINES, strict=True))
+    chosen["baseline risks differ", "600"] = (target, *unlike), study
+    for size in (2,) if quick else (1, 2, 3):
+        off = biased(target, 600, size, early=True)
+        chosen[f"off only early, by {size} SE", "600"] = (target, *[off] * len(sources)), study
     for size in (2,) if quick else (2, 4):
         off = biased(target, 600, size)
         chosen[f"half biased by {size} SE", "600"] = (target, *sources[:2], off, off), study
@@ -46,7 +47,14 @@ def settings(quick: bool) -> dict[tuple[str, str], Setting]:
             designs.Site(rows, log_rate=RARE + float(np.log(rate)))
             for rows, rate in zip(AMP_ROWS, rates, strict=True)
         )
-        chosen[f"rare events, {scenario}", "AMP"] = rare, study.replace(estimands=ESTIMANDS)
+        with_risks = study.replace(estimands=[*study.estimands, "risk_ratio"])
+        chosen[f"rare events, {scenario}", "AMP"] = rare, with_risks
+    for scenario in ("homogeneous", "all shifts")[: 1 if quick else None]:
+        target, *sources = designs.federation(scenario, 300)
+        sites = (replace(target, poor_overlap=True), *sources)
+        chosen[f"poor overlap, {scenario}", "300"] = sites, study
+        for rows in () if quick else (300, 1000):
+            chosen[scenario, str(rows)] = designs.federation(scenario, rows), study
     return chosen
 
 
@@ -60,15 +68,11 @@ def main() -> None:
     tables = {}
     for label, results in run(options, replicate, chosen).items():
         sites, study = chosen[label]
-        tables[label] = score(results, designs.truth(sites[0], study), study, METHODS)
+        methods = ("target", *VARIANTS, *study.methods[2:])
+        tables[label] = score(results, designs.truth(sites[0], study), study, methods)
     table = pd.concat(tables, names=["scenario", "sources"]).reset_index(level=[0, 1])
-    single = table[table.estimand != "average"]
-    worst = single.groupby(["scenario", "sources", "method"], as_index=False).agg(
-        worst_rmse=("relative_rmse", "max"), worst_coverage=("coverage", "min")
-    )
-    average = table[table.estimand == "average"]
-    summary = average.drop(columns=["estimand", "time", "truth", "bias", "bias_mcse"]).merge(worst)
-    options.save("simulation_by_estimand", single)
+    summary = summarise(table, ["scenario", "sources", "method"])
+    options.save("simulation_by_estimand", table[table.estimand != "average"])
     options.save("simulation", summary)
     options.save_figure("simulation", charts.simulation(summary))
 

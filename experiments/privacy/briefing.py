@@ -8,14 +8,15 @@ import pandas as pd
 from experiments import designs
 from experiments.privacy import views
 from experiments.runner import parse_options, run
-from site_app.cohort import Cohort, Covariate, stack
+from site_app.cohort import Cohort, Covariate
 from site_app.estimation.site_models import SiteModels
 from site_app.estimation.target import summarise_target
 from study_protocol.base.records import Array
-from study_protocol.inference.summaries import Briefing
+from study_protocol.inference.briefing import Briefing
 from study_protocol.plan.study import Study
 
 GROUPS = (1, 5, 10)  # people in the target who have a rare category
+UNKNOWN = (1, 30, 299)  # of the target's other rows, to an observer of membership
 TARGET = designs.Site(designs.TARGET_ROWS)
 
 
@@ -30,30 +31,43 @@ def rare_category(study: Study, size: int, rng: np.random.Generator) -> tuple[bo
     group = Covariate("group", np.isin(np.arange(len(cohort)), members) * 1.0, ("common", "rare"))
     cohort = replace(cohort, covariates=(*cohort.covariates, group))
     briefing = _brief(cohort, study.replace(covariates=[*study.covariates, "group"]))
-    person, named = members[0], "group = rare" in briefing.encoding.columns
+    person, columns = members[0], briefing.encoding.columns
     had_event = cohort.event[person] and cohort.time[person] <= study.horizon
-    return had_event, briefing.model[cohort.arm[person]].coefficients[-1] if named else 0.0
+    coefficients = dict(
+        zip(columns, briefing.model[cohort.arm[person]][0].coefficients, strict=True)
+    )
+    return had_event, coefficients.get("group = rare", 0.0)
 
 
 def event_days(study: Study, rng: np.random.Generator) -> float:
     """The AUC of the shared baseline hazard for the days of the control arm's (few) events."""
     site = SiteModels(replace(TARGET, log_rate=-2).draw(rng), study)
-    model, outcome = summarise_target(site)[1].model[0], site.outcome.take(site.cohort.arm == 0)
-    rate = model.rates[np.searchsorted(model.ends, np.arange(outcome.size))]
-    happened = np.bincount(outcome.last, outcome.happened, outcome.size) > 0
+    model, follow_up = summarise_target(site)[1].model[0][0], site.of_arm(0)
+    rate = model.rates[np.searchsorted(model.ends, np.arange(follow_up.size))]
+    happened = np.bincount(follow_up.last, follow_up.happened, follow_up.size) > 0
     return views.auc(rate[happened], rate[~happened])
 
 
-def membership(study: Study, rng: np.random.Generator) -> bool:
-    """Whether someone who knows every other row can tell two candidates apart."""
-    rest = TARGET.draw(rng)
-    one, other = (_brief(stack([rest, designs.Site(1).draw(rng)]), study) for _ in range(2))
-    return one.encoding != other.encoding
+def membership(study: Study, rng: np.random.Generator) -> list[float]:
+    """A member's and an outsider's score, for an observer who does not know each of `UNKNOWN` of
+    the other rows. It asks how far the covariates' means lean towards that person."""
+    cohort, population = TARGET.draw(rng), TARGET.covariates(rng, 20_000)
+    rows = rng.permutation(np.column_stack([covariate.values for covariate in cohort.covariates]))
+    total = len(rows) * np.array([code.centre for code in _brief(cohort, study).encoding.codes])
+    mean, inverse, scores = population.mean(axis=1), np.linalg.inv(np.cov(population)), []
+    for unknown in UNKNOWN:
+        unexplained = total - rows[1 + unknown :].sum(axis=0) - unknown * mean
+        for person in (rows[0], population[:, 0]):
+            apart, usual = unexplained - person, unexplained - mean
+            scores.append(
+                usual @ inverse @ usual / (unknown + 1) - apart @ inverse @ apart / unknown
+            )
+    return scores
 
 
 def replicate(study: Study, rng: np.random.Generator) -> Array:
     groups = [value for size in GROUPS for value in rare_category(study, size, rng)]
-    return np.array([event_days(study, rng), membership(study, rng), *groups])
+    return np.array([event_days(study, rng), *groups, *membership(study, rng)])
 
 
 def main() -> None:
@@ -63,13 +77,14 @@ def main() -> None:
     for cell, results in run(
         options, replicate, {c: designs.study(min_cell=c) for c in cells}
     ).items():
-        row = views.mean_and_error(["event_days_auc", "membership_told"], results[:, :2])
-        for size, (had_event, score) in zip(
-            GROUPS, results[:, 2:].T.reshape(len(GROUPS), 2, -1), strict=True
-        ):
+        row = views.mean_and_error(["event_days_auc"], results[:, :1])
+        pairs = results[:, 1:].T.reshape(-1, 2, len(results))
+        for size, (had_event, score) in zip(GROUPS, pairs, strict=False):
             row[f"outcome_auc_group_of_{size}"] = views.auc(
                 score[had_event > 0], score[had_event == 0]
             )
+        for unknown, scores in zip(UNKNOWN, pairs[len(GROUPS) :], strict=True):
+            row[f"membership_auc_{unknown}_unknown"] = views.auc(*scores)
         rows.append({"min_cell": cell, **row})
     options.save("privacy_briefing", pd.DataFrame(rows))
 

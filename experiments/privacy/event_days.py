@@ -1,4 +1,4 @@
-"""Can the coordinator tell on which days a source had events, and which source it was?"""
+"""Can an observer of the sums tell on which days a source had events, and which source it was?"""
 
 from dataclasses import replace
 
@@ -9,9 +9,9 @@ from experiments import designs
 from experiments.privacy import views
 from experiments.runner import parse_options, run
 from site_app.estimation.site_models import SiteModels
-from site_app.estimation.target import summarise_target
 from study_protocol.base.records import Array
 from study_protocol.plan.study import Study
+from veilsurv.pipeline import Pipeline
 
 DAYS = 100
 STEPS = {"daily": 1, "every 2 days": 2, "every 5 days (default)": 5, "every 25 days": 25}
@@ -20,7 +20,7 @@ SITES = tuple(replace(site, log_rate=-3.2) for site in designs.federation("homog
 
 
 def _event_days(site: SiteModels) -> Array:
-    return np.bincount(site.outcome.last, site.outcome.happened, DAYS + 1)[1:] > 0
+    return np.bincount(site.follow_up.last, site.follow_up.happened, DAYS + 1)[1:] > 0
 
 
 def replicate(study: Study, rng: np.random.Generator) -> Array:
@@ -29,16 +29,14 @@ def replicate(study: Study, rng: np.random.Generator) -> Array:
     The attacker is told how many days to name. `days_found` and `auc` are about days with an
     event at any source; `source_named` is about days with an event at exactly one.
     """
-    target, *sources = designs.draw(SITES, rng)
-    _, briefing = summarise_target(SiteModels(target, study))
-    truth = np.array([_event_days(SiteModels(cohort, study)) for cohort in sources])
+    cohorts = designs.draw(SITES, rng)
+    exact, noisy = Pipeline(study, cohorts), Pipeline(views.private(study), cohorts)
+    truth = np.array([_event_days(site) for site in exact.sites[1:]])
     anywhere, once = truth.sum(axis=0) > 0, truth.sum(axis=0) == 1
-    exact, figures = views.releases(study, briefing, sources), []
+    figures = []
     for design in views.DESIGNS:
-        noisy = design == "veilsurv with DP"
-        released = views.releases(views.private(study), briefing, sources) if noisy else exact
-        chi = views.distances(design, study, released) * np.sqrt(briefing.anchor_variance[0])
-        mean_u = (briefing.anchor[0] - chi).reshape(len(sources), 2, -1)
+        seen = noisy if design == views.DESIGNS[-1] else exact
+        mean_u = views.residuals(design, seen.study, seen.prepared[1], seen.discrepancies)[..., :-1]
         jumps = np.nan_to_num(np.diff(mean_u, prepend=0)).max(axis=1)
         score = np.repeat(jumps, DAYS // len(study.times), axis=1)
         score += 1e-12 * rng.random(score.shape)  # ties fall at random

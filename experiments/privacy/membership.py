@@ -8,30 +8,31 @@ from experiments.privacy import views
 from experiments.runner import parse_options, run
 from site_app.cohort import Cohort, Covariate, stack
 from site_app.estimation.site_models import SiteModels
-from site_app.estimation.source import discrepancy
-from site_app.estimation.target import summarise_target
-from site_app.privacy.noise import Noise
-from site_app.privacy.release import private_moments
+from site_app.estimation.source import MIN_EFFECTIVE_SIZE, Counterpart, compare, discrepancy
+from site_app.privacy.noise import noise_scale
+from site_app.privacy.release import from_sums
+from site_app.privacy.sums import arm_sums
 from study_protocol.base.records import Array
-from study_protocol.inference.summaries import Briefing
+from study_protocol.inference.briefing import Briefing
 from study_protocol.inference.terms import Discrepancy
-from study_protocol.plan.grid import TimeGrid
+from study_protocol.plan.layout import Layout
+from study_protocol.plan.study import Study
+from veilsurv.pipeline import Pipeline
 
 STUDY = designs.study(estimands=["survival_control", "survival_treated", "rmst_treated"])
 FALSE_POSITIVES = 0.01
 
 
-class _NoNoise(Noise):
-    """For the observer's own calculation of what each world would release on average."""
-
-    def release(self, name: str, total: Array) -> Array:
-        return total
+def _released(study: Study, briefing: Briefing, cohorts: list[Cohort]) -> list[Discrepancy]:
+    return [compare(SiteModels(cohort, study), briefing) for cohort in cohorts]
 
 
-def _expected(cohort: Cohort, briefing: Briefing) -> Discrepancy:
-    noise = _NoNoise(views.EPSILON, views.DELTA)
-    moments = private_moments(cohort, TimeGrid.of(STUDY), briefing, noise)
-    return discrepancy(STUDY, briefing, *moments)
+def _expected(study: Study, briefing: Briefing, cohorts: list[Cohort]) -> list[Discrepancy]:
+    """The observer's own calculation of what private sources would release without their noise."""
+    scale, layout = noise_scale(views.EPSILON, views.DELTA), Layout.of(study)
+    sums = (arm_sums(cohort, study, briefing) for cohort in cohorts)
+    found = (from_sums(total, scale, layout, briefing, MIN_EFFECTIVE_SIZE) for total in sums)
+    return [discrepancy(study, briefing, Counterpart(*parts)) for parts in found]
 
 
 def _person(time: float, event: bool, *x: float) -> Cohort:
@@ -50,17 +51,19 @@ def replicate(setting: tuple[int, bool], rng: np.random.Generator) -> Array:
     if extreme:  # an early event at the lowest risk, against survival at the highest
         people = [_person(0.5, True, 25, 500, 2), _person(200, False, 25, -500, 2)]
     worlds = [stack([victim, person]).canonical() for person in people]
-    _, briefing = summarise_target(SiteModels(target, STUDY))
-    rest = views.releases(STUDY, briefing, others)
-    exact = [[*views.releases(STUDY, briefing, [world]), *rest] for world in worlds]
+    noisy = views.private(STUDY)
+    plain_briefing, noisy_briefing = (Pipeline(s, [target]).prepared[1] for s in (STUDY, noisy))
+    rest = _released(STUDY, plain_briefing, others)
+    exact = [[*_released(STUDY, plain_briefing, [world]), *rest] for world in worlds]
     scores = []
     for design in views.DESIGNS:
-        known = seen = exact
-        if design == "veilsurv with DP":
-            known = [[_expected(site, briefing) for site in (world, *others)] for world in worlds]
-            seen = [views.releases(views.private(STUDY), briefing, [w, *others]) for w in worlds]
+        study, briefing, known, seen = STUDY, plain_briefing, exact, exact
+        if design == views.DESIGNS[-1]:
+            study, briefing = noisy, noisy_briefing
+            known = [_expected(study, briefing, [world, *others]) for world in worlds]
+            seen = [_released(study, briefing, [world, *others]) for world in worlds]
         inside, outside, *observed = (
-            views.distances(design, STUDY, released)[0] for released in (*known, *seen)
+            views.residuals(design, study, briefing, each)[0].ravel() for each in (*known, *seen)
         )
         direction = np.nan_to_num(inside - outside)
         direction /= np.linalg.norm(direction) or 1

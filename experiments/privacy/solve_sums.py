@@ -1,110 +1,124 @@
 """Can the sums be solved for single sources' discrepancies, as the sources grow in number?"""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import least_squares, linear_sum_assignment
+from scipy.optimize import least_squares
 
 from experiments import charts, designs
+from experiments.bias import biased
 from experiments.privacy import views
 from experiments.runner import parse_options, run
-from site_app.estimation.site_models import SiteModels
-from site_app.estimation.target import summarise_target
 from study_protocol.base.records import Array
-from study_protocol.inference.summaries import split_count
-from study_protocol.inference.terms import Discrepancy, source_terms
+from study_protocol.inference.terms import PRIVATE_SLACK, Discrepancy, Sums, source_terms
 from study_protocol.plan.study import Study
+from veilsurv.pipeline import Pipeline
 
-STUDY = designs.study(times=[60], estimands=["survival_difference"])
-SUMS = {
-    "veilsurv": STUDY,
-    "veilsurv, guaranteed interval": STUDY.replace(interval="guaranteed"),
-    "veilsurv, cv": STUDY.replace(tolerance="cv"),
-}
-ROWS = (*views.DESIGNS[:2], *SUMS, "veilsurv with DP", "guessing")
-FIGURES = ("within_0.1_se", "within_0.001_se", "named_within_0.1_se")
+STUDY = designs.study()
+OBSERVERS = ("coordinator or target", "a source", "coordinator, with DP", "guessing")
+FIGURES = ("named_within_0.1_se", "one_exact")
 SIZES = np.array([400, 1000, 600, 800, 300, 1200, 500, 900, 700, 1100])  # public
+TARGET = designs.Site(designs.TARGET_ROWS)
+FAR = 5.0  # standard errors, for sources that disagree
+_EFFECT, _DAY_60, _READOUTS = 1, 1, 4
 _STARTS = 3
+# What the attacker expects: a source's distances go together over the readouts.
+_WHITEN = np.linalg.inv(np.linalg.cholesky(0.7 + 0.3 * np.eye(_READOUTS)))
 
 
-def _terms(study: Study, distance: Array, precision: Array) -> Array:
-    """The all-rows terms, (terms, sources). The sources pass as quantities, all in one call."""
-    far, precise = (np.tile(values, (split_count(study), 1)) for values in (distance, precision))
-    source = Discrepancy(distance=far, precision=precise)
-    return source_terms(study, source).reshape(-1, len(distance))[:32]
+def _observed(study: Study, released: Sequence[Discrepancy]) -> Array:
+    """The effect channel's sums, as the product computes them."""
+    sums = Sums.read(study, np.sum([source_terms(study, source) for source in released], axis=0))
+    single = [block[_EFFECT, :1] for block in (sums.weight, sums.variance, sums.pooled_weight)]
+    by_readout = [block[_EFFECT] for block in (sums.shift, sums.spread, sums.pooled_shift)]
+    return np.concatenate([*single, *by_readout])
 
 
-def solve(study: Study, released: Sequence[Discrepancy], rng: np.random.Generator) -> Array:
-    """The most plausible distances that reproduce the sums."""
-    count = len(released)
-    typical = SIZES[:count] / designs.TARGET_ROWS  # b / v_k, roughly
-    true_values = np.array([[r.distance[0, 0], r.precision[0, 0]] for r in released]).T
-    observed = _terms(study, *true_values).sum(axis=1)
-    weight, shift = observed[: len(observed) // 4 * 4].reshape(4, -1)[:2, -1]  # at the widest c
-    prior = np.repeat([shift / max(weight, 1e-9), 0], count)
-    firmness = np.repeat([1, 1 / 0.15], count)
+def _terms(distance: Array, precision: Array, tolerance: float) -> Array:
+    """The attacker's model of the same, (sources, terms)."""
+    disagreement = (distance**2).mean(axis=1, keepdims=True) * 2 * precision / (1 + precision)
+    w = np.maximum(0, 1 - disagreement / tolerance) * precision
+    blocks = w, w**2 / precision, precision, w * distance, w * distance**2, precision * distance
+    return np.hstack(blocks)
 
-    def terms(guess: Array, nudge: float = 0) -> Array:
-        distance, log_precision = guess.reshape(2, count)
-        return _terms(study, distance + nudge, typical * np.exp(np.clip(log_precision, -9, 9)))
 
-    def misfit(guess: Array, trust: float) -> Array:
-        return np.append(trust * (terms(guess).sum(axis=1) - observed), firmness * (guess - prior))
+def solve(study: Study, observed: Array, sizes: Array, rng: np.random.Generator) -> Array:
+    """The most plausible distances at day 60 that reproduce the sums."""
+    count, width = len(sizes), _READOUTS + 1
+    typical = (sizes * observed[2] / sizes.sum())[:, None]
+    tolerance = float(study.tolerance) * (PRIVATE_SLACK if study.private else 1)
+    prior = np.tile(np.append(observed[-_READOUTS:] / observed[2], 0), (count, 1))
+    own = np.zeros((width, width))
+    own[:-1, :-1], own[-1, -1] = _WHITEN / 2, 1 / 0.1
+    firmness = np.kron(np.eye(count), own)
 
-    def slope(guess: Array, trust: float) -> Array:
-        """A source's terms depend on its own distance, and are proportional to its precision."""
-        here = terms(guess)
-        by_distance = (terms(guess, 1e-7) - here) / 1e-7
-        return np.vstack([trust * np.hstack([by_distance, here]), np.diag(firmness)])
+    def terms(guess: Array) -> Array:
+        return _terms(guess[:, :-1], typical * np.exp(guess[:, -1:].clip(-9, 9)), tolerance)
+
+    def misfit(flat: Array, trust: float) -> Array:
+        total = terms(flat.reshape(count, width)).sum(axis=0)
+        return np.append(trust * (total - observed), firmness @ (flat - prior.ravel()))
+
+    def slope(flat: Array, trust: float) -> Array:
+        """A source's terms depend on its own values alone, so all are nudged at once."""
+        guess = flat.reshape(count, width)
+        nudged = np.array([terms(guess + step) for step in 1e-7 * np.eye(width)]) - terms(guess)
+        return np.vstack([trust * 1e7 * nudged.T.reshape(len(observed), -1), firmness])
 
     fits = []
     for _ in range(_STARTS):
-        guess = prior + np.append(0.5 * rng.normal(size=count), np.zeros(count))
+        guess = (prior + rng.normal(size=(count, 1)) * np.append([0.7] * _READOUTS, 0)).ravel()
         for trust in (10, 300, 1e4):
-            fit = least_squares(misfit, guess, slope, args=(trust,), method="lm", max_nfev=100)
+            fit = least_squares(misfit, guess, slope, args=(trust,), method="lm", max_nfev=60)
             guess = fit.x
         fits.append(fit)
-    return min(fits, key=lambda fit: fit.cost).x[:count]
+    return min(fits, key=lambda fit: fit.cost).x.reshape(count, width)[:, _DAY_60]
 
 
-def replicate(count: int, rng: np.random.Generator) -> Array:
-    """(`ROWS`, `FIGURES`): the share of sources whose χ is recovered, under any name
-    or under the right one. The sources' different sizes are what can give a name away."""
-    sites = tuple(map(designs.Site, [designs.TARGET_ROWS, *SIZES[:count]]))
-    target, *sources = designs.draw(sites, rng)
-    _, briefing = summarise_target(SiteModels(target, STUDY))
-    exact = views.releases(STUDY, briefing, sources)
-    noisy = views.releases(views.private(STUDY), briefing, sources)
-    truth, *guesses = (views.distances(d, STUDY, exact)[:, 0] for d in (ROWS[0], *ROWS[:2]))
-    guesses += [solve(study, exact, rng) for study in SUMS.values()]
-    guesses.append(solve(STUDY, noisy, rng))
+def replicate(sources: tuple[designs.Site, ...], rng: np.random.Generator) -> Array:
+    """(`OBSERVERS`, `FIGURES`): the share of the other sources whose χ is recovered under the right
+    name, and whether some source's is recovered to a thousandth of a standard error."""
+    cohorts, sizes = designs.draw((TARGET, *sources), rng), SIZES[: len(sources)]
+    exact, noisy = Pipeline(STUDY, cohorts), Pipeline(views.private(STUDY), cohorts)
+    truth = np.array([source.distance[_EFFECT, _DAY_60] for source in exact.discrepancies])
+    figures = np.full((len(OBSERVERS), len(FIGURES)), np.nan)
+    # The last source is the observer: it subtracts its own terms.
+    for row, (seen, others) in enumerate([(exact, None), (exact, -1), (noisy, None)]):
+        if len(sizes[:others]):
+            observed = _observed(seen.study, seen.discrepancies[:others])
+            guess = solve(seen.study, observed, sizes[:others], rng)
+            weighted_mean = observed[3 + _DAY_60] / max(observed[0], 1e-12)
+            nearest = np.abs(np.append(guess, weighted_mean)[:, None] - truth[:others]).min()
+            figures[row] = (np.abs(guess - truth[:others]) < 0.1).mean(), nearest < 0.001
     # A baseline: someone who is told the sources' mean, and adds their known sampling error.
-    guesses.append(
-        np.average(truth, weights=SIZES[:count])
-        + (count > 1) * rng.normal(size=count) / np.sqrt(SIZES[:count] / len(target))
-    )
-    figures = []
-    for guess in guesses:
-        gaps = np.abs(np.nan_to_num(guess, nan=np.inf)[:, None] - truth)
-        hits = (gaps < 0.1, gaps < 0.001)
-        matched = [hit[linear_sum_assignment(hit, maximize=True)].mean() for hit in hits]
-        figures.append([*matched, np.diag(hits[0]).mean()])
-    return np.array(figures)
+    spread = rng.normal(size=len(sizes)) / np.sqrt(sizes / TARGET.rows)
+    guess = np.average(truth, weights=sizes) + spread
+    figures[-1] = (np.abs(guess - truth) < 0.1).mean(), np.abs(guess[:, None] - truth).min() < 0.001
+    return figures
 
 
 def main() -> None:
     options = parse_options("privacy.solve_sums", __doc__, replicates=100)
-    counts = (1, 2) if options.quick else range(1, 11)
+    far, settings = biased(TARGET, 0, FAR), {}
+    for count in (1, 2) if options.quick else (1, 2, 3, 4, 5, 7, 10):
+        agreeing = tuple(replace(TARGET, rows=int(rows)) for rows in SIZES[:count])
+        settings["all agree", count] = agreeing
+        if count > 1:
+            others = (replace(far, rows=site.rows) for site in agreeing[1:])
+            settings["only one agrees", count] = (agreeing[0], *others)
     table = pd.DataFrame(
-        {"sources": count, "design": design, **views.mean_and_error(FIGURES, results[:, index])}
-        for count, results in run(options, replicate, {count: count for count in counts}).items()
-        for index, design in enumerate(ROWS)
+        {"case": case, "sources": count, "observer": observer}
+        | views.mean_and_error(FIGURES, results[:, index])
+        for (case, count), results in run(options, replicate, settings).items()
+        for index, observer in enumerate(OBSERVERS)
     )
     options.save("privacy_solve_sums", table)
-    names = ("Recovered within 0.1 SE", "Within 0.001 SE", "Within 0.1 SE, and named")
-    titles = dict(zip(FIGURES, names, strict=True))
-    figure = charts.lines(table, "sources", "design", titles, "Sources")
+    titles = dict(zip(FIGURES, ("Named, within 0.1 SE", "One source within 0.001 SE"), strict=True))
+    figure = charts.lines(
+        table[table.case == "all agree"], "sources", "observer", titles, "Sources"
+    )
     options.save_figure("privacy_solve_sums", figure)
 
 

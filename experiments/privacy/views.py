@@ -1,6 +1,6 @@
-"""What the coordinator sees under each of four designs.
+"""What an observer of the sums sees under each of four designs.
 
-It is always given the briefing too, as a colluding site would give it. Under veilsurv it gets the
+It always has the briefing too, as every site does. Under veilsurv it gets the
 plain sum, which the encrypted one equals to 2^-41 a source.
 """
 
@@ -10,12 +10,11 @@ import numpy as np
 from scipy.stats import rankdata
 
 from experiments.encryption import decrypt_shared, encrypt_shared
-from site_app.cohort import Cohort
-from site_app.estimation.site_models import SiteModels
-from site_app.estimation.source import compare
 from study_protocol.base.records import Array
-from study_protocol.inference.summaries import Briefing
+from study_protocol.inference.arrays import divide
+from study_protocol.inference.briefing import Briefing
 from study_protocol.inference.terms import Discrepancy, Sums, source_terms
+from study_protocol.plan.layout import Layout
 from study_protocol.plan.study import Study
 
 DESIGNS = ("plain summaries", "shared key", "veilsurv", "veilsurv with DP")
@@ -26,25 +25,27 @@ def private(study: Study) -> Study:
     return study.replace(epsilon=EPSILON, delta=DELTA)
 
 
-def releases(study: Study, briefing: Briefing, sources: Sequence[Cohort]) -> list[Discrepancy]:
-    return [compare(SiteModels(cohort, study), briefing) for cohort in sources]
-
-
-def _mean_distance(study: Study, terms: Array) -> Array:
-    """C / W: the weighted mean of χ / √b. NaN where no source has weight."""
+def _pooled(study: Study, terms: Array) -> Array:
+    """The mean of χ / √b over the sources that `terms` adds up. NaN where none has information."""
     sums = Sums.read(study, terms)
-    weight, shift = sums.weight[0, 0], sums.shift[0, 0]
-    return np.divide(shift, weight, out=np.full_like(shift, np.nan), where=weight > 1e-4)
+    return divide(
+        sums.pooled_shift, np.where(sums.pooled_weight > 1e-4, sums.pooled_weight, 0), np.nan
+    )
 
 
-def distances(design: str, study: Study, released: Sequence[Discrepancy]) -> Array:
-    """The coordinator's best reading of each source's χ / √b, (sources, quantities)."""
-    if design == "plain summaries":
-        return np.array([source.distance[0] for source in released])
+def residuals(
+    design: str, study: Study, briefing: Briefing, released: Sequence[Discrepancy]
+) -> Array:
+    """The observer's best reading of each source's mean ωU, (sources, arms, columns)."""
     terms = [source_terms(study, source) for source in released]
-    if design == "shared key":
-        return np.array([_mean_distance(study, decrypt_shared(encrypt_shared(t))) for t in terms])
-    return np.tile(_mean_distance(study, np.sum(terms, axis=0)), (len(terms), 1))
+    if design == "plain summaries":
+        distances = [source.distance for source in released]
+    elif design == "shared key":
+        distances = [_pooled(study, decrypt_shared(encrypt_shared(own))) for own in terms]
+    else:
+        distances = [_pooled(study, np.sum(terms, axis=0))] * len(terms)
+    chi = Layout.of(study).to_arms @ (np.array(distances) * np.sqrt(briefing.channel_variance))
+    return briefing.anchor[0] - chi
 
 
 def auc(positive: Array, negative: Array) -> float:

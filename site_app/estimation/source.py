@@ -8,7 +8,7 @@ from site_app.estimation.moments import SplitMoments
 from site_app.estimation.own import own_estimate, own_moments, own_terms
 from site_app.estimation.site_models import SiteModels
 from site_app.models.density_ratio import DensityRatio, effective_size, fit_density_ratio
-from site_app.models.encoding import encode
+from site_app.models.encoding import encode, in_rare_categories
 from site_app.models.shared import SharedModel
 from site_app.reading import check_coding
 from study_protocol.base.errors import DataError
@@ -21,6 +21,7 @@ from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
 
 MIN_EFFECTIVE_SIZE = 10.0  # of an arm, unless a site's policy says otherwise
+FEWEST_IN_A_CATEGORY = 5  # at this site; the target could give fewer a weight of their own
 # Bounds that keep every term within the encrypted sum's range; no real study comes near them.
 _MAX_PRECISION = 1e8
 _MAX_DISTANCE = 500.0
@@ -32,7 +33,7 @@ class Alignment:
     """A source's rows in the target's terms."""
 
     basis: Array  # ψ
-    usable: Array  # rows whose categories the target has too
+    usable: Array  # rows whose categories the target has too, and that are not rare here
     ratio: DensityRatio  # ω
     shared: SharedModel  # S~
 
@@ -52,6 +53,7 @@ class Counterpart:
 def align(site: SiteModels, briefing: Briefing) -> Alignment:
     def work() -> Alignment:
         basis, usable = encode(site.cohort, briefing.encoding)
+        usable &= ~in_rare_categories(site.cohort, briefing.encoding, FEWEST_IN_A_CATEGORY)
         ratio = fit_density_ratio(briefing.offset(basis), usable, site.cohort.arm)
         return Alignment(basis, usable, ratio, SharedModel.of(briefing, site.grid))
 

@@ -80,6 +80,19 @@ def encode(cohort: Cohort, encoding: Encoding) -> tuple[Array, Array]:
     return basis, known
 
 
+def in_rare_categories(cohort: Cohort, encoding: Encoding, fewest: int) -> Array:
+    """The rows that `encoding` would set apart in a group of fewer than `fewest`."""
+    covariates = {covariate.name: covariate for covariate in cohort.covariates}
+    rare = np.zeros(len(cohort), dtype=bool)
+    for code in encoding.codes:
+        covariate = covariates[code.name]
+        group = np.zeros(len(cohort)) if code.levels is None else covariate.positions(code.levels)
+        missing = -2 if code.flag_missing else 0
+        group = np.where(np.isnan(covariate.values), missing, group).astype(int) + 2
+        rare |= np.bincount(group)[group] < fewest
+    return rare
+
+
 def check_types(cohort: Cohort, encoding: Encoding) -> None:
     """Raise `DataError` if a covariate is text here but numbers in the target's `encoding`."""
     numeric = {code.name for code in encoding.codes if code.levels is None}

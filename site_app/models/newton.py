@@ -61,11 +61,11 @@ def minimise(objective: Objective, start: Array, ridge: float | Array) -> Array:
 def minimise_each(
     objective_for: Callable[[Array], Objective], included: Array, columns: int, ridge: float | Array
 ) -> Array:
-    """One fit to each set of rows in `included` (fits, rows), in batches that each start from the
-    last one's mean. Returns (fits, columns)."""
-    size, start, found = max(1, BATCH_CELLS // (included.shape[1] * (columns + 1))), 0.0, []
-    for first in range(0, len(included), size):
+    """One fit to each set of rows in `included` (fits, rows), as (fits, columns). The first is made
+    alone, and the rest in batches that start from it, which saves half of their steps."""
+    size = max(1, BATCH_CELLS // (included.shape[1] * (columns + 1)))
+    found = [minimise(objective_for(included[:1]), np.zeros((1, columns)), ridge)]
+    for first in range(1, len(included), size):
         batch = included[first : first + size]
-        found.append(minimise(objective_for(batch), np.zeros((len(batch), columns)) + start, ridge))
-        start = found[-1].mean(axis=0)
+        found.append(minimise(objective_for(batch), np.tile(found[0], (len(batch), 1)), ridge))
     return np.concatenate(found)

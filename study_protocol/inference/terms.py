@@ -5,6 +5,7 @@ Whatever has a unit is divided by the briefing's b first, so that it suits fixed
 
 import math
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -37,7 +38,7 @@ class Block:
     leading: tuple[int, ...]
     sent: Array
 
-    @property
+    @cached_property
     def length(self) -> int:
         return math.prod(self.leading) * int(self.sent.sum())
 
@@ -90,6 +91,7 @@ class OwnSums(Vector):
     log_rank: Array  # observed less expected events, and its variance
 
     @staticmethod
+    @lru_cache(maxsize=32)
     def blocks(study: Study) -> dict[str, Block]:
         layout, quantities = Layout.of(study), Quantities.of(study)
         arms, overall = len(layout.arms), "overall" in study.methods
@@ -129,6 +131,7 @@ class Sums(Vector):
     own: Array  # `OwnSums`, flat
 
     @staticmethod
+    @lru_cache(maxsize=32)
     def blocks(study: Study) -> dict[str, Block]:
         layout, quantities = Layout.of(study), Quantities.of(study)
         arms, used = len(layout.arms), used_columns(quantities)
