@@ -48,7 +48,7 @@ class Columns(Record):
 
     def _column_problems(self) -> Iterator[str]:
         yield from self._outcome_problems()
-        yield from self._arm_problems()
+        yield from self._comparison_problems()
         yield from self._code_problems()
         yield from self._role_problems()
         yield from self._site_problems()
@@ -77,7 +77,7 @@ class Columns(Record):
                 "event's codes as `event_values`."
             )
 
-    def _arm_problems(self) -> Iterator[str]:
+    def _comparison_problems(self) -> Iterator[str]:
         if self.arms is None:
             if self.control and not self.treated:
                 yield "`control` needs `treated` or `arms`; give one of them."
