@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from site_app.reading import SiteMapping, read_federation, read_site, table
@@ -210,7 +210,8 @@ def test_an_oversized_file_is_refused_unread(tmp_path):
 
 
 @settings(max_examples=150)
-@given(st.lists(st.tuples(st.integers(0, len(CLEAN)), st.binary(max_size=3)), max_size=4))
+@example(edits=[])
+@given(edits=st.lists(st.tuples(st.integers(0, len(CLEAN)), st.binary(max_size=3)), max_size=4))
 def test_a_mangled_file_gives_valid_rows_or_our_error(tmp_path_factory, edits):
     content = CLEAN.encode()
     for at, replacement in edits:
@@ -219,6 +220,7 @@ def test_a_mangled_file_gives_valid_rows_or_our_error(tmp_path_factory, edits):
         cohorts = read_federation(saved(tmp_path_factory.getbasetemp(), content), study())
     except DataError as error:
         problems = error.problems
+        assert content != CLEAN.encode()
     else:
         problems = [cohort.name for cohort in cohorts if not np.isfinite(cohort.time).all()]
         assert not problems
