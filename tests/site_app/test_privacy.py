@@ -12,13 +12,14 @@ from site_app.custody.policy import Policy
 from site_app.estimation.site_models import SiteModels
 from site_app.estimation.source import compare
 from site_app.estimation.target import summarise_target
-from site_app.privacy import release, sums
-from site_app.privacy.noise import SENSITIVITY, Noise
+from site_app.privacy import noise
+from site_app.privacy.sums import COUNT_UNIT, SENSITIVITY, arm_sums
 from site_app.review.findings import review
 from study_protocol.base.errors import DataError
-from study_protocol.inference.summaries import CovariateCode, Encoding
+from study_protocol.inference.briefing import MAX_COEFFICIENT, MAX_RATE, CovariateCode, Encoding
 from study_protocol.inference.terms import source_terms
-from tests.helpers import models, rows_of, trial
+from tests.helpers import SMOOTH, models, rows_of, trial
+from tests.neighbouring_files import neighbouring_files
 from veilsurv import fit
 
 PRIVATE = {"epsilon": 3, "delta": 1e-5}
@@ -26,22 +27,17 @@ PRIVATE = {"epsilon": 3, "delta": 1e-5}
 
 @pytest.fixture(scope="module")
 def setting():
-    target, source = models(trial((300, 120)), missing="impute", **PRIVATE)
+    keys = {"missing": "impute", "basis": "quadratic"}
+    target, source = models(trial((300, 120)), **keys, **PRIVATE)
     return source, summarise_target(target)[1]
 
 
 def extreme_neighbours(cohort):
     """The cohort with its first row replaced by each extreme row, or dropped."""
     yield cohort.take(np.arange(1, len(cohort)))
+    outcomes = [(0, True), (0, False), (20, True), (60, True), (59, False), (1e9, False)]
     for arm in (0, 1):
-        for time, event in [
-            (0, True),
-            (0, False),
-            (20, True),
-            (60, True),
-            (59, False),
-            (1e9, False),
-        ]:
+        for time, event in outcomes:
             for age, sex in [(-1e90, 0), (1e90, 1), (60, 0), (20, 1), (np.nan, np.nan), (60, 2)]:
 
                 def first(values, value):
@@ -60,83 +56,15 @@ def extreme_neighbours(cohort):
                 )
 
 
-@pytest.mark.parametrize(("tilt", "unit"), [(0.0, None), (1.0, None), (0.0, 1e-3)])
-def test_replacing_one_row_moves_each_sum_by_at_most_its_sensitivity(setting, tilt, unit):
+def largest_move(cohorts, study, briefing):
+    totals = np.array([arm_sums(cohort, study, briefing).ravel() for cohort in cohorts])
+    return np.linalg.norm(totals[:, None] - totals[None], axis=2).max()
+
+
+def test_replacing_one_row_moves_the_sums_by_just_their_sensitivity(setting):
     source, briefing = setting
-    grid = source.grid
-    censoring = np.tile(np.linspace(1, 0.1, grid.size), (2, 1))
-    units = release.clipping_units(censoring, grid) * (unit or 1)
-    design = sums.Design(censoring, units, np.full(len(briefing.basis_mean), tilt))
-    totals = []
-    for cohort in extreme_neighbours(source.cohort):
-        rows = sums.Rows.of(cohort, grid, briefing)
-        first = {"counts": sums.count_sum(rows, grid), "covariates": sums.covariate_sum(rows)}
-        totals.append(first | sums.moment_sums(rows, grid, briefing, design))
-    assert totals[0].keys() == SENSITIVITY.keys()
-    for name, bound in SENSITIVITY.items():
-        flat = np.array([total[name].ravel() for total in totals])
-        largest = np.linalg.norm(flat[:, None] - flat[None], axis=2).max()
-        assert largest <= bound + 1e-9
-        if unit:  # with every row clipped, the bounds are nearly reached
-            assert largest > 0.7 * bound
-
-
-@pytest.mark.parametrize(("epsilon", "delta"), [(0.5, 1e-6), (3, 1e-5), (10, 1e-3)])
-def test_the_noise_meets_the_exact_gaussian_bound(epsilon, delta):
-    """Balle and Wang (2018), theorem 8, independently of OpenDP's accounting."""
-    scale = Noise(epsilon, delta).scale
-    mu = np.sqrt(sum((SENSITIVITY[name] / scale[name]) ** 2 for name in scale))
-    exact = norm.cdf(mu / 2 - epsilon / mu) - np.exp(epsilon) * norm.cdf(-mu / 2 - epsilon / mu)
-    assert delta / 20 < exact <= delta
-
-
-def test_the_noise_has_its_stated_size_and_each_sum_is_released_once():
-    noise = Noise(**PRIVATE)
-    drawn = noise.release("first", np.zeros(3000)) / noise.scale["first"]
-    assert kstest(drawn, "norm").pvalue > 1e-9
-    with pytest.raises(KeyError):
-        noise.release("first", np.zeros(1))
-
-
-def test_a_release_depends_on_the_rows_only_through_the_noisy_sums(setting, monkeypatch):
-    source, briefing = setting
-    recorded, real = {}, Noise.release
-
-    def replay(self, name, total):
-        return recorded.setdefault(name, real(self, name, total + 200))
-
-    monkeypatch.setattr(Noise, "release", replay)
-    first = compare(source, briefing)
-    assert first.precision.any()
-    for rows in (np.arange(3), np.flatnonzero(source.cohort.arm == 1), np.arange(0)):
-        other = compare(SiteModels(source.cohort.take(rows), source.study), briefing)
-        np.testing.assert_array_equal(other.distance, first.distance)
-        np.testing.assert_array_equal(other.precision, first.precision)
-
-
-def test_the_noise_does_not_come_from_the_studys_seed():
-    frame = trial((200, 1500))
-    keys = models(frame, **PRIVATE)[0].study.settings()
-    one, other = (fit(frame, **keys | {"tolerance": 1e6}) for _ in range(2))
-    assert rows_of(one, "target", "rmst_control").equals(rows_of(other, "target", "rmst_control"))
-    assert not rows_of(one, "fed", "rmst_control").equals(rows_of(other, "fed", "rmst_control"))
-
-
-def test_the_stated_variance_covers_sampling_and_noise_together():
-    (target,) = models(trial((2000,)), **PRIVATE)
-    briefing = summarise_target(target)[1]
-    found = [compare(models(trial((600,), seed), **PRIVATE)[0], briefing) for seed in range(1, 151)]
-    spread = np.var([d.distance[0] for d in found], axis=0)
-    stated = np.mean([1 / d.precision[0] for d in found], axis=0)
-    assert 0.7 < np.mean(spread / stated) < 1.25
-
-
-def test_failing_diagnostics_do_not_show_from_outside(setting, monkeypatch):
-    source, briefing = setting
-    monkeypatch.setattr("site_app.review.diagnostics.align", None)
-    assert "could not be computed" in review(source, briefing, is_target=False).findings[0]
-    with pytest.raises(TypeError):
-        review(source, briefing, is_target=True)
+    moved = largest_move(extreme_neighbours(source.cohort), source.study, briefing)
+    assert moved == pytest.approx(SENSITIVITY, abs=1e-9)
 
 
 @st.composite
@@ -150,7 +78,7 @@ def shaped_briefings(draw, honest):
     codes = [
         CovariateCode(
             name=name,
-            levels=among(None, ("f", "m"), ("60", "unknown", "20")),
+            levels=among(None, ("f", "m"), ("60", "none", "20")),
             centre=among(0, 60, -9e109),
             scale=among(1e-110, 1, 1e300),
             fill=among(0, 9e109),
@@ -160,36 +88,115 @@ def shaped_briefings(draw, honest):
         for name in ("age", "sex")
     ]
     encoding = Encoding(codes=codes)
-    width = (len(encoding.columns),)
+    spread = among(1e-4, 1, 100, shape=(len(encoding.columns),))
     arms = [
         {
-            "coefficients": among(0, 1, -9e109, 9e109, shape=width),
-            "rates": among(0, 1, 9e109, shape=arm.rates.shape),
+            "coefficients": among(0, 1, -MAX_COEFFICIENT, shape=spread.shape) / spread,
+            "rates": among(0, 1, MAX_RATE, shape=arm.rates.shape),
         }
-        for arm in honest.model
+        for (arm,) in honest.model
     ]
     changes = {
         "encoding": encoding,
-        "basis_mean": among(0, -9e19, 9e19, shape=width),
-        "basis_spread": among(2e-9, 1, 9e109, shape=width),
-        "model": [a.model_copy(update=b) for a, b in zip(honest.model, arms, strict=True)],
-        "coefficients": honest.coefficients * among(1, 1e19),
-        "anchor_variance": np.full_like(honest.anchor_variance, among(2e-30, 1e-3, 9e19)),
+        "basis_mean": among(0, -10, 100, shape=spread.shape),
+        "basis_spread": spread,
+        "model": [(a.model_copy(update=b),) for (a,), b in zip(honest.model, arms, strict=True)],
+        "sizes": among(1e-3, 100, 5e6, shape=(2,)),
+        "anchor": honest.anchor * among(1, 1e19),
+        "channel_variance": np.full_like(honest.channel_variance, among(2e-30, 1e-3, 9e19)),
     }
+    if yardstick := honest.yardstick:
+        changes["yardstick"] = yardstick.model_copy(
+            update={
+                "censoring": among(0.1, 1, shape=yardstick.censoring.shape),
+                "variance": among(1e-30, 1, shape=(2,)),
+                "slope": yardstick.slope * among(0, 1, 1e19),
+            }
+        )
     return honest.model_copy(update=changes)
+
+
+@settings(max_examples=150)
+@given(data=st.data())
+def test_neighbouring_files_give_sums_within_the_sensitivity(setting, tmp_path_factory, data):
+    pair = data.draw(neighbouring_files(tmp_path_factory.getbasetemp()))
+    briefing = data.draw(st.just(setting[1]) | shaped_briefings(setting[1]))
+    assert largest_move(pair.cohorts(), pair.study, briefing) <= SENSITIVITY + 1e-9
 
 
 @settings(max_examples=60)
 @given(data=st.data())
-def test_no_briefing_and_no_row_makes_a_private_source_refuse(setting, data):
+@pytest.mark.parametrize("private", [True, False], ids=["private", "plain"])
+def test_no_briefing_and_no_row_makes_a_source_refuse(setting, private, data):
     source, honest = setting
-    briefing = data.draw(shaped_briefings(honest))
-    briefing.check(source.study)
-    cohorts = list(extreme_neighbours(source.cohort))
-    site = SiteModels(cohorts[data.draw(st.integers(0, len(cohorts) - 1))], source.study)
-    terms = source_terms(site.study, compare(site, briefing))
+    study = source.study if private else source.study.replace(epsilon=None, delta=None)
+    briefing = data.draw(
+        shaped_briefings(honest if private else honest.model_copy(update={"yardstick": None}))
+    )
+    briefing.check(study)
+    cohorts = [*extreme_neighbours(source.cohort), source.cohort.take(np.arange(0))]
+    site = SiteModels(data.draw(st.sampled_from(cohorts)), study)
+    terms = source_terms(study, compare(site, briefing))
     assert np.abs(terms).max() < ring.MAX_VALUE
     assert review(site, briefing, is_target=False).model_dump(mode="json")
+
+
+@pytest.mark.parametrize(("epsilon", "delta"), [(0.5, 1e-6), (3, 1e-5), (10, 1e-3)])
+def test_the_noise_meets_the_exact_gaussian_bound(epsilon, delta):
+    """Balle and Wang (2018), theorem 8, independently of OpenDP's accounting."""
+    mu = SENSITIVITY / noise.noise_scale(epsilon, delta)
+    exact = norm.cdf(mu / 2 - epsilon / mu) - np.exp(epsilon) * norm.cdf(-mu / 2 - epsilon / mu)
+    assert delta / 20 < exact <= delta
+
+
+def test_the_noise_has_its_stated_size():
+    assert kstest(noise.add_noise(np.zeros(3000), 4.0) / 4, "norm").pvalue > 1e-9
+
+
+def test_a_release_depends_on_the_rows_only_through_one_draw_of_noisy_sums(setting, monkeypatch):
+    source, briefing = setting
+    scales = []
+
+    def replay(total, scale):
+        scales.append(scale)
+        return np.array([[3.0, -2.0], [40.0, 50.0]])
+
+    monkeypatch.setattr(noise, "add_noise", replay)
+    first = compare(source, briefing)
+    assert first.precision.all()
+    for rows in (np.arange(3), np.flatnonzero(source.cohort.arm == 1), np.arange(0)):
+        other = compare(SiteModels(source.cohort.take(rows), source.study), briefing)
+        assert other.model_dump() == first.model_dump()
+    assert scales == [noise.noise_scale(**PRIVATE)] * 4
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_noise_does_not_come_from_the_studys_seed(version):
+    frame = trial((200, 1500))
+    keys = models(frame, **PRIVATE, format_version=version)[0].study.settings()
+    one, other = (fit(frame, **keys | {"tolerance": 1e6, "estimands": SMOOTH}) for _ in range(2))
+    assert rows_of(one, "target", "rmst_control").equals(rows_of(other, "target", "rmst_control"))
+    assert not rows_of(one, "fed", "rmst_control").equals(rows_of(other, "fed", "rmst_control"))
+
+
+def test_the_stated_variance_covers_sampling_and_noise_together():
+    (target,) = models(trial((2000,)), epsilon=1, delta=1e-5)
+    briefing = summarise_target(target)[1]
+    sources = (
+        SiteModels(models(trial((600,), seed))[0].cohort, target.study) for seed in range(1, 401)
+    )
+    found = [compare(source, briefing) for source in sources]
+    spread = np.var([d.distance for d in found], axis=0)
+    stated = np.mean([target.layout.variances(d.covariance) for d in found], axis=0)
+    assert 0.75 < np.mean(spread / stated) < 1.25  # five standard errors
+
+
+def test_failing_diagnostics_do_not_show_from_outside(setting, monkeypatch):
+    source, briefing = setting
+    monkeypatch.setattr("site_app.review.diagnostics.align", None)
+    assert "could not be computed" in review(source, briefing, is_target=False).findings[0]
+    with pytest.raises(TypeError):
+        review(source, briefing, is_target=True)
 
 
 def test_a_briefing_that_calls_text_a_number_cannot_ask_whether_anyone_has_a_value(setting):
@@ -205,8 +212,8 @@ def test_a_briefing_that_calls_text_a_number_cannot_ask_whether_anyone_has_a_val
         cohort = replace(source.cohort, covariates=(source.cohort.covariates[0], sex))
         site = SiteModels(cohort, source.study)
         assert np.isfinite(compare(site, probe).distance).all()
-        assert len(sums.Rows.of(cohort, source.grid, probe).arm) == counted
-    assert "'sex' holds text" in review(site, probe, is_target=False).findings[0]
+        assert arm_sums(cohort, source.study, probe)[1].sum() == counted * COUNT_UNIT
+    assert "'sex' holds text" in " ".join(review(site, probe, is_target=False).findings)
 
 
 def test_the_size_limit_counts_the_files_rows_and_not_those_kept(setting, monkeypatch):
@@ -214,7 +221,7 @@ def test_the_size_limit_counts_the_files_rows_and_not_those_kept(setting, monkey
     cells = source.cohort.file_rows * len(briefing.encoding.columns)
     monkeypatch.setattr("site_app.models.encoding.MAX_DESIGN_CELLS", cells - 1)
     for cohort in (source.cohort, source.cohort.take(np.arange(1, len(source.cohort)))):
-        with pytest.raises(DataError, match="for 120 rows"):
+        with pytest.raises(DataError, match=f"for {source.cohort.file_rows} rows"):
             compare(SiteModels(cohort, source.study), briefing)
 
 
