@@ -11,6 +11,7 @@ from experiments.bias import biased
 from experiments.runner import parse_options, run
 from experiments.scoring import PAPER, POINTWISE, estimate_all, score, summarise
 from study_protocol.base.records import Array
+from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import COMPARATORS, Study
 
 VARIANTS: dict[str, dict[str, Any]] = {
@@ -20,6 +21,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "fed paper": PAPER,
     "bounded 0": {"bias_bound": 0},
 }
+DAYS = designs.study().times
 AMP_ROWS = (1019, 905, 1274, 1413)
 RARE = -2.6  # about 4% of a site's rows have an event by day 90
 BASELINES = (-0.6, -0.3, 0.4, 0.7)  # added to the sources' log event rates
@@ -33,6 +35,8 @@ def settings(quick: bool) -> dict[tuple[str, str], Setting]:
     for scenario in list(designs.SHIFTS)[: 2 if quick else None]:
         chosen[scenario, "600"] = designs.federation(scenario), compared
     target, *sources = designs.federation("homogeneous")
+    often = study.replace(times=range(10, 91, 10))
+    chosen["homogeneous, read every 10 days", "600"] = (target, *sources), often
     unlike = (replace(source, log_rate=b) for source, b in zip(sources, BASELINES, strict=True))
     chosen["baseline risks differ", "600"] = (target, *unlike), study
     for size in (2,) if quick else (1, 2, 3):
@@ -59,7 +63,9 @@ def settings(quick: bool) -> dict[tuple[str, str], Setting]:
 
 
 def replicate(setting: Setting, rng: np.random.Generator) -> Array:
-    return estimate_all(*setting, list(VARIANTS.values()), rng)
+    """At the same three days, however many the study reads."""
+    scored = np.isin(Quantities.of(setting[1]).time, DAYS)
+    return estimate_all(*setting, list(VARIANTS.values()), rng)[..., scored]
 
 
 def main() -> None:
@@ -67,7 +73,7 @@ def main() -> None:
     chosen = settings(options.quick)
     tables = {}
     for label, results in run(options, replicate, chosen).items():
-        sites, study = chosen[label]
+        sites, study = chosen[label][0], chosen[label][1].replace(times=DAYS)
         methods = ("target", *VARIANTS, *study.methods[2:])
         tables[label] = score(results, designs.truth(sites[0], study), study, methods)
     table = pd.concat(tables, names=["scenario", "sources"]).reset_index(level=[0, 1])

@@ -68,6 +68,10 @@ def row_curves(site, basis, briefing, *, is_target):
             site.propensity.probability[i, arm],
             site.censoring_models[arm].survival([i])[0],
         )
+        marginal = site.of_arm(arm).censoring().kaplan_meier()
+        censoring = [
+            max(own, everyone / 4) for own, everyone in zip(censoring, marginal, strict=True)
+        ]
         u = [[0.0] * len(points), [0.0] * len(points)]
         last, happened = place(cohort.time[i], cohort.event[i], points)
         u[arm] = augmentation(last, happened, own[arm], censoring, chance)

@@ -25,6 +25,7 @@ from study_protocol.plan.layout import Layout
 from study_protocol.plan.study import Study
 
 SCORED_TIMES = 20
+MOST_INFLATION = 4.0  # of a row's censoring weight, over its arm's Kaplan-Meier weight
 Answer = TypeVar("Answer")
 
 
@@ -124,6 +125,18 @@ class SiteModels:
         events = {arm: self.of_arm(arm) for arm in self.arms}
         return {a: self._cross_fit(a, e.censoring(), e.kaplan_meier()) for a, e in events.items()}
 
+    @cached_property
+    def censoring_floors(self) -> dict[int, Array]:
+        """The least G that is used, for each arm on the grid. Without it one row with an extreme
+        covariate, still followed late, can carry most of the variance."""
+        marginal = {arm: self.of_arm(arm).censoring().kaplan_meier() for arm in self.arms}
+        return {arm: np.maximum(curve / MOST_INFLATION, FLOOR) for arm, curve in marginal.items()}
+
+    def censoring(self, block: Block, columns: Array | slice = slice(None)) -> Array:
+        """G for the block's rows, floored."""
+        fitted = self.censoring_models[block.arm].survival(block.rows, columns)
+        return np.maximum(fitted, self.censoring_floors[block.arm][columns])
+
     def _cross_fit(self, arm: int, process: FollowUp, observable: Array) -> Ensemble:
         at_risk = process.last >= 0
         rows = np.flatnonzero(self.cohort.arm == arm)[at_risk]
@@ -161,8 +174,7 @@ class SiteModels:
         times = np.maximum(self.grid.readouts[self.layout.reporting] - 1, 0)
         squares, inflated = (ratio * self.arm_weight) ** 2, np.ones(len(self.cohort))
         for block in self.blocks(len(times)):
-            censoring = self.censoring_models[block.arm].survival(block.rows, times)
-            inflated[block.rows] = (1 / np.maximum(censoring, FLOOR)).mean(axis=1)
+            inflated[block.rows] = (1 / self.censoring(block, times)).mean(axis=1)
         plain, weighted = (
             np.bincount(self.cohort.arm, weights, len(self.every_arm)) + 1e-300
             for weights in (squares, squares * inflated)
@@ -189,8 +201,7 @@ class SiteModels:
 
     def residuals(self, block: Block, causes: Sequence[Array]) -> list[Array]:
         """The block's U under the event model `causes`, before weighting by the arm."""
-        censoring = np.maximum(self.censoring_models[block.arm].survival(block.rows), FLOOR)
-        return residuals(causes, censoring, self.follow_up.take(block.rows))
+        return residuals(causes, self.censoring(block), self.follow_up.take(block.rows))
 
     def augmentation(self, block: Block, causes: Sequence[Array]) -> Array:
         """U as (arms, rows, columns); zero in the other arms."""

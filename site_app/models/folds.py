@@ -11,7 +11,7 @@ from study_protocol.base.limits import FOLDS
 from study_protocol.base.records import Array
 
 BLOCK_CELLS = 2**17  # rows times grid points held at once
-_MOST_REPEATS = 20
+_MOST_REPEATS = 60
 _ROWS_FOR_A_COLUMN = 1500  # over all repeats
 _MOST_ROWS = 100_000  # likewise
 

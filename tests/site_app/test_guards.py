@@ -61,7 +61,7 @@ def test_a_category_of_one_gets_no_weight():
 
 def test_an_arm_that_the_briefing_leaves_under_the_floor_silences_every_sum():
     source, honest = sites(FRAME.assign(age=FRAME.age.round()), interval="guaranteed")
-    briefing = probe.crafted(honest, ([CovariateCode(name="age", levels=("69",))], []))
+    briefing = probe.crafted(honest, ([CovariateCode(name="age", levels=("66",))], []))
     size = min(source.effective_sizes(align(source, briefing).ratio.weights))
     assert 5 < size < 10
     assert adds_nothing(source, briefing)

@@ -105,6 +105,20 @@ def test_the_seed_barely_moves_a_small_target_unless_repeats_are_turned_off():
     assert 0 < moved() <= 0.05 < moved(repeats=1)
 
 
+def test_one_row_followed_late_against_the_odds_does_not_carry_the_variance():
+    rng = np.random.default_rng(0)
+    x, arm = rng.normal(size=300), np.arange(300) % 2
+    event, lost = rng.exponential(90, 300), rng.exponential(50 * np.exp(-x))
+    x[0], event[0], lost[0] = 3.5, 55, 99
+    time = np.minimum(event, lost)
+    frame = pd.DataFrame({"site": "A", "time": time, "event": event < lost, "arm": arm, "age": x})
+    adjusted, plain = (
+        rows_of(run(frame, covariates=names), "target", "survival_control").se.iloc[-1]
+        for names in (["age"], [])
+    )
+    assert adjusted < 1.6 * plain
+
+
 def test_without_covariates_neither_the_seed_nor_a_wrong_propensity_matters():
     expected = run(covariates=[])
     assert_same(run(covariates=[], seed=5, propensity=0.8), expected, 0)
