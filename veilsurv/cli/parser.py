@@ -17,8 +17,9 @@ def _add_data(parser: argparse.ArgumentParser, data_help: str) -> None:
         "--mapping",
         action="append",
         default=[],
-        metavar="NAME=FILE",
-        help="a site's own column names and codes; may be repeated",
+        metavar="[NAME=]FILE",
+        help="a site's own column names and codes; may be repeated. A bare FILE applies to every "
+        "site, or to one file that holds all sites",
     )
 
 
@@ -32,6 +33,30 @@ def _add_simulation(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--each-target", action="store_true", help="make every site the target in turn"
     )
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError("expected a whole number above 0")
+    return int(text)
+
+
+def _add_plan(plan: argparse.ArgumentParser) -> None:
+    plan.add_argument(
+        "design",
+        nargs="?",
+        type=Path,
+        metavar="DESIGN.toml",
+        help="without it, an example is written to DIR/design.toml and run",
+    )
+    plan.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
+    plan.add_argument(
+        "--replicates",
+        type=_count,
+        metavar="N",
+        help="trials in each scenario; default: the design's",
+    )
+    plan.add_argument("--jobs", type=_count, metavar="N", help="processes; default: every core")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -62,6 +87,7 @@ def build_parser() -> argparse.ArgumentParser:
         _add_simulation(simulation)
     check = add_command(commands, "check", "check.check", "validate data; preview what would leave")
     _add_data(check, f"{_DATA}; one site's file is enough")
+    _add_plan(add_command(commands, "plan", "plan.plan", "simulate a design's power and errors"))
 
     sites, coordinators = (
         commands.add_parser(name, help=purpose).add_subparsers(required=True, metavar="COMMAND")

@@ -1,0 +1,41 @@
+"""`veilsurv plan`."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+
+from study_protocol.base.errors import InputError
+from study_protocol.base.files import write_atomically
+from veilsurv import storage
+from veilsurv.cli import say
+from veilsurv.planning import output, words
+from veilsurv.planning.characteristics import Plan
+from veilsurv.planning.design import Design
+from veilsurv.planning.example import EXAMPLE
+from veilsurv.planning.scenarios import scenarios
+from veilsurv.planning.trials import simulate
+
+
+def plan(options: Namespace) -> None:
+    output.check_destination(options.out)
+    changes = {} if options.replicates is None else {"replicates": options.replicates}
+    worlds = scenarios(Design.load(options.design or _write_example(options.out), **changes))
+    found = Plan.of(worlds, simulate(worlds, options.jobs or _cores()))
+    print(words.summary(found))
+    storage.write_folder(options.out, output.files(found))
+    say(f"\nWrote {options.out / 'report.html'}")
+
+
+def _write_example(folder: Path) -> Path:
+    """It is the user's to edit, so it is not among the files that a later plan replaces."""
+    path = folder / "design.toml"
+    if path.exists() and path.read_bytes() != EXAMPLE.encode():
+        raise InputError(f"{path} is not the example. To run it, name it before --out.")
+    folder.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, EXAMPLE)
+    say(f"Running the example design in {path}. Edit it, and name it to run your own.")
+    return path
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,1 @@
+"""`veilsurv plan`: how a study would perform, from simulated trials of a design."""

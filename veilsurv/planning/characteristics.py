@@ -1,0 +1,108 @@
+"""From simulated trials to operating characteristics, each with its Monte Carlo standard error."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from study_protocol.base.records import Array
+from study_protocol.plan.study import Study
+from veilsurv.planning.design import Design
+from veilsurv.planning.scenarios import Scenario
+from veilsurv.planning.trials import Trials, methods
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A design's results. docs/planning.md explains the columns of both tables."""
+
+    design: Design
+    characteristics: pd.DataFrame
+    consistency: pd.DataFrame
+
+    @classmethod
+    def of(cls, scenarios: Sequence[Scenario], trials: Trials) -> Self:
+        design, by_method, by_scenario = scenarios[0].design, [], []
+        study = design.analysis
+        for (arm, name), (at, scenario) in product(
+            enumerate(study.arm_names[1:]), enumerate(scenarios)
+        ):
+            world, named = _world(scenario, arm), {"arm": name} if study.arms else {}
+            estimate, lower, upper, borrowed = (
+                values[:, at, :, arm].T
+                for values in (trials.estimate, trials.lower, trials.upper, trials.borrowed)
+            )
+            for index, method in enumerate(methods(study)):
+                found = _performance(
+                    study, world["truth"], estimate[index], lower[index], upper[index]
+                )
+                found |= _mean("borrowed", borrowed[index][~np.isnan(estimate[index])])
+                by_method.append({**world, "method": method, **found, **named})
+            favours = study.primary.benefit * (estimate[-1] - study.primary.scale.null) > 0
+            met = {
+                "method_1": favours & (trials.retained[:, at, arm] >= design.retention),
+                "method_2": favours & (trials.same_direction[:, at, arm] == len(design.regions)),
+            }
+            success = _beyond(study, lower[-1], upper[-1], study.threshold)
+            found = _mean("overall_power", success)
+            for key, trial_met in met.items():
+                found |= _mean(key, trial_met) | _mean(f"{key}_given_overall", trial_met[success])
+            by_scenario.append({**world, **found, **named})
+        return cls(design, pd.DataFrame(by_method), pd.DataFrame(by_scenario))
+
+
+def _world(scenario: Scenario, arm: int) -> dict[str, Any]:
+    target, sources = scenario.hazard_ratios[0, arm], scenario.source_hazard_ratio[arm]
+    return {
+        "scenario": scenario.name,
+        "target_hazard_ratio": target,
+        "source_hazard_ratio": sources,
+        "regional_difference": target / sources,
+        "truth": scenario.truth[arm],
+        "source_bias": scenario.source_bias[arm],
+    }
+
+
+def _beyond(study: Study, lower: Array, upper: Array, value: float) -> Array:
+    """Whether each interval lies wholly on the side of benefit from `value`."""
+    return lower > value if study.primary.benefit > 0 else upper < value
+
+
+def _performance(
+    study: Study, truth: float, estimate: Array, lower: Array, upper: Array
+) -> dict[str, float]:
+    """A trial without an estimate shows nothing, so it counts against power; the rest are over the
+    trials with one. A median's missing limit is an open end. Ratios' errors are in logarithms."""
+    found = ~np.isnan(estimate)
+    shown = found & _beyond(study, lower, upper, study.threshold)
+    estimate, lower, upper = estimate[found], lower[found], upper[found]
+    working = np.log if study.primary.scale.logarithmic else np.asarray
+    error, width = working(estimate) - working(truth), working(upper) - working(lower)
+    square, square_mcse = _mean("square", error**2).values()
+    rmse = np.sqrt(square)
+    return {
+        "estimable": found.mean(),
+        **_mean("power", shown),
+        **_mean("one_sided_error", _beyond(study, lower, upper, truth)),
+        **_mean("coverage", ~((lower > truth) | (upper < truth))),
+        **_mean("bias", error),
+        "rmse": rmse,
+        "rmse_mcse": square_mcse / (2 * rmse) if rmse else 0.0,
+        **_mean("width", width),
+    }
+
+
+def _mean(name: str, values: Array) -> dict[str, float]:
+    """A share's error is taken with one more trial of each kind, so that it is never 0."""
+    count = len(values)
+    if count < 2:
+        return {name: np.nan, f"{name}_mcse": np.nan}
+    if values.dtype == bool:
+        share = (values.sum() + 1) / (count + 2)
+        variance = share * (1 - share)
+    else:
+        variance = values.var(ddof=1)
+    return {name: values.mean(), f"{name}_mcse": np.sqrt(variance / count)}

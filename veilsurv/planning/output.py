@@ -1,0 +1,128 @@
+"""A plan's folder: its tables, figures and page."""
+
+import base64
+from pathlib import Path
+
+from jinja2 import Environment, StrictUndefined
+
+from study_protocol.base.errors import InputError
+from veilsurv import __version__, storage
+from veilsurv.planning import figures, words
+from veilsurv.planning.characteristics import Plan
+from veilsurv.report.style import render
+
+_RECORD = "plan.json"
+_TABLES = ("characteristics", "consistency")
+_PAGE = """<!doctype html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{{ title }}</title>
+<style>
+body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 58rem;
+  margin: 2rem auto; padding: 0 1.2rem; overflow-wrap: break-word; }
+h1 { font-size: 1.7rem; line-height: 1.2; }
+h2 { font-size: 1.25rem; margin-top: 2.4rem; border-bottom: 2px solid #0072B2; break-after: avoid; }
+.small { color: #555; font-size: .86rem; }
+.scroll { overflow-x: auto; }
+table { border-collapse: collapse; width: 100%; margin: .7rem 0; font-size: .88rem;
+  font-variant-numeric: tabular-nums; }
+th, td { text-align: left; padding: .2rem .8rem .2rem 0; }
+th { border-bottom: 1px solid #1a1a1a; }
+tr.first td { border-top: 1px solid #ddd; }
+table, img { break-inside: avoid; }
+img { width: 100%; height: auto; }
+@page { margin: 16mm; @bottom-center { content: counter(page); } }
+@media print { body { font-size: 10pt; margin: 0; padding: 0; } }
+</style></head><body>
+{% macro table(rows) %}<div class="scroll"><table>
+<thead><tr>{% for cell in rows[0] %}<th scope="col">{{ cell }}</th>{% endfor %}</tr></thead>
+<tbody>{% for row in rows[1:] %}{% set first = loop.changed(row[0]) %}
+<tr{% if first %} class="first"{% endif %}><td>{{ row[0] if first else "" }}</td>
+{%- for cell in row[1:] %}<td>{{ cell }}</td>{% endfor %}</tr>{% endfor %}
+</tbody></table></div>{% endmacro %}
+<h1>{{ title }}</h1>
+<p>{{ words.question(design) }}</p>
+{% for heading, characteristics, consistency in arms %}
+{% if heading %}<h3>{{ heading }}</h3>{% endif %}
+<ul>{% for sentence in words.answer(design, characteristics, consistency) %}
+<li>{{ sentence }}</li>{% endfor %}</ul>{% endfor %}
+{% for note in notes %}<p class="small">{{ note }}</p>{% endfor %}
+
+<h2>The design</h2>
+{{ table(words.region_rows(design)) }}
+<p class="small">Risk and dropout are by the horizon, {{ "%g" % study.horizon }}
+{{- " " ~ study.time_unit if study.time_unit else "" }}. Hazards are proportional, Weibull with
+shape {{ "%g" % design.shape }}, and there are no covariates.
+{% if design.follow_up %}Follow-up ends evenly between {{ "%g and %g" % design.follow_up }}.
+{% endif %}Borrowing: {{ study.borrowing }}, tolerance {{ study.tolerance }}, at most
+{{ study.max_borrow }}, with the {{ study.interval }} interval.
+{% if study.bias_bound is not none %}Bias bound: {{ study.bias_bound }}.{% endif %}
+Seed {{ design.seed }}, veilsurv {{ version }}.</p>
+
+{% for heading, characteristics, consistency in arms %}
+{% set suffix = ": " ~ heading if heading else "" %}
+<h2>Scenarios{{ suffix }}</h2>
+{{ table(words.scenario_rows(consistency)) }}
+<p class="small">HR is the true hazard ratio. The true value is the target's. The sources' bias is
+about the smallest bias bound that holds.</p>
+<h2>The target's result{{ suffix }}</h2>
+<img alt="Power, one-sided error, coverage and RMSE against the true hazard ratio"
+ src="data:image/svg+xml;base64,{{ images[loop.index0].characteristics }}">
+<p class="small">Bands are two Monte Carlo standard errors. The axes of the error and the coverage
+are stretched near the nominal level. The one-sided error is the chance that
+the interval lies wholly on the side of benefit from the true value. Where the truth is no better
+than the null, “power” is a chance of a wrong claim.</p>
+{{ table(words.characteristic_rows(design, characteristics)) }}
+<h2>Consistency with all regions{{ suffix }}</h2>
+<img alt="Overall power and the chances of meeting methods 1 and 2, against the true hazard ratio"
+ src="data:image/svg+xml;base64,{{ images[loop.index0].consistency }}">
+<p class="small">Both methods use each region's own, unborrowed estimate, and ask that the overall
+estimate points to benefit. “Given success” counts only the trials whose overall interval shows
+{{ words.shown(study) }}.</p>
+{{ table(words.consistency_rows(consistency)) }}
+{% endfor %}
+</body></html>
+"""
+
+
+def check_destination(folder: Path) -> None:
+    """Fail before the simulation, not after it. A plan replaces only an earlier plan."""
+    storage.check_destination(folder)
+    earlier = storage.listed_files(folder)
+    if earlier and _RECORD not in earlier:
+        raise InputError(f"{folder} holds a study's results. Choose another folder for the plan.")
+    ours = [folder / _RECORD, *(folder / f"{name}.csv" for name in _TABLES)]
+    for path in (*ours, *(p for name in _TABLES for p in folder.glob(f"figures/{name}*"))):
+        if path.exists() and path.relative_to(folder).as_posix() not in earlier:
+            raise InputError(f"{path} is not from veilsurv. Move it, or choose another folder.")
+
+
+def files(plan: Plan) -> dict[str, bytes]:
+    design, arms, images = plan.design, list(words.by_arm(plan)), []
+    found = {f"{name}.csv": storage.to_csv(getattr(plan, name)) for name in _TABLES}
+    found[_RECORD] = storage.to_json(
+        {"veilsurv": __version__, "design": design.model_dump(mode="json", exclude_none=True)}
+    )
+    for number, (heading, characteristics, consistency) in enumerate(arms, 1):
+        drawn = {
+            "characteristics": render(figures.characteristics(design, characteristics)),
+            "consistency": render(figures.consistency(design, consistency)),
+        }
+        suffix = f"-{number}" if heading else ""
+        for name, kinds in drawn.items():
+            found |= {f"figures/{name}{suffix}.{kind}": data for kind, data in kinds.items()}
+        images.append({name: base64.b64encode(d["svg"]).decode() for name, d in drawn.items()})
+    page = Environment(autoescape=True, undefined=StrictUndefined).from_string(_PAGE)
+    found["report.html"] = page.render(
+        title=design.analysis.title or f"Plan for {design.names[0]}",
+        design=design,
+        study=design.analysis,
+        arms=arms,
+        notes=words.notes(plan),
+        images=images,
+        words=words,
+        version=__version__,
+    ).encode()
+    return found

@@ -1,0 +1,110 @@
+"""Simulated trials, each analysed as `fit` would analyse it, on several cores."""
+
+import os
+import signal
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from dataclasses import dataclass, fields
+from functools import partial
+from multiprocessing import get_context, parent_process
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from study_protocol.base.errors import DataError, RunError
+from study_protocol.base.records import Array
+from study_protocol.inference.overall import consistency
+from study_protocol.plan.quantities import Quantities
+from study_protocol.plan.study import Study
+from veilsurv.pipeline import Pipeline
+from veilsurv.planning.scenarios import Scenario, primary_rows
+from veilsurv.progress import counting
+
+_CHUNK = 5  # replicates that a worker takes at once; stopping waits for them
+
+
+@dataclass(frozen=True)
+class Trials:
+    """The primary result of each trial, NaN where it has none. The first four arrays are
+    (replicates, scenarios, methods, treated arms), with `methods` and then "overall"; the last two
+    lack that axis."""
+
+    estimate: Array
+    lower: Array
+    upper: Array
+    borrowed: Array
+    retained: Array
+    same_direction: Array
+
+
+def methods(study: Study) -> tuple[str, ...]:
+    """Those that give the target's primary result."""
+    if not study.primary.is_fused:
+        return ("target",)
+    return ("target", "fed") if study.bias_bound is None else ("target", "fed", "bounded")
+
+
+def analyse(scenario: Scenario, replicate: int) -> list[Array]:
+    """One trial's part of each array of `Trials`."""
+    study = scenario.design.analysis
+    rows, names = primary_rows(study), (*methods(study), "overall")
+    try:
+        fuser = Pipeline(study, scenario.draw(replicate)).fuser()
+    except DataError:  # nobody in an arm of the target was followed to the horizon
+        return [*np.full((4, len(names), len(rows)), np.nan), *np.full((2, len(rows)), np.nan)]
+    found = {"target": fuser.target, "fed": fuser.fed, **fuser.others()}
+    together = consistency(
+        Quantities.of(study), fuser.summary.own, fuser.own_sums, fuser.target, found["overall"]
+    )
+    by_method = [
+        np.array([getattr(found[name], field.name)[rows] for name in names])
+        for field in fields(Trials)[:4]
+    ]
+    return [*by_method, together.retained[rows], together.same_direction[rows]]
+
+
+def _analyse_chunk(scenarios: Sequence[Scenario], replicates: range) -> list[Array]:
+    with threadpool_limits(1):
+        found = [[analyse(scenario, number) for scenario in scenarios] for number in replicates]
+    return [
+        np.array([[trial[at] for trial in replicate] for replicate in found])
+        for at in range(len(fields(Trials)))
+    ]
+
+
+def _follow_parent() -> None:
+    """A worker leaves Ctrl-C to its parent, and does not outlive it."""
+
+    def watch() -> None:
+        if parent := parent_process():
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _chunks(scenarios: Sequence[Scenario], jobs: int) -> Iterator[list[Array]]:
+    every, work = range(scenarios[0].design.replicates), partial(_analyse_chunk, scenarios)
+    chunks = [every[start : start + _CHUNK] for start in every[::_CHUNK]]
+    if min(jobs, len(chunks)) == 1:
+        yield from map(work, chunks)
+        return
+    pool = ProcessPoolExecutor(min(jobs, len(chunks)), get_context("spawn"), _follow_parent)
+    try:
+        yield from pool.map(work, chunks)
+    except BrokenExecutor:
+        raise RunError("A worker process was ended, perhaps for memory. Try --jobs 1.") from None
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def simulate(scenarios: Sequence[Scenario], jobs: int = 1) -> Trials:
+    """A trial depends on the design's seed and its own number alone, whatever `jobs` is."""
+    done = []
+    with counting("Simulated trials", scenarios[0].design.replicates * len(scenarios)) as progress:
+        for chunk in _chunks(scenarios, jobs):
+            done.append(chunk)
+            progress.advance(len(chunk[0]) * len(scenarios))
+    return Trials(*map(np.concatenate, zip(*done, strict=True)))
