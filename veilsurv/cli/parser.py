@@ -33,6 +33,12 @@ def _add_simulation(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--each-target", action="store_true", help="make every site the target in turn"
     )
+    parser.add_argument(
+        "--no-figures",
+        dest="figures",
+        action="store_false",
+        help="write the tables and the report without figures",
+    )
 
 
 def _count(text: str) -> int:
@@ -73,9 +79,10 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument(
         "name",
         nargs="?",
-        choices=["amp", "flchain"],
+        choices=["amp", "amp-doses", "flchain"],
         default="amp",
-        help="amp (default): a synthetic trial; flchain: a real cohort",
+        help="amp (default): a synthetic trial; amp-doses: the same with three arms; "
+        "flchain: a real cohort",
     )
     demo.add_argument(
         "--out", type=Path, default="veilsurv-out", metavar="DIR", help="default: veilsurv-out"

@@ -204,10 +204,10 @@ def _misplaced(keys: Mapping[str, Any]) -> Iterator[str]:
     ):
         yield "Give each region a table of its own, such as [regions.Japan]."
         return
-    tables = [(keys.get("study"), Study), *((table, Region) for table in (regions or {}).values())]
-    for table, model in tables:
+    tables = [(table, Region.model_fields) for table in (regions or {}).values()]
+    for table, own in [(keys.get("study"), Study.model_fields), *tables]:
         for key in table if isinstance(table, Mapping) else ():
-            if key in above and key not in model.model_fields:
+            if key in above and key not in own:
                 yield f"`{key}` belongs to the whole design; move it above the first [table]."
 
 

@@ -91,6 +91,7 @@ class Scenario:
     def draw(self, replicate: int) -> list[Cohort]:
         """One trial. Every scenario has the same random numbers, so that they compare well."""
         design, horizon, cohorts = self.design, self.design.analysis.horizon, []
+        shortest, longest = design.follow_up or (horizon, horizon)
         for index, (name, hazards) in enumerate(zip(design.names, self._hazards, strict=True)):
             rng = np.random.default_rng([design.seed, replicate, index])
             arm = np.repeat(np.arange(len(hazards)), design.arm_sizes(name))
@@ -98,7 +99,7 @@ class Scenario:
             leaving = max(-np.log1p(-design.regions[name].dropout), 1e-100)
             censoring = np.minimum(
                 horizon * rng.exponential(size=len(arm)) / leaving,
-                rng.uniform(*(design.follow_up or (horizon, horizon)), size=len(arm)),
+                rng.uniform(shortest, longest, len(arm)),
             )
             time = np.minimum(event, censoring)
             cohorts.append(Cohort(name, time, event <= censoring, arm).canonical())
