@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -16,20 +17,16 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from experiments import designs
+from experiments import designs, released
 from experiments.encryption import measure_encrypted_sum
 from site_app.cohort import Cohort
 from site_app.estimation.site_models import SiteModels
-from site_app.estimation.source import compare
-from site_app.estimation.target import summarise_target
 from site_app.models.cox import fit_cox
 from site_app.reading import read_federation
-from site_app.review.findings import review
-from study_protocol.inference.fusion import fuse
-from study_protocol.inference.terms import source_terms, term_count
+from study_protocol.inference.terms import term_count
 from study_protocol.plan.study import Study
 from veilsurv import demo
-from veilsurv.comparators import compare_methods
+from veilsurv.pipeline import Pipeline
 
 Row = dict[str, Any]
 SIZES = (10_000, 100_000, 1_000_000)  # rows at each of two sites
@@ -86,21 +83,35 @@ def _workload(name: str, folder: Path) -> tuple[Path, Study]:
 def product(path: Path, study: Study) -> tuple[list[Row], dict[str, Any]]:
     stage = Stages()
     with stage("read"):
-        target, *sources = (SiteModels(cohort, study) for cohort in read_federation(path, study))
+        pipeline = Pipeline(study, read_federation(path, study))
     with stage("target"):
-        summary, briefing = summarise_target(target)
+        _ = pipeline.prepared
     with stage("sources"):
-        total = np.sum([source_terms(study, compare(s, briefing)) for s in sources], axis=0)
+        _ = pipeline.discrepancies
     with stage("fusion"):
-        fusion = fuse(study, summary, total)
+        fusion = pipeline.fusion()[0]
     results = {"target": fusion.target, "fed": fusion.fed}
     if study.comparators:
         with stage("ccod"):
-            results |= compare_methods(target, sources)[0]
+            results |= pipeline.comparators()[0]
     with stage("diagnostics"):
-        for site in (target, *sources):
-            review(site, briefing, is_target=site is target)
+        pipeline.diagnostics()
     return stage.rows, results
+
+
+def scaling(quick: bool) -> list[Row]:
+    """CPU seconds for sites of 3,000 rows, as the arms or the sources grow in number."""
+    rng, rows = np.random.default_rng(0), []
+    shapes = [(2, 2), (3, 2)] if quick else [(2, 4), (3, 4), (6, 4), (2, 12), (2, 50)]
+    for arms, sources in shapes:
+        cohorts = designs.draw((designs.Site(3000),) * (sources + 1), rng)
+        cohorts = [replace(cohort, arm=np.arange(len(cohort)) % arms) for cohort in cohorts]
+        study = designs.study(times=(), arms=list(range(1, arms)), control=0)
+        started, pipeline = time.process_time(), Pipeline(study, cohorts)
+        pipeline.fusion()
+        pipeline.diagnostics()
+        rows.append({"arms": arms, "sources": sources, "cpu_s": time.process_time() - started})
+    return rows
 
 
 def baseline(path: Path, study: Study) -> tuple[list[Row], dict[str, Any]]:
@@ -121,12 +132,12 @@ def single_fits() -> list[Row]:
     from site_app.models.propensity import fit_logistic
 
     site = SiteModels(designs.Site(500).draw(np.random.default_rng(0)), designs.study())
-    x, outcome, arm = site.x, site.outcome, site.cohort.arm
+    x, outcome, arm = site.x, site.follow_up, site.cohort.arm
     y, design = Surv.from_arrays(outcome.happened, outcome.last + 1.0), np.insert(x, 0, 1, axis=1)
     fits: dict[tuple[str, str], Callable[[], object]] = {
         ("Cox", "veilsurv"): lambda: fit_cox(x, outcome),
         ("Cox", "scikit-survival"): lambda: CoxPHSurvivalAnalysis(alpha=1).fit(x, y),
-        ("logistic", "veilsurv"): lambda: fit_logistic(design, arm, np.zeros(4)),
+        ("logistic", "veilsurv"): lambda: fit_logistic(design.T, arm, np.ones((1, len(arm)))),
         ("logistic", "scikit-learn"): lambda: LogisticRegression().fit(x, arm),
     }
     rows = []
@@ -163,11 +174,13 @@ def main() -> None:
 
     options = parse_options("benchmark", __doc__)
     names = ["replicate", "2000"] if options.quick else ["flchain", "replicate", *map(str, SIZES)]
-    rows = []
+    rows, calls = [], {}
     with tempfile.TemporaryDirectory() as folder:
         for name in names:
             print(f"benchmark: {name}", file=sys.stderr)
             path, study = _workload(name, Path(folder))
+            if name in ("flchain", "replicate", str(SIZES[-1])):
+                calls[name] = path, study
             stages, ours = isolated(product, path, study)
             total = {"cpu_s": sum(row["cpu_s"] for row in stages), "peak_mb": stages[-1]["peak_mb"]}
             stages.append({"stage": "all", **total})
@@ -176,6 +189,8 @@ def main() -> None:
                 (row,), theirs = isolated(baseline, path, study)
                 gap = _largest_gap(ours, theirs, study)
                 rows.append({"workload": name, "code": "plain", **row, "largest_gap_se": gap})
+        if not options.quick:
+            options.save("benchmark_release", pd.DataFrame(released.compare(calls, Path(folder))))
     length, rng = term_count(designs.study(times=())), np.random.default_rng(options.seed)
     sums = [
         {"sources": count, **measure_encrypted_sum(rng.normal(size=(count, length)))}
@@ -183,6 +198,7 @@ def main() -> None:
     ]
     print(f"{platform.machine()}, {platform.system()}, Python {platform.python_version()}")
     options.save("benchmark", pd.DataFrame(rows))
+    options.save("benchmark_scaling", pd.DataFrame(isolated(scaling, options.quick)))
     options.save("benchmark_fits", pd.DataFrame(isolated(single_fits)))
     options.save("benchmark_encryption", pd.DataFrame(sums))
 

@@ -1,7 +1,7 @@
 """`target`, `fed` and `ccod` written the obvious way on scikit-survival and scikit-learn.
 
 It is the benchmark's baseline: library fits, and whole rows-by-grid matrices. It borrows only the
-grid, the folds, the shared model and the closed-form weights from the product.
+grid, one deal of the folds and the shared model from the product, and does not repeat the deal.
 """
 
 from dataclasses import dataclass
@@ -16,11 +16,12 @@ from sksurv.util import Surv
 
 from site_app.cohort import Cohort, stack
 from site_app.estimation.site_models import SiteModels
-from site_app.models.shared import as_cox, fit_arm_model
+from site_app.models.shared import SharedModel, fit_arm_model
 from study_protocol.base.records import Array
 from study_protocol.plan.study import Study
 
 FLOOR = 0.025
+CHANNELS = np.array([[0.5, 0.5], [-1, 1]])  # the level and the effect
 
 
 def _steps(times: Array, curves: Array, size: int) -> Array:
@@ -51,12 +52,15 @@ class Site:
 
     def curves(self, arm: int, *, censoring: bool) -> Array:
         data, size, own = self.data, self.data.grid.size, self.data.cohort.arm == arm
-        outcome, rival = data.outcome, data.outcome.censoring()
+        outcome, rival = data.follow_up, data.follow_up.censoring()
         outcome, rival = (rival, outcome) if censoring else (outcome, rival)
         last, happened = outcome.last, outcome.happened
         marginal, cox = np.ones((2, len(last), size))
         for fold in range(5):
-            train, held = own & (data.folds != fold) & (last >= 0), data.folds == fold
+            train, held = (
+                own & (data.folds.of_row[0] != fold) & (last >= 0),
+                data.folds.of_row[0] == fold,
+            )
             marginal[held] = _marginal(last[train], happened[train], size)
             y = Surv.from_arrays(happened[train], last[train] + 1.0)
             model = CoxPHSurvivalAnalysis(alpha=1.0).fit(data.x[train], y)
@@ -72,7 +76,7 @@ class Site:
     def chance(self, label: Array) -> Array:
         share, logistic = np.empty((2, len(label)))
         for fold in range(5):
-            held = self.data.folds == fold
+            held = self.data.folds.of_row[0] == fold
             model = LogisticRegression().fit(self.data.x[~held], label[~held])
             share[held] = label[~held].mean()
             logistic[held] = model.predict_proba(self.data.x[held])[:, 1]
@@ -81,11 +85,11 @@ class Site:
     def augmentation(self, survival: list[Array]) -> Array:
         """U for both arms, (2, rows, times + 1)."""
         data, treated, values = self.data, self.chance(self.data.cohort.arm), []
-        last, index = data.outcome.last[:, None], np.arange(data.grid.size)
+        last, index = data.follow_up.last[:, None], np.arange(data.grid.size)
         for arm, curve in enumerate(np.maximum(survival, 1e-12)):
             censoring = np.maximum(_before(self.curves(arm, censoring=True)), FLOOR)
             hazard = 1 - curve / _before(curve)
-            jump = (data.outcome.happened[:, None] & (last == index)) - (last >= index) * hazard
+            jump = (data.follow_up.happened[:, None] & (last == index)) - (last >= index) * hazard
             weight = (data.cohort.arm == arm) / np.maximum(treated if arm else 1 - treated, FLOOR)
             total = weight[:, None] * curve * np.cumsum(jump / (curve * censoring), axis=1)
             values.append(data.grid.reduce(total))
@@ -100,32 +104,36 @@ def analyse(cohorts: list[Cohort], study: Study) -> dict[str, Array]:
     phi = grid.reduce(np.array(survival)) - target.augmentation(survival)
     raw = [np.column_stack([c.values for c in cohort.covariates]) for cohort in cohorts]
     bases = [(x - raw[0].mean(axis=0)) / raw[0].std(axis=0) for x in raw]
-    shared = [
-        as_cox(fit_arm_model(bases[0][own], data.outcome.take(own), grid, 5), np.zeros(1), grid)
-        for own in (data.cohort.arm == 0, data.cohort.arm == 1)
+    arms = [
+        (fit_arm_model(bases[0][data.cohort.arm == a], np.ones(1), data.of_arm(a), grid, 5),)
+        for a in (0, 1)
     ]
+    shared = [SharedModel(tuple(arms), np.zeros(1), grid).cox(arm) for arm in (0, 1)]
     xi = grid.reduce(np.array([model.survival(bases[0]) for model in shared])) - phi
     rows, theta = phi.shape[1], phi.mean(axis=1)
-    extra = (2 / rows) ** 2
+    phi, xi = (np.tensordot(CHANNELS, values, 1) for values in (phi, xi))
+    extra = (CHANNELS**2).sum(axis=1, keepdims=True) * (2 / rows) ** 2
     b = xi.var(axis=1) / rows + extra
-    g = -((phi - theta[:, None]) * xi).mean(axis=1) / rows + extra
-    weight, shift = np.zeros((2, *theta.shape))
+    g = -((phi - phi.mean(axis=1, keepdims=True)) * xi).mean(axis=1) / rows + extra
+    weight, shift = np.zeros((2, 1)), np.zeros(theta.shape)
     for source, basis in zip(sources, bases[1:], strict=True):
         gamma = minimize(lambda c, x=basis: logsumexp(x @ c) + 5e-4 * c @ c, 0 * basis[0]).x
         omega = np.minimum(len(basis) * softmax(basis @ gamma), 20)
         u = source.augmentation([model.survival(basis) for model in shared])
         u *= (omega / omega.mean())[:, None]
-        chi, v = (
-            xi.mean(axis=1) - u.mean(axis=1),
-            u.var(axis=1) / len(basis) + (2 / len(basis)) ** 2,
+        chi, r = (
+            xi.mean(axis=1) - CHANNELS @ u.mean(axis=1),
+            rows * (omega @ omega) / omega.sum() ** 2,
         )
-        w = np.maximum(0, 1 - chi**2 / (5 * b)) / v
+        w = np.maximum(0, 1 - (chi**2 / (b * (1 + r) / 2)).mean(axis=1, keepdims=True) / 5) / r
         weight, shift = weight + w, shift + w * chi
-    m = 0.7 * np.minimum(np.maximum(g, 0) / (1 + b * weight), 1 / np.maximum(weight, 1e-300))
+    slope = np.maximum((g / b).mean(axis=1, keepdims=True), 0)
+    m = 0.7 * np.minimum(slope / (1 + weight), 1 / np.maximum(weight, 1e-300))
+    fed = theta + np.linalg.solve(CHANNELS, m * shift)
 
     pooled = Site(SiteModels(stack(cohorts), study))
     in_target = np.arange(len(pooled.data.cohort)) < rows
     survival = [pooled.curves(arm, censoring=False) for arm in (0, 1)]
     ccod = in_target[:, None] * grid.reduce(np.array(survival))
     ccod -= pooled.chance(in_target)[:, None] * pooled.augmentation(survival)
-    return {"target": theta, "fed": theta + m * shift, "ccod": ccod.sum(axis=1) / rows}
+    return {"target": theta, "fed": fed, "ccod": ccod.sum(axis=1) / rows}
