@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
+from site_app.cohort import Cohort
 from site_app.estimation.moments import Moments
 from site_app.estimation.site_models import SiteModels
 from site_app.models.ensemble import FLOOR
@@ -11,6 +12,7 @@ from site_app.models.scores import curves_from
 from study_protocol.base.records import Array
 from study_protocol.inference.curves import CurveEstimate
 from study_protocol.plan.grid import TimeGrid
+from study_protocol.plan.layout import Layout
 from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
 
@@ -18,10 +20,10 @@ BAND_DRAWS = 5000
 _FOLLOWED_STEPS = 20  # the share still followed is rounded down, so that it shows nobody's exit
 
 
-def exact_follow_up(site: SiteModels) -> tuple[TimeGrid, FollowUp]:
+def exact_follow_up(cohort: Cohort, layout: Layout) -> tuple[TimeGrid, FollowUp]:
     """A grid through every observed time, and the rows on it. It never leaves the site."""
-    grid = TimeGrid.through(np.unique(site.cohort.time), site.layout.times, site.grid.horizon)
-    return grid, FollowUp.of(site.cohort, grid)
+    grid = TimeGrid.through(np.unique(cohort.time), layout.times, layout.grid.horizon)
+    return grid, FollowUp.of(cohort, grid)
 
 
 def curve_estimate(site: SiteModels, moments: Moments, sizes: Array) -> CurveEstimate:
@@ -51,7 +53,7 @@ def own_curves(site: SiteModels, moments: Moments) -> CurveEstimate:
     curves = curve_estimate(site, moments, site.effective_sizes())
     if site.x.shape[1] or site.chances_by_row:
         return curves
-    grid, follow_up = exact_follow_up(site)
+    grid, follow_up = exact_follow_up(site.cohort, site.layout)
     value = curves.value.copy()
     for arm in site.arms:
         causes = follow_up.take(site.cohort.arm == arm).causes()

@@ -61,8 +61,9 @@ class Comparison:
 
 
 def comparisons(site: SiteModels) -> list[Comparison]:
-    """One for each treated arm."""
-    follow_up, cohort = exact_follow_up(site)[1].causes()[0], site.cohort
+    """One for each treated arm. They take every row, however small its arm."""
+    cohort = site.all_rows
+    follow_up = exact_follow_up(cohort, site.layout)[1].causes()[0]
     stratum = np.zeros(len(cohort)) if cohort.stratum is None else cohort.stratum
     pairs = (np.isin(cohort.arm, (0, arm)) for arm in site.every_arm[1:])
     return [Comparison.of(follow_up.take(r), cohort.arm[r] > 0, stratum[r]) for r in pairs]

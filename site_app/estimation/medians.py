@@ -15,7 +15,11 @@ from study_protocol.inference.intervals import wilson
 
 def own_medians(site: SiteModels) -> Array:
     """(arms, 3): where survival, its lower and its upper score limit reach a half, or NaN."""
-    grid, follow_up = (site.grid, site.follow_up) if site.x.shape[1] else exact_follow_up(site)
+    grid, follow_up = (
+        (site.grid, site.follow_up)
+        if site.x.shape[1]
+        else exact_follow_up(site.cohort, site.layout)
+    )
     medians, sizes = np.full((len(site.every_arm), 3), np.nan), site.effective_sizes()
     z = ndtri((1 + site.study.level) / 2)
     for arm in site.arms:

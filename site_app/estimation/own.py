@@ -1,5 +1,7 @@
 """A site's estimates from its own rows alone, and their terms of the sums for all regions."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from site_app.estimation.curves import own_curves
@@ -37,53 +39,63 @@ def own_estimate(site: SiteModels, moments: Moments) -> OwnEstimate:
     )
 
 
-def own_terms(site: SiteModels, own: OwnEstimate, large_enough: Array) -> Array:
-    """`OwnSums`, flat. An arm counts only if it is `large_enough`.
-
-    The overall curves take a site only where it has every arm: otherwise the arms would stand for
-    different mixes of regions, and their difference would not be a treatment effect.
-    """
-    study, layout, quantities = site.study, site.layout, Quantities.of(site.study)
-    support = site.supported() & large_enough[:, None]
-    size = support.all(axis=0) * own.rows.sum()
-    smooth = quantities.informed(Scores.of(quantities, own.curves).gradient, support)
-    paired = large_enough[quantities.term_arm].all(axis=0)
-    usable = np.where(quantities.each(lambda entry: entry.is_smooth), smooth, paired)
-    value, variance = working_moments(quantities, own_estimates(study, own))
-    precision = divide(usable & np.isfinite(value + variance), np.nan_to_num(variance))
-    direction = np.where(usable, value, np.nan)
-
-    direction = _direction_of_ratios(quantities, own, support, direction)
-    score, information = np.zeros((2, len(large_enough) - 1, len(LOG_HAZARD_RATIOS)))
-    log_rank = np.zeros((len(score), 2))
-    for arm, comparison in enumerate(comparisons(site) if own.hazard.size else []):
-        if large_enough[0] and large_enough[arm + 1]:
-            score[arm], information[arm] = np.transpose([*map(comparison.score, LOG_HAZARD_RATIOS)])
-            log_rank[arm] = comparison.log_rank
-    excess, spread = log_rank[quantities.arm - 1].T
-    direction = np.where(quantities.is_fused, direction, np.where(spread > 0, excess, np.nan))
-    value, sampling = (
-        np.nan_to_num(value),
-        own.curves.covariance - layout.one_more_event(own.curves.sizes),
-    )
-    return OwnSums(
-        regions=np.array([size.any()], dtype=float),
-        rows=own.rows * size.any(),
-        events=own.events * size.any(),
-        size=size,
-        curves=size * own.curves.value,
-        covariance=layout.outer(np.broadcast_to(size, layout.shape)) * sampling,
+def own_terms(site: SiteModels, own: OwnEstimate | None = None) -> Array:
+    """`OwnSums`, flat. No briefing enters them, so they need no guard against one."""
+    study, quantities = site.study, Quantities.of(site.study)
+    sums = OwnSums.read(study, np.zeros(OwnSums.length(study)))
+    value, variance, direction = np.full((3, len(quantities)), np.nan)
+    if site.arms:
+        own = own or own_estimate(site, own_moments(site))
+        sums = _with_curves(sums, site, own)
+        value, variance, direction = _effects(site, own)
+    if not quantities.is_fused.all():
+        pairs, hazard = comparisons(site), ~quantities.is_fused
+        scores = np.array([[*map(pair.score, LOG_HAZARD_RATIOS)] for pair in pairs])
+        found = np.array([pair.summary() for pair in pairs])
+        sums = replace(
+            sums, score=scores[..., 0], information=scores[..., 1], log_rank=found[:, 2:]
+        )
+        value[hazard], variance[hazard], excess, spread = found[quantities.arm[hazard] - 1].T
+        direction[hazard] = np.where(spread > 0, excess, np.nan)
+    precision = divide(np.isfinite(value + variance), np.nan_to_num(variance))
+    return replace(
+        sums,
         precision=precision,
-        weighted=precision * value,
-        squared=precision * value**2,
+        weighted=precision * np.nan_to_num(value),
+        squared=precision * np.nan_to_num(value) ** 2,
         estimated=precision > 0,
         compared=~np.isnan(direction),
         above=direction > 1e-12,
         below=direction < -1e-12,
-        score=score,
-        information=information,
-        log_rank=log_rank,
     ).flat(study)
+
+
+def _with_curves(sums: OwnSums, site: SiteModels, own: OwnEstimate) -> OwnSums:
+    """The overall curves take a site only where it has every arm: otherwise the arms would stand
+    for different mixes of regions, and their difference would not be a treatment effect."""
+    layout, size = site.layout, site.supported().all(axis=0) * own.rows.sum()
+    if not size.any():
+        return sums
+    sampling = own.curves.covariance - layout.one_more_event(own.curves.sizes)
+    return replace(
+        sums,
+        regions=np.ones(1),
+        rows=own.rows,
+        events=own.events,
+        size=size,
+        curves=size * own.curves.value,
+        covariance=layout.outer(np.broadcast_to(size, layout.shape)) * sampling,
+    )
+
+
+def _effects(site: SiteModels, own: OwnEstimate) -> tuple[Array, Array, Array]:
+    """Each quantity's value, variance and direction on the working scale; NaN where it has none."""
+    quantities, support = Quantities.of(site.study), site.supported()
+    informed = quantities.informed(Scores.of(quantities, own.curves).gradient, support)
+    usable = informed | quantities.each(lambda entry: entry.reads("median"))
+    moments = working_moments(quantities, own_estimates(site.study, own))
+    value, variance = np.where(usable, moments, np.nan)
+    return value, variance, _direction_of_ratios(quantities, own, support, value)
 
 
 def _direction_of_ratios(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from site_app.estimation.moments import SplitMoments
-from site_app.estimation.own import own_estimate, own_moments, own_terms
+from site_app.estimation.own import own_terms
 from site_app.estimation.site_models import SiteModels
 from site_app.models.density_ratio import DensityRatio, effective_size, fit_density_ratio
 from site_app.models.encoding import encode, in_rare_categories
@@ -15,7 +15,7 @@ from study_protocol.base.errors import DataError
 from study_protocol.base.records import Array
 from study_protocol.inference.arrays import empty, split_count
 from study_protocol.inference.briefing import FARTHEST, Briefing
-from study_protocol.inference.terms import Discrepancy, OwnSums
+from study_protocol.inference.terms import Discrepancy
 from study_protocol.plan.layout import Layout, transform
 from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
@@ -73,12 +73,7 @@ def compare(site: SiteModels, briefing: Briefing, floor: float = MIN_EFFECTIVE_S
 
         found = Counterpart(*private_counterpart(site.all_rows, study, briefing, floor))
         return discrepancy(study, briefing, found)
-    own = empty()
-    if study.shares_own_estimates:
-        own = np.zeros(OwnSums.length(study))
-        if site.arms:
-            large_enough = np.isin(site.every_arm, site.arms) & (site.effective_sizes() >= floor)
-            own = own_terms(site, own_estimate(site, own_moments(site)), large_enough)
+    own = own_terms(site) if study.shares_own_estimates else empty()
     found = counterpart(site, briefing, floor)
     return discrepancy(study, briefing, found).model_copy(update={"own": own})
 

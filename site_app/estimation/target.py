@@ -98,14 +98,14 @@ def summarise_target(site: SiteModels) -> tuple[TargetSummary, Briefing]:
         site, SharedModel(models, mean, site.grid), basis, moments
     )
     own = own_estimate(site, moments)
-    extra, every_arm = layout.one_more_event(own.curves.sizes), np.ones(len(site.arms), dtype=bool)
+    extra = layout.one_more_event(own.curves.sizes)
     summary = TargetSummary(
         own=own,
         anchor_covariance=anchor.covariance + extra,
         cross_covariance=anchor.cross + extra,
         miss=anchor.miss,
         band_critical=band_critical_values(study, moments, own.curves.sizes),
-        own_terms=own_terms(site, own, every_arm) if study.shares_own_estimates else empty(),
+        own_terms=own_terms(site, own) if study.shares_own_estimates else empty(),
     )
     gradient = variance = empty()
     if study.borrowing == "pointwise":

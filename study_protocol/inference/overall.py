@@ -74,8 +74,8 @@ def consistency(
         region=region.estimate,
         overall=overall.estimate,
         retained=retained,
-        retained_lower=np.where(unknown, np.nan, divide(b - root, a, -np.inf)),
-        retained_upper=np.where(unknown, np.nan, divide(b + root, a, np.inf)),
+        retained_lower=np.where(unknown, np.nan, np.fmin(divide(b - root, a, -np.inf), retained)),
+        retained_upper=np.where(unknown, np.nan, np.fmax(divide(b + root, a, np.inf), retained)),
         same_direction=agreeing.round(),
         regions=sums.compared.round(),
         q=np.where(degrees > 0, heterogeneity, np.nan),
@@ -91,8 +91,8 @@ def _covariance(
     share = divide(own.rows.sum(), sums.size)[quantities.column]
     ours = Scores.of(quantities, own.curves).gradient
     theirs = Scores.of(quantities, overall_curves(layout, sums, own.curves)).gradient * share
-    # The one more event in the overall variance is not the target's.
-    sampling = own.curves.covariance - layout.one_more_event(own.curves.sizes)
-    smooth = np.einsum("iq,ijq,jq->q", ours, quantities.between_terms(sampling), theirs)
+    smooth = np.einsum(
+        "iq,ijq,jq->q", ours, quantities.between_terms(own.curves.covariance), theirs
+    )
     kinds = [quantities.each(lambda entry: entry.is_smooth), quantities.is_fused]
     return np.select(kinds, [smooth, share[0] * part], whole)

@@ -91,6 +91,29 @@ def test_a_region_that_lacks_an_arm_is_left_out_of_the_overall_result_with_a_not
     assert "leave out 1 of the 3 regions" in " ".join(result.findings)
 
 
+def test_small_regions_count_in_the_overall_result_and_tiny_ones_in_its_hazard_ratio():
+    frame = trial((200, 16, 14, 6, 4, 3), seed=4)
+    result = fit(frame, **KEYS | ASKED | {"horizon": 20, "times": [20], "covariates": []})
+    pooled = frame.assign(centre=frame.site, site="A")
+    stratified = fit(pooled, **KEYS | ASKED | {"horizon": 20, "times": [20]}, strata="centre")
+    ours, theirs = (
+        rows_of(result, "overall", "hazard_ratio"),
+        rows_of(stratified, "target", "hazard_ratio"),
+    )
+    assert ours.p_value[0] == pytest.approx(theirs.p_value[0], abs=1e-12)
+    assert ours.estimate[0] == pytest.approx(theirs.estimate[0], rel=1e-3)
+    large_enough = (frame.groupby(["site", "arm"]).size().unstack().min(axis=1) >= 5).sum()
+    assert result.context.counts["overall"].regions == large_enough == 3
+
+
+def test_a_region_that_is_the_whole_retains_all_of_it():
+    table = fit(FRAME, **KEYS | ASKED | {"sources": [], "covariates": []}).consistency
+    for limit in (table.retained_lower, table.retained, table.retained_upper):
+        np.testing.assert_allclose(limit[np.isfinite(limit)], 1, atol=0.03)
+    assert np.isfinite(table.retained_lower).any()
+    assert table.retained.between(table.retained_lower, table.retained_upper).all()
+
+
 def test_everything_comes_through_the_encrypted_sum():
     names = [*ASKED["estimands"], "median_control", "median_treated", "median_difference"]
     keys = {"estimands": names, "methods": ["overall", "ivw"], "bias_bound": 0.01, "horizon": 85}
