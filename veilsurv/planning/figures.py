@@ -10,8 +10,9 @@ from matplotlib.ticker import PercentFormatter
 
 from veilsurv.planning.design import Design
 from veilsurv.planning.scenarios import NULL, PLANNED
-from veilsurv.planning.words import METHODS, error_unit, shown
+from veilsurv.planning.words import error_unit, shown
 from veilsurv.report import style
+from veilsurv.report.words import METHOD_NAMES
 
 _STYLES: dict[str, dict[str, Any]] = {
     "target": style.METHOD_STYLES["target"],
@@ -38,7 +39,9 @@ def characteristics(design: Design, table: pd.DataFrame) -> Figure:
     figure, panels = style.panels(4, per_row=2, height=3.0)
     for axes, (column, title) in zip(panels, titles.items(), strict=True):
         for method, rows in table.groupby("method", sort=False):
-            entries[METHODS[str(method)]] = _line(axes, design, rows, column, _STYLES[str(method)])
+            entries[METHOD_NAMES[str(method)]] = _line(
+                axes, design, rows, column, _STYLES[str(method)]
+            )
         marks = _frame(axes, design, table, column)
         if column in nominal:
             level = axes.axhline(nominal[column], color="black", linewidth=0.9, linestyle=":")

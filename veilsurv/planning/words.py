@@ -10,8 +10,8 @@ from study_protocol.plan.study import Study
 from veilsurv.planning.characteristics import Plan
 from veilsurv.planning.design import Design
 from veilsurv.planning.scenarios import NULL, PLANNED
+from veilsurv.report.words import METHOD_NAMES
 
-METHODS = {"target": "Target-only", "fed": "Fused", "bounded": "Bounded"}
 Rows = list[list[str]]  # the first is the header
 
 
@@ -63,7 +63,9 @@ def answer(design: Design, characteristics: pd.DataFrame, consistency: pd.DataFr
 
     def each(scenario: str) -> str:
         rows = characteristics[characteristics.scenario == scenario].to_dict("records")
-        return ", ".join(f"{METHODS[row['method']].lower()} {_share(row, 'power')}" for row in rows)
+        return ", ".join(
+            f"{METHOD_NAMES[row['method']].lower()} {_share(row, 'power')}" for row in rows
+        )
 
     planned = consistency[consistency.scenario == PLANNED].iloc[0]
     sentences = [
@@ -114,7 +116,7 @@ def characteristic_rows(design: Design, table: pd.DataFrame) -> Rows:
     for row in table.to_dict("records"):
         shares = [_share(row, column) for column in ("power", "one_sided_error", "coverage")]
         error = f"{_number(row['rmse'], '#.3g')} ({_number(row['rmse_mcse'], '#.2g')})"
-        method, borrowed = METHODS[row["method"]], _number(row["borrowed"], ".0%")
+        method, borrowed = METHOD_NAMES[row["method"]], _number(row["borrowed"], ".0%")
         rows.append([row["scenario"], method, *shares, error, borrowed])
     return rows
 
