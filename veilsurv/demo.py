@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import tomli_w
 
+from study_protocol.plan.catalogue import DEFAULT_ESTIMANDS
 from study_protocol.plan.study import Study
 
 LAST_DAY = 601
+_DOSES = ("low", "high")
 # Table 1 of Liu et al.: rows and diagnoses (treated, control), then the treated arm's mean and
 # SD of age, weight and risk score.
 _REGIONS = {
@@ -24,9 +27,18 @@ class Demo:
     frame: pd.DataFrame
     study: Study
 
+    def study_file(self) -> bytes:
+        """The keys that the demo sets, and the format's version."""
+        keys = self.study.model_dump(mode="json", include=self.study.model_fields_set)
+        return tomli_w.dumps({"format_version": self.study.format_version, **keys}).encode()
 
-def synthetic_amp(seed: int = 0) -> pd.DataFrame:
-    """Invented people in four regions, with the AMP trials' published sizes and event counts."""
+
+def synthetic_amp(seed: int = 0, *, doses: bool = False) -> pd.DataFrame:
+    """Invented people in four regions, with the AMP trials' published sizes and event counts.
+
+    `doses` adds the column `dose`. The trials randomised equally to placebo, a low and a high dose.
+    Liu et al. count the doses together, so each region's antibody group is halved at random.
+    """
     rng, parts = np.random.default_rng(seed), []
     for region, (sizes, diagnoses, age, weight, score) in _REGIONS.items():
         for antibody, rows, events in zip((1, 0), sizes, diagnoses, strict=True):
@@ -48,6 +60,10 @@ def synthetic_amp(seed: int = 0) -> pd.DataFrame:
                 "risk_score": risk_score.round(2),
             }
             parts.append(pd.DataFrame(part))
+    if doses:
+        for group in parts:
+            halves = rng.permutation(np.resize(_DOSES, len(group)))
+            group["dose"] = np.where(group.antibody == 1, halves, "placebo")
     return pd.concat(parts, ignore_index=True)
 
 
@@ -71,36 +87,65 @@ def flchain() -> pd.DataFrame:
     )
 
 
+def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.assign(subject=[f"P{row:04}" for row in range(1, len(frame) + 1)])[
+        ["subject", *frame]
+    ]
+
+
+def _amp(*, doses: bool) -> Demo:
+    caption = (
+        "SYNTHETIC data: invented people, shaped like the published summary of the AMP HIV "
+        "prevention trials. The results say nothing about those trials."
+    )
+    study = Study(
+        title="An antibody to prevent HIV-1 (synthetic)",
+        endpoint="HIV-1 diagnosis",
+        population="All randomised participants",
+        target="South Africa",
+        site="region",
+        subject="subject",
+        time="days",
+        time_unit="days",
+        event="hiv",
+        treatment="antibody",
+        arm_labels=["Placebo", "Antibody"],
+        covariates=["age", "weight", "risk_score"],
+        horizon=600,
+        estimands=[*DEFAULT_ESTIMANDS, "risk_ratio"],
+        primary_estimand="risk_ratio",
+    )
+    if doses:
+        caption += " The antibody group is split at random between the doses."
+        study = study.replace(
+            treatment="dose",
+            control="placebo",
+            arms=_DOSES,
+            arm_labels=["Placebo", "Low dose", "High dose"],
+            multiplicity="bonferroni",
+        )
+    return Demo(caption, _numbered(synthetic_amp(doses=doses)), study)
+
+
 def load(name: str) -> Demo:
-    """The demo "amp" or "flchain"."""
-    if name == "amp":
-        caption = (
-            "SYNTHETIC data: invented people, shaped like the published summary of the AMP HIV "
-            "prevention trials. The results say nothing about those trials."
-        )
-        study = Study(
-            target="South Africa",
-            site="region",
-            time="days",
-            time_unit="days",
-            event="hiv",
-            treatment="antibody",
-            covariates=["age", "weight", "risk_score"],
-            horizon=600,
-        )
-        return Demo(caption, synthetic_amp(), study)
+    """The demo "amp", "amp-doses" or "flchain"."""
+    if name != "flchain":
+        return _amp(doses=name == "amp-doses")
     caption = (
         "Real data: the flchain cohort (Dispenzieri et al. 2012, as shipped by scikit-survival). "
         "It is no trial: 'treated' means male, and the sites are groups by free light chain level."
     )
     study = Study(
+        endpoint="Death",
         target="A",
         site="site",
+        subject="subject",
         time="days",
         time_unit="days",
         event="death",
         treatment="male",
+        arm_labels=["Female", "Male"],
         covariates=["age", "mgus", "sample_year"],
         horizon=3675,
     )
-    return Demo(caption, flchain(), study)
+    return Demo(caption, _numbered(flchain()), study)

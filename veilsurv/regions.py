@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Self
 from study_protocol.base.errors import DataError
 from veilsurv import storage
 from veilsurv.federation import Federation
+from veilsurv.report.studio import Studio
 from veilsurv.report.view import RegionsView
 from veilsurv.result import Result
 
@@ -47,28 +48,44 @@ class Regions(RegionsView):
         return self.summary()
 
     def plot(self, name: str = "forest") -> "Figure":
-        """The "forest" plot of contrasts, or each region's "curves"."""
-        from veilsurv.report.figures import draw_regions
+        """The "forest" plot of contrasts, or each region's "curves". With several treated arms,
+        "forest" is the first one's, "forest_2" the second's, and so on."""
+        from veilsurv.report.figures import draw, regional_charts
 
-        return draw_regions(self, name)
+        return draw(regional_charts(self), name)
 
-    def files(self) -> dict[str, bytes]:
-        """Every file that `save` writes, by name."""
-        from veilsurv.report.page import regions_files
-
+    def _gathered(self, of_result: Callable[[Result], dict[str, bytes]]) -> dict[str, bytes]:
         index = {"folders": self.folders, "skipped": dict(self.skipped)}
         files = {
             "estimates.csv": storage.to_csv(self.estimates),
             "regions.json": storage.to_json(index),
         }
+        if len(self.first.consistency):
+            files["consistency.csv"] = storage.to_csv(self.consistency)
         for name, folder in self.folders.items():
-            own = storage.with_manifest(self.results[name].files())
+            own = storage.with_manifest(of_result(self.results[name]))
             files |= {f"{folder}/{file}": content for file, content in own.items()}
-        return files | regions_files(self)
+        return files
 
-    def save(self, dir: str | os.PathLike[str]) -> Path:
-        """Write an overview, and each target's whole result in a subfolder."""
-        storage.write_folder(Path(dir), self.files())
+    def data_files(self) -> dict[str, bytes]:
+        """The tables, and the files that `load` reads, by name."""
+        return self._gathered(Result.data_files)
+
+    def files(self) -> dict[str, bytes]:
+        """Every file that `save` writes, by name."""
+        with Studio() as studio:
+            return self.files_from(studio)
+
+    def files_from(self, studio: Studio | None) -> dict[str, bytes]:
+        """`files`, with the figures that `studio` paints, or with none."""
+        from veilsurv.report.page import regions_files
+
+        return self._gathered(lambda own: own.files_from(studio)) | regions_files(self, studio)
+
+    def save(self, dir: str | os.PathLike[str], *, figures: bool = True) -> Path:
+        """Write an overview, and each target's whole result in a subfolder. `figures=False` leaves
+        out the figures, which take most of the time."""
+        storage.write_folder(Path(dir), self.files() if figures else self.files_from(None))
         return Path(dir)
 
     @classmethod

@@ -10,6 +10,7 @@ from site_app.review.diagnostics import SiteDiagnostics
 from study_protocol.base.records import Array
 from study_protocol.inference.results import Band, Estimates, Fusion
 from veilsurv import storage, tables
+from veilsurv.report.studio import Studio
 from veilsurv.report.view import Context, ResultView
 from veilsurv.run_record import RunRecord
 
@@ -63,7 +64,7 @@ class Result(ResultView):
         return replace(self, run=self.run.model_copy(update=changes))
 
     def summary(self) -> str:
-        """The answer in words and a table, fused beside target-only."""
+        """The conclusion in words, and the main tables."""
         from veilsurv.report.text import summary
 
         return summary(self)
@@ -74,15 +75,15 @@ class Result(ResultView):
     @property
     def figures(self) -> tuple[str, ...]:
         """The names that `plot` takes for this result."""
-        from veilsurv.report.figures import available
+        from veilsurv.report.figures import charts
 
-        return tuple(available(self))
+        return tuple(charts(self))
 
     def plot(self, name: str = "curves") -> "Figure":
         """One of `figures`, as a matplotlib figure."""
-        from veilsurv.report.figures import draw
+        from veilsurv.report.figures import charts, draw
 
-        return draw(self, name)
+        return draw(charts(self), name)
 
     def data_files(self) -> dict[str, bytes]:
         """The files that `load` reads, by name."""
@@ -99,13 +100,19 @@ class Result(ResultView):
 
     def files(self) -> dict[str, bytes]:
         """Every file that `save` writes, by name."""
+        with Studio() as studio:
+            return self.files_from(studio)
+
+    def files_from(self, studio: Studio | None) -> dict[str, bytes]:
+        """`files`, with the figures that `studio` paints, or with none."""
         from veilsurv.report.page import report_files
 
-        return self.data_files() | report_files(self)
+        return report_files(self, studio) | self.data_files()
 
-    def save(self, dir: str | os.PathLike[str]) -> Path:
-        """Write the tables, the figures and report.html, replacing an earlier result there."""
-        storage.write_folder(Path(dir), self.files())
+    def save(self, dir: str | os.PathLike[str], *, figures: bool = True) -> Path:
+        """Write the tables, report.html, report-tables.docx and the figures, replacing an earlier
+        result there. `figures=False` leaves out the figures, which take most of the time."""
+        storage.write_folder(Path(dir), self.files() if figures else self.files_from(None))
         return Path(dir)
 
     @classmethod

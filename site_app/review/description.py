@@ -1,5 +1,7 @@
 """One arm's rows, described without any model."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from site_app.cohort import Cohort
@@ -48,6 +50,16 @@ def describe_arm(cohort: Cohort, arm: int, horizon: float) -> ArmDescription:
         longest_follow_up=rows.time.max(initial=0),
         covariates=described,
     )
+
+
+def spelled(cohort: Cohort, columns: Iterable[str]) -> list[str]:
+    """A design's column names, with categories as this site writes them."""
+    spellings = {
+        f"{own.name} = {label}": f"{own.name} = {spelling}"
+        for own in cohort.covariates
+        for label, spelling in zip(own.labels or (), own.spellings or (), strict=False)
+    }
+    return [spellings.get(column, column) for column in columns]
 
 
 def _median_follow_up(rows: Cohort) -> float | None:

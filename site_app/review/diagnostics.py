@@ -12,7 +12,7 @@ from site_app.models.density_ratio import CAP, effective_size
 from site_app.models.encoding import standardise
 from site_app.models.ensemble import FLOOR
 from site_app.models.follow_up import FollowUp
-from site_app.review.description import ArmDescription, describe_arm, steps
+from site_app.review.description import ArmDescription, describe_arm, spelled, steps
 from study_protocol.base.records import Array, Record
 from study_protocol.inference.briefing import Briefing
 from study_protocol.plan.keys import PROPENSITIES
@@ -42,7 +42,8 @@ class SiteDiagnostics(Record):
     effective_size: float = 0
     unmatched_rows: int = 0
     floored_propensity: int = 0
-    floored_censoring: int = 0
+    floored_censoring: int = 0  # rows whose censoring survival was raised to its floor
+    vanishing_censoring: int = 0  # those among them for which it was below `FLOOR`
     capped_ratio: int = 0
     expected_events: float = 0  # by the horizon, under the target's shared model
     e_value: float | None = None  # of this site's own weighted Kaplan-Meier risk ratio
@@ -100,7 +101,7 @@ def _arm_comparison(site: SiteModels) -> dict[str, object]:
         control, *others = (weights[rows] @ x[rows] / weights[rows].sum() for rows in arms)
         gaps = (np.array(others) - control) / spread
         farthest = gaps[np.abs(gaps).argmax(axis=0), range(len(names))]
-        return dict(zip(names, farthest.tolist(), strict=True))
+        return dict(zip(spelled(site.cohort, names), farthest.tolist(), strict=True))
 
     used = site.study.propensity if isinstance(site.study.propensity, str) else "known"
     models = {used: site.propensity}
@@ -128,11 +129,14 @@ def _survival(site: SiteModels, briefing: Briefing, is_target: bool) -> dict[str
     """Predictions at the horizon: by the target's own ensemble, or at a source by S~."""
     alignment, rows = align(site, briefing), len(site.cohort)
     survival, censoring, floored, expected = np.empty(rows), np.empty(rows), 0, 0.0
+    vanishing = 0
     for block in site.blocks():
         curves = site.censoring_models[block.arm].survival(block.rows)
         last = site.follow_up.last[block.rows]
         censoring[block.rows] = curves[:, -2]
-        floored += int(((last > 0) & (curves[np.arange(len(last)), last - 1] < FLOOR)).sum())
+        used = np.where(last > 0, curves[np.arange(len(last)), last - 1], 1)
+        floored += int((used < site.censoring_floors[block.arm][last - 1]).sum())
+        vanishing += int((used < FLOOR).sum())
         shared, basis = alignment.shared.cox(block.arm), alignment.basis[block.rows]
         expected += float(shared.risk(basis) @ shared.hazard[0, last])
         if is_target:
@@ -158,12 +162,13 @@ def _survival(site: SiteModels, briefing: Briefing, is_target: bool) -> dict[str
         "histograms": histograms,
         "ensemble_weights": weights,
         "floored_censoring": floored,
+        "vanishing_censoring": vanishing,
         "expected_events": expected,
         "effective_size": float(rows),
     }
     if is_target:
         return parts
-    omega, columns = alignment.ratio.weights, briefing.encoding.columns
+    omega, columns = alignment.ratio.weights, spelled(site.cohort, briefing.encoding.columns)
     histograms["density ratio"] = _histogram(omega, CAP)
     offset = briefing.offset(alignment.basis)
     gaps = {"unweighted": offset.mean(axis=0), "weighted": omega @ offset / max(omega.sum(), 1)}
@@ -185,7 +190,7 @@ def _associations(site: SiteModels) -> dict[str, object]:
             return {}
         fit = fit_cox(site.x[rows], follow_up.take(rows), strata=site.cohort.arm[rows])
         ratios = np.exp(fit.coefficients * spread).tolist()
-        return dict(zip(site.encoding.columns, ratios, strict=True))
+        return dict(zip(spelled(site.cohort, site.encoding.columns), ratios, strict=True))
 
     ratios = {
         "event": per_sd(site.follow_up.causes()[0]),

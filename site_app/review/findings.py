@@ -5,11 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
-from site_app.estimation.site_models import SiteModels
-from site_app.estimation.source import MIN_EFFECTIVE_SIZE, counterpart
+from site_app.estimation.site_models import MOST_INFLATION, SiteModels
+from site_app.estimation.source import FEWEST_IN_A_CATEGORY, MIN_EFFECTIVE_SIZE, counterpart
 from site_app.models.density_ratio import CAP
-from site_app.models.encoding import standardise
+from site_app.models.encoding import in_rare_categories, standardise
 from site_app.models.ensemble import FLOOR
+from site_app.review.description import spelled
 from site_app.review.diagnostics import SiteDiagnostics, describe_site, diagnose
 from study_protocol.base.errors import counted
 from study_protocol.base.limits import FOLDS, MIN_ARM
@@ -104,7 +105,7 @@ def data_findings(
 
 
 def _covariate_findings(site: SiteModels) -> Iterator[str]:
-    x, names = site.x, np.array(site.encoding.columns, dtype=object)
+    x, names = site.x, np.array(spelled(site.cohort, site.encoding.columns), dtype=object)
     varying = {code.name for code in site.encoding.codes if code.columns}
     if constant := [name for name in site.study.adjusted_for if name not in varying]:
         yield (
@@ -163,10 +164,16 @@ def _model_findings(found: SiteDiagnostics) -> Iterator[str]:
             "randomised trial set `propensity` to the known probability; otherwise restrict the "
             "study to people who could get either treatment."
         )
-    if found.floored_censoring:
+    if found.vanishing_censoring:
         yield (
             f"Positivity: censoring survival is near 0, and {found.floored_censoring:,} weights "
-            f"were floored at {FLOOR}. Late estimates rest on few people; lower `horizon`."
+            "were floored. Late estimates rest on few people; lower `horizon`."
+        )
+    elif found.floored_censoring > sum(arm.rows for arm in found.arms) / 100:
+        yield (
+            f"Positivity: {found.floored_censoring:,} censoring weights were limited to "
+            f"{MOST_INFLATION:g} times their arm's average. Censoring depends strongly on the "
+            "covariates, so late estimates lean on the event model; consider a lower `horizon`."
         )
     if len(found.arm_balance) > 1 and (weighted := list(found.arm_balance.values())[1]):
         # Randomisation alone leaves differences of this size, and the event model adjusts for them.
@@ -205,10 +212,14 @@ def _source_findings(
                 "target has. Weighting cannot mend that; check the spelling, or merge categories."
             )
     if found.unmatched_rows:
+        rare = in_rare_categories(site.cohort, briefing.encoding, FEWEST_IN_A_CATEGORY).any()
+        causes = [f"their category has fewer than {FEWEST_IN_A_CATEGORY} rows here"] if rare else []
+        if unmatched or not rare:
+            value = f"their value of {_quoted(unmatched)}" if unmatched else "one of their values"
+            causes.insert(0, f"the target has {value} in fewer than {study.min_cell} rows")
         yield (
-            f"Weight 0 goes to {counted(found.unmatched_rows)}: the target has their value of "
-            f"{_quoted(unmatched)} in fewer than {study.min_cell} rows. Check the spelling, or "
-            "merge categories."
+            f"Weight 0 goes to {counted(found.unmatched_rows)}: {', or '.join(causes)}. Check the "
+            "spelling, or merge categories."
         )
     if off := [n for n, gap in found.target_balance["weighted"].items() if abs(gap) > IMBALANCE]:
         yield (

@@ -2,18 +2,22 @@
 
 import base64
 import csv
+import shutil
 from html.parser import HTMLParser
+from itertools import combinations
 from xml.etree import ElementTree
 
+import docx
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from study_protocol.plan.study import COMPARATORS
 from tests.helpers import ESTIMANDS, KEYS, rows_of, trial
 from veilsurv import InputError, Regions, Result, fit, fit_each_target, storage
-from veilsurv.report import words
 from veilsurv.report.estimate_figures import smooth
+from veilsurv.report.rows import EFFICACY
 
 NAMES = {"A": "<script>alert(1)</script>", "B": "=cmd|' /C calc'!A0", "C": r"_$\frac{$ {{7*7}}"}
 COLUMN = '"><img src=x onerror=alert(1)>'
@@ -36,6 +40,7 @@ class Page(HTMLParser):
 def saved(tmp_path_factory):
     frame = trial().replace({"site": NAMES}).rename(columns={"age": COLUMN})
     keys = {"target": NAMES["A"], "covariates": [COLUMN, "sex"], "time_unit": "<b>$days$</b>"}
+    keys |= {"title": "<b>Title</b>", "arm_labels": ["<b>$0", "_$1$"]}
     result = fit(frame, **KEYS | keys, estimands=ESTIMANDS, methods=COMPARATORS)
     return result, result.save(tmp_path_factory.mktemp("report") / "out")
 
@@ -45,7 +50,7 @@ def test_names_with_markup_stay_text_in_the_page_and_its_figures(saved):
     assert all(name in page.text for name in (*NAMES.values(), COLUMN))
     assert not {"script", "b", "link", "a"} & {tag for tag, _ in page.tags}
     images = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
-    assert len(images) == len(saved[0].figures) == 8
+    assert len(images) == len(saved[0].figures) == 11
     labels = ""
     for source in images:
         drawing = ElementTree.fromstring(
@@ -64,10 +69,11 @@ def test_names_with_formulas_stay_text_in_spreadsheets(saved):
 def test_the_page_opens_with_the_answer_and_has_every_part(saved):
     result, folder = saved
     text = " ".join(Page(folder / "report.html").text.split())
-    last = rows_of(result, "fed", "survival_difference").iloc[-1]
-    parts = [f"is {last.estimate:.3f} (95% interval {last.lower:.3f} to {last.upper:.3f})"]
-    parts += ["Efficacy (1 - risk ratio)", "Curves", "need pooled rows", "Borrowing", "Diagnostics"]
-    parts += ["Ensemble weights", "E-value", "Who learned what", "Settings"]
+    last = rows_of(result, "target", "survival_difference").iloc[-1]
+    parts = ["<b>Title</b>", "_$1$ against <b>$0", "Endpoint", "Population"]
+    parts += [f"is {last.estimate:.3f} (95% interval {last.lower:.3f} to {last.upper:.3f}"]
+    parts += ["Assumptions", "Bias bound", "Curves", "Efficacy (1 - risk ratio)", "Comparators"]
+    parts += ["Diagnostics", "Ensemble weights", "E-value", "Who learned what", "Settings"]
     positions = [text.index(part) for part in parts]
     assert positions == sorted(positions)
     assert (folder / "figures/curves.png").read_bytes().startswith(b"\x89PNG")
@@ -76,9 +82,8 @@ def test_the_page_opens_with_the_answer_and_has_every_part(saved):
 def test_the_figures_draw_the_results_numbers(saved):
     result = saved[0]
     control, treated = result.plot().axes[0].lines[:2]
-    assert (
-        control.get_ydata().tolist() == rows_of(result, "fed", "survival_control").estimate.tolist()
-    )
+    rows = rows_of(result, "fed", "survival_control")
+    assert control.get_xydata().tolist() == [[0, 1], *rows[["time", "estimate"]].values.tolist()]
     assert control.get_linestyle() != treated.get_linestyle()
     with pytest.raises(InputError, match="Did you mean 'weights'"):
         result.plot("weight")
@@ -87,21 +92,46 @@ def test_the_figures_draw_the_results_numbers(saved):
 
 
 def test_efficacy_is_one_minus_the_risk_ratio(saved):
-    table = words.with_efficacy(saved[0].estimates).set_index("estimand")
-    np.testing.assert_allclose(table.lower["efficacy"], 1 - table.upper["risk_ratio"])
-    np.testing.assert_allclose(table.estimate["efficacy"], 1 - table.estimate["risk_ratio"])
+    ratio, row = (
+        rows_of(saved[0], "fed", "risk_ratio").iloc[-1],
+        saved[0].rows.get("fed", EFFICACY, 1),
+    )
+    assert [row.estimate, row.lower, row.upper] == [
+        1 - ratio[k] for k in ("estimate", "upper", "lower")
+    ]
 
 
-@pytest.mark.parametrize(("treated", "verdict"), [(1, "fewer or later"), (0, "more or earlier")])
-@pytest.mark.parametrize("estimand", ["survival_difference", "risk_ratio", "rmst_difference"])
-def test_the_words_get_the_direction_right(treated, verdict, estimand):
-    result = fit(trial((2000,)), **KEYS, treated=treated, estimands=[estimand])
-    assert verdict in words.answer(result)[1]
+def test_the_document_has_the_pages_tables_and_its_text_stays_text(saved):
+    file, page = docx.Document(saved[1] / "report-tables.docx"), Page(saved[1] / "report.html").text
+    assert file.paragraphs[0].text == f"<b>Title</b> — Treatment effect in {NAMES['A']}"
+    cells = [[cell.text for row in table.rows for cell in row.cells] for table in file.tables]
+    last = rows_of(saved[0], "target", "survival_difference").iloc[-1]
+    assert f"{last.estimate:.3f} ({last.lower:.3f}, {last.upper:.3f})" in cells[0]
+    assert len(cells) == 6
+    assert all(text in page for table in cells for text in table)
+    assert 'w:instr="PAGE"' in file.sections[0].footer._element.xml
+
+
+def test_no_text_of_a_figure_is_cut_off_or_lies_on_another(saved):
+    for name in saved[0].figures:
+        figure = saved[0].plot(name)
+        renderer = FigureCanvasAgg(figure).get_renderer()
+        boxes = [part.get_tightbbox(renderer) for part in (*figure.axes, *figure.legends)]
+        assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners()), name
+        assert not any(one.overlaps(other) for one, other in combinations(boxes, 2)), name
+
+
+def test_saving_without_figures_keeps_the_report_and_removes_earlier_figures(saved, tmp_path):
+    folder = saved[0].save(shutil.copytree(saved[1], tmp_path / "out"), figures=False)
+    assert not list(folder.glob("figures/*"))
+    page = Page(folder / "report.html")
+    assert "img" not in {tag for tag, _ in page.tags}
+    assert "Bias bound" in page.text
 
 
 def test_a_saved_result_loads_again_exactly(saved):
     result, loaded = saved[0], Result.load(saved[1])
-    for table in ("estimates", "weights", "bands"):
+    for table in ("estimates", "weights", "bands", "tipping"):
         pd.testing.assert_frame_equal(
             getattr(loaded, table), getattr(result, table), check_exact=True
         )

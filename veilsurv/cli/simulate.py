@@ -1,38 +1,55 @@
-"""`veilsurv demo` and `veilsurv run`."""
+"""`veilsurv demo` and `veilsurv run`.
+
+The numerical stack is imported only once the studio is open, so that its helpers load matplotlib
+on another core meanwhile.
+"""
 
 from argparse import Namespace
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from typing import TYPE_CHECKING
 
-import tomli_w
-
-from study_protocol.plan.study import Study
-from veilsurv import demo as demos
-from veilsurv import storage
 from veilsurv.cli import say
-from veilsurv.federation import Federation
 from veilsurv.progress import counting
-from veilsurv.regions import Regions
-from veilsurv.result import Result
+from veilsurv.report.studio import Studio
+
+if TYPE_CHECKING:
+    from veilsurv import Regions, Result
+    from veilsurv.federation import Federation
+
+
+def _studio(options: Namespace) -> AbstractContextManager[Studio | None]:
+    return Studio() if getattr(options, "figures", True) else nullcontext()
 
 
 def demo(options: Namespace) -> None:
-    example = demos.load(options.name)
-    keys = example.study.model_dump(exclude_defaults=True, exclude={"times"})
-    inputs = {
-        storage.STUDY_FILE: tomli_w.dumps(keys).encode(),
-        storage.DATA_FILE: example.frame.to_csv(index=False).encode(),
-    }
-    _simulate(Federation(example.study, example.frame), options, example.caption, inputs)
+    with _studio(options) as studio:
+        from veilsurv import demo as demos
+        from veilsurv import storage
+        from veilsurv.federation import Federation
+
+        example = demos.load(options.name)
+        inputs = {
+            storage.STUDY_FILE: example.study_file(),
+            storage.DATA_FILE: example.frame.to_csv(index=False).encode(),
+        }
+        result = _simulate(Federation(example.study, example.frame), options, example.caption)
+        _deliver(result, options, studio, inputs)
 
 
 def run(options: Namespace) -> None:
-    federation = Federation.from_arguments(Study.load(options.study), options.data, options.mapping)
-    _simulate(federation, options, "", {})
+    with _studio(options) as studio:
+        from study_protocol.plan.study import Study
+        from veilsurv.federation import Federation
+
+        study = Study.load(options.study)
+        federation = Federation.from_arguments(study, options.data, options.mapping)
+        _deliver(_simulate(federation, options, ""), options, studio, {})
 
 
-def _simulate(
-    federation: Federation, options: Namespace, caption: str, inputs: Mapping[str, bytes]
-) -> None:
+def _simulate(federation: "Federation", options: Namespace, caption: str) -> "Result | Regions":
+    from veilsurv import Regions, storage
+
     storage.check_destination(options.out)
     say(f"Read {sum(map(len, federation.cohorts)):,} rows at {len(federation.cohorts)} sites")
     if options.engine == "flower":
@@ -40,20 +57,32 @@ def _simulate(
     else:
         from veilsurv.flower.local import run_locally as engine
 
-    result: Result | Regions
-    if options.each_target:
-        with counting("Targets", len(federation.cohorts)) as work:
-
-            def analyse(turn: Federation) -> Result:
-                found = engine(turn, lambda text: work.status(f"{turn.study.target}: {text}"))
-                work.advance()
-                return found.annotated(caption=caption)
-
-            result = Regions.analyse(federation, analyse)
-            work.advance(len(result.skipped))
-    else:
+    if not options.each_target:
         with counting("Running", None) as work:
-            result = engine(federation, work.say).annotated(caption=caption)
-    say("Drawing the report")
-    storage.write_folder(options.out, {**result.files(), **inputs})
-    print(f"\n{result.summary()}\n\nOpen {options.out / 'report.html'}")
+            return engine(federation, work.say).annotated(caption=caption)
+    with counting("Targets", len(federation.cohorts)) as work:
+
+        def analyse(turn: "Federation") -> "Result":
+            found = engine(turn, lambda text: work.status(f"{turn.study.target}: {text}"))
+            work.advance()
+            return found.annotated(caption=caption)
+
+        regions = Regions.analyse(federation, analyse)
+        work.advance(len(regions.skipped))
+    return regions
+
+
+def _deliver(
+    result: "Result | Regions",
+    options: Namespace,
+    studio: Studio | None,
+    inputs: Mapping[str, bytes],
+) -> None:
+    """The tables are saved and the answer is printed before anything is drawn."""
+    from veilsurv import storage
+
+    storage.write_folder(options.out, {**result.data_files(), **inputs})
+    print(f"\n{result.summary()}\n", flush=True)
+    say("Writing the report")
+    storage.write_folder(options.out, {**result.files_from(studio), **inputs})
+    print(f"Open {options.out / 'report.html'}")

@@ -1,46 +1,56 @@
-"""Figures of the diagnostics that are on this machine."""
+"""Charts of the diagnostics that are on this machine."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from site_app.models.density_ratio import CAP
 from site_app.review.findings import IMBALANCE
-from veilsurv.report import style
+from veilsurv.report import style, words
+from veilsurv.report.chart import Chart, Mark, Panel, mark
+from veilsurv.report.diagnostic_tables import Spelling
+from veilsurv.report.style import short
 from veilsurv.report.view import ResultView
 
 _MOST_COLUMNS = 25
 Balances = Mapping[str, Mapping[str, Mapping[str, float]]]  # by site, panel and column
 
 
-def _balance(result: ResultView, balances: Balances) -> Figure:
+def _title(model: str) -> str:
+    return short(model[:1].upper() + model[1:])
+
+
+def _balance(result: ResultView, balances: Balances) -> Chart:
     """A Love plot with one panel for each weighting, of the least balanced columns."""
     titles = list(dict.fromkeys(name for by_panel in balances.values() for name in by_panel))
+    spelling = Spelling()
+    balances = {
+        site: {name: spelling.of(gaps) for name, gaps in by_panel.items()}
+        for site, by_panel in balances.items()
+    }
     worst: dict[str, float] = {}
     for gaps in (gaps for by_panel in balances.values() for gaps in by_panel.values()):
         worst |= {column: max(worst.get(column, 0), abs(gap)) for column, gap in gaps.items()}
     kept = set(sorted(worst, key=worst.__getitem__, reverse=True)[:_MOST_COLUMNS])
     shown = [column for column in worst if column in kept]
-    height = 1.3 + 0.3 * len(shown) + 0.06 * len(balances)
-    figure, grid = style.panels(len(titles), per_row=5, sharex=True, sharey=True, height=height)
-    entries = {}
-    for axes, name in zip(grid, titles, strict=True):
+    looks = {
+        site: style.site_style(index) | {"linestyle": "", "markersize": 4}
+        for index, site in enumerate(result.diagnostics)
+        if site in balances
+    }
+    panels, widest = [], max([1.5 * IMBALANCE, *worst.values()])
+    for name in titles:
+        marks = [mark("axvline", IMBALANCE, color="black", linewidth=0.8, linestyle="--")]
         for index, (site, by_panel) in enumerate(balances.items()):
             values = [abs(by_panel.get(name, {}).get(column, np.nan)) for column in shown]
-            position = np.arange(len(shown)) + 0.5 * ((index + 0.5) / len(balances) - 0.5)
-            look = style.site_style(list(result.diagnostics).index(site))
-            entries[style.plain(site)] = axes.plot(values, position, ls="", markersize=4, **look)[0]
-        axes.axvline(IMBALANCE, color="black", linewidth=0.8, linestyle="--")
-        style.title(axes, style.plain(name).capitalize())
-    grid[0].set_yticks(range(len(shown)), [style.plain(column) for column in shown])
-    grid[0].set_ylim(len(shown) - 0.5, -0.5)
-    grid[0].set_xlabel("|Standardised difference|", fontsize=9)
-    style.legend(figure, entries)
-    return figure
+            position = -np.arange(len(shown)) - 0.5 * ((index + 0.5) / len(balances) - 0.5)
+            marks.append(mark("plot", values, position, **looks[site]))
+        xlim, ylim = (-0.04 * widest, 1.06 * widest), (0.5 - len(shown), 0.5)
+        panels.append(Panel(_title(name), marks, "|Std. difference|", xlim=xlim, ylim=ylim))
+    keys = {short(site): look for site, look in looks.items()}
+    height = 0.3 + 0.28 * len(shown)
+    return Chart(panels, keys, across=5, height=height, rows=[short(name) for name in shown])
 
 
 def arm_balances(result: ResultView) -> Balances:
@@ -53,58 +63,61 @@ def target_balances(result: ResultView) -> Balances:
     return {site: d.target_balance for site, d in found if any(d.target_balance.values())}
 
 
-def arm_balance(result: ResultView) -> Figure:
+def arm_balance(result: ResultView) -> Chart:
     return _balance(result, arm_balances(result))
 
 
-def target_balance(result: ResultView) -> Figure:
+def target_balance(result: ResultView) -> Chart:
     return _balance(result, target_balances(result))
 
 
-def _ridges(titles: Sequence[str], sites: Sequence[str]) -> tuple[Figure, list[Axes]]:
-    figure, grid = style.panels(len(titles), per_row=4, sharey=True, height=1 + 0.45 * len(sites))
-    for axes, text in zip(grid, titles, strict=True):
-        style.title(axes, text)
-    grid[0].set_yticks(-np.arange(len(sites)), [style.plain(site) for site in sites])
-    grid[0].set_ylim(0.8 - len(sites), 1)
-    return figure, grid
+def _ridges(panels: Sequence[Panel], sites: Sequence[str], **more: Any) -> Chart:
+    rows = [short(site) for site in sites]
+    return Chart(panels, across=4, height=0.2 + 0.36 * len(sites), rows=rows, **more)
 
 
-def _ridge(axes: Axes, row: int, counts: Sequence[int], top: float, **look: Any) -> None:
+def _ridge(row: int, counts: Sequence[int], top: float, **look: Any) -> Mark:
     """A histogram standing on its site's line, scaled to the same height as the others."""
     heights = 0.85 * np.array(counts) / max(*counts, 1) - row
-    axes.stairs(heights, np.linspace(0, top, len(counts) + 1), baseline=-row, **look)
+    edges = np.linspace(0, top, len(counts) + 1)
+    x, y = np.repeat(edges, 2), [-row, *np.repeat(heights, 2), -row]
+    if "alpha" in look:
+        return mark("fill_between", x, y, -row, linewidth=0, **look)
+    return mark("plot", x, y, linewidth=1.2, **look)
 
 
-def propensity(result: ResultView) -> Figure:
+def propensity(result: ResultView) -> Chart:
+    study, panels = result.study, []
     found = {site: d.propensity for site, d in result.diagnostics.items() if d.propensity}
-    models = list(dict.fromkeys(model for by_model in found.values() for model in by_model))
-    figure, grid = _ridges([style.plain(model).capitalize() for model in models], list(found))
-    for axes, model in zip(grid, models, strict=True):
-        for row, by_model in enumerate(found.values()):
-            for counts, look in zip(
-                by_model.get(model, ()), style.ARM_STYLES.values(), strict=False
-            ):
-                _ridge(axes, row, counts, 1, linewidth=1.2, **look)
-        axes.set_xlabel("P(treated | covariates)", fontsize=9)
-    keys = {arm.capitalize(): Line2D([], [], **look) for arm, look in style.ARM_STYLES.items()}
-    style.legend(figure, keys)
-    return figure
+    for model in dict.fromkeys(model for by_model in found.values() for model in by_model):
+        marks = [
+            _ridge(row, counts, 1, **style.arm_style(arm))
+            for row, by_model in enumerate(found.values())
+            for arm, counts in enumerate(by_model.get(model, ()))
+        ]
+        ylim = 0.8 - len(found), 1
+        panels.append(Panel(_title(model), marks, "P(treated | covariates)", ylim=ylim))
+    treated = words.arm_name(study, 1) if len(study.arm_names) == 2 else "Any treated arm"
+    names = words.arm_name(study, 0), treated
+    keys = {short(name): style.arm_style(arm) for arm, name in enumerate(names)}
+    return _ridges(panels, list(found), legend=keys)
 
 
-def positivity(result: ResultView) -> Figure:
+def positivity(result: ResultView) -> Chart:
     found = {site: d.histograms for site, d in result.diagnostics.items() if d.histograms}
-    titles = {
-        "survival": "Predicted survival",
-        "censoring": "Censoring survival",
-        "density ratio": "Density ratio",
+    survival = "event-free survival" if result.study.competing_values else "survival"
+    kinds = {
+        "survival": (f"Predicted {survival}", "at the horizon", 1),
+        "censoring": ("Censoring survival", "at the horizon", 1),
+        "density ratio": ("Density ratio", f"capped at {CAP:g}", CAP),
     }
-    kinds = [kind for kind in titles if any(kind in own for own in found.values())]
-    figure, grid = _ridges([titles[kind] for kind in kinds], list(found))
-    for axes, kind in zip(grid, kinds, strict=True):
-        top = CAP if kind == "density ratio" else 1
-        for row, own in enumerate(found.values()):
-            if kind in own:
-                _ridge(axes, row, own[kind], top, fill=True, color=style.BLUE, alpha=0.75)
-        axes.set_xlabel(f"capped at {CAP:g}" if top > 1 else "at the horizon", fontsize=9)
-    return figure
+    panels = []
+    for kind, (title, xlabel, top) in kinds.items():
+        marks = [
+            _ridge(row, own[kind], top, color=style.BLUE, alpha=0.75)
+            for row, own in enumerate(found.values())
+            if kind in own
+        ]
+        if marks:
+            panels.append(Panel(title, marks, xlabel, ylim=(0.8 - len(found), 1)))
+    return _ridges(panels, list(found))

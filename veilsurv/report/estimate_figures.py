@@ -1,102 +1,177 @@
-"""Figures of the estimates and the weights."""
+"""Charts of the curves, the contrasts and the borrowing."""
 
-from collections.abc import Callable
+import math
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from site_app.review.diagnostics import SiteDiagnostics
 from study_protocol.base.records import Array
-from study_protocol.plan.catalogue import Estimand
-from veilsurv.report import style
+from study_protocol.plan.catalogue import Curve, Estimand
+from veilsurv.report import conclusion, style, words
+from veilsurv.report.chart import Chart, Look, Mark, Panel, mark
+from veilsurv.report.rows import Row, arms_of, of_arm
+from veilsurv.report.style import short
 from veilsurv.report.view import RegionsView, ResultView
-from veilsurv.report.words import METHOD_NAMES, SHOWN, percent, time_text
 
+RULE = {"color": "black", "linewidth": 0.8}
+_BAND = {"color": style.GREY, "linestyle": ":", "linewidth": 0.9}
 _MOST_MARKERS = 30
+_MOST_PANELS = 6
+_MOST_SHADED_ARMS = 3
+Series = tuple[Estimand, int]  # with its arm
 
 
-def select(table: pd.DataFrame, **values: str) -> pd.DataFrame:
-    return table[np.all([table[name] == value for name, value in values.items()], axis=0)]
+def over_time(result: ResultView, wanted: Callable[[Estimand], bool] = bool) -> list[Series]:
+    """What has a value at each reporting time."""
+    entries = (entry for entry in result.study.entries if entry.over_time and wanted(entry))
+    return [(entry, arm) for entry in entries for arm in arms_of(result.study, entry)]
 
 
-def over_time(result: ResultView, wanted: Callable[[Estimand], bool] = bool) -> list[str]:
-    """The study's estimands that have a value at each reporting time."""
-    return [e for e in result.study.estimands if SHOWN[e].over_time and wanted(SHOWN[e])]
+def _line(x: Sequence[float], y: Sequence[float], look: Look) -> Mark:
+    size = 3.5 if len(x) <= _MOST_MARKERS else 0
+    return mark("plot", x, y, **{"marker": "o", "markersize": size, "linewidth": 1.6, **look})
 
 
-def _line(axes: Axes, rows: pd.DataFrame, values: Any, **look: Any) -> Line2D:
-    look = {"marker": "o", "markersize": 3.5 * (len(rows) <= _MOST_MARKERS), **look}
-    return axes.plot(rows.time, values, linewidth=1.6, **look)[0]
-
-
-def _with_interval(axes: Axes, rows: pd.DataFrame, **look: Any) -> Line2D:
+def _with_interval(x: Sequence[float], rows: Sequence[Row], look: Look) -> Iterator[Mark]:
+    limits = [row.lower for row in rows], [row.upper for row in rows]
     if len(rows) == 1:
-        axes.vlines(rows.time, rows.lower, rows.upper, color=look["color"], alpha=0.35, linewidth=6)
-    axes.fill_between(rows.time, rows.lower, rows.upper, color=look["color"], alpha=0.15, lw=0)
-    return _line(axes, rows, rows.estimate, **look)
+        yield mark("vlines", x, *limits, color=look["color"], alpha=0.35, linewidth=6)
+    yield mark("fill_between", x, *limits, color=look["color"], alpha=0.15, linewidth=0)
+    yield _line(x, [row.estimate for row in rows], look)
 
 
-def _arm_curves(axes: Axes, result: ResultView, method: str) -> dict[str, Any]:
-    entries = {}
-    for arm, look in style.ARM_STYLES.items():
-        rows = select(result.estimates, method=method, estimand=f"survival_{arm}")
-        if len(rows):
-            entries[arm.capitalize()] = _with_interval(axes, rows, **look)
-    axes.set_xlim(left=0)
-    return entries
+def _in_time(result: ResultView, title: str, marks: Sequence[Mark], **more: Any) -> Panel:
+    return Panel(title, marks, words.time_label(result.study), xlim=(0, None), **more)
 
 
-def curves(result: ResultView) -> Figure:
-    study = result.study
-    figure, grid = style.panels(len(study.methods), sharex=True, sharey=True, height=3.4)
-    for axes, method in zip(grid, study.methods, strict=True):
-        entries = _arm_curves(axes, result, method)
-        for arm, look in style.ARM_STYLES.items():
-            band = select(result.bands, method=method, estimand=f"survival_{arm}")
-            axes.plot(band.time, band[["lower", "upper"]], color=look["color"], ls=":", lw=0.9)
-        style.title(axes, METHOD_NAMES[method])
-        axes.set(xlabel=style.time_label(study), ylabel="Survival")
-        axes.label_outer()
-    band_key = Line2D([], [], color=style.GREY, ls=":", lw=0.9)
-    style.legend(figure, entries | {f"{percent(study.level)} simultaneous band": band_key})
-    return figure
+def _arm_keys(result: ResultView, arms: Sequence[int]) -> dict[str, Look]:
+    return {short(words.arm_name(result.study, arm)): style.arm_style(arm) for arm in arms}
 
 
-def _log_scale(axis: Any) -> None:
-    """Label a logarithmic axis with plain numbers, however short it is."""
-    low, high = axis.get_view_interval()
-    if high / low > 4:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 200 else (1,)))
-    else:
-        axis.set_major_locator(MaxNLocator(5))
-    axis.set_major_formatter(FormatStrFormatter("%g"))
-    axis.set_minor_formatter(NullFormatter())
+def _arm_curves(result: ResultView, method: str, curve: Curve, title: str) -> Panel:
+    """From where every curve starts, with intervals and bands unless there are many arms."""
+    study, marks, outlines = result.study, list[Mark](), list[Mark]()
+    series, start = (
+        over_time(result, lambda e: e.is_curve and e.curve == curve),
+        curve == "survival",
+    )
+    for entry, arm in series:
+        rows, look = result.rows.series(method, entry, arm), style.arm_style(arm)
+        rows.insert(0, replace(rows[0], time=0, estimate=start, lower=start, upper=start))
+        *shades, line = _with_interval([row.time for row in rows], rows, look)
+        marks.append(line)
+        band = of_arm(study, result.bands, arm)
+        band = band[(band.method == method) & (band.estimand == entry.name)]
+        if len(series) <= _MOST_SHADED_ARMS:
+            outlines += shades
+        if len(series) <= 2 and len(band):
+            dotted = _BAND | {"color": look["color"]}
+            outlines += [mark("plot", band.time, y, **dotted) for y in (band.lower, band.upper)]
+    ylabel = words.estimand_name(study, series[0][0])
+    return _in_time(result, title, [*marks, *outlines], ylabel=ylabel)
 
 
-def contrasts(result: ResultView) -> Figure:
-    names = over_time(result, lambda entry: entry.is_contrast)
-    figure, grid = style.panels(len(names))
-    for axes, name in zip(grid, names, strict=True):
-        entries = {
-            METHOD_NAMES[method]: _with_interval(
-                axes,
-                select(result.estimates, method=method, estimand=name),
-                **style.METHOD_STYLES[method],
-            )
-            for method in ("target", "fed")
-        }
-        axes.axhline(SHOWN[name].scale.null, color="black", linewidth=0.8)
-        if name == "risk_ratio":
-            axes.set_yscale("log")
-            _log_scale(axes.yaxis)
-        style.title(axes, SHOWN[name].label)
-        axes.set(xlabel=style.time_label(result.study), xlim=(0, None))
-    style.legend(figure, entries)
-    return figure
+def _curve_kinds(result: ResultView) -> list[Curve]:
+    """The curve of interest first."""
+    return sorted({entry.curve for entry, _ in over_time(result, lambda entry: entry.is_curve)})
+
+
+def curves(result: ResultView) -> Chart:
+    kinds, methods = _curve_kinds(result), result.rows.methods
+    panels = [
+        _arm_curves(result, method, kind, words.method_name(result, method))
+        for kind in kinds
+        for method in methods
+    ]
+    keys = _arm_keys(result, sorted({arm for _, arm in over_time(result, lambda e: e.is_curve)}))
+    if any(own.look.get("linestyle") == ":" for panel in panels for own in panel.marks):
+        keys[f"{words.percent(result.study.level)} simultaneous band"] = _BAND
+    across = len(methods) if len(kinds) > 1 or len(methods) < 5 else 3
+    if len(kinds) > 1 and across > 4:  # too many for a row, so each keeps its own axis
+        return Chart(panels, keys, height=2)
+    return Chart(panels, keys, across, height=2.6, share_y=True)
+
+
+def stepped(result: ResultView) -> SiteDiagnostics | None:
+    """The target if its rows were here, or else the site whose copy this is."""
+    sites = sorted(result.diagnostics.values(), key=lambda site: site.role != "target")
+    return next((site for site in sites if all(arm.steps for arm in site.arms)), None)
+
+
+def kaplan_meier(result: ResultView) -> Chart:
+    study, site = result.study, stepped(result)
+    assert site is not None
+    ticks = [0.0]  # reporting times, since the numbers at risk are known on the grid
+    for time in words.shown_times(study, 6):
+        if time - ticks[-1] > study.horizon / 15:
+            ticks.append(time)
+    marks, at_risk = [], [["At risk"]]
+    arms = {index: arm.steps for index, arm in enumerate(site.arms) if arm.rows and arm.steps}
+    for arm, steps in arms.items():
+        look = style.arm_style(arm) | {"drawstyle": "steps-post", "linewidth": 1.4}
+        end = min(site.arms[arm].longest_follow_up, study.horizon)
+        marks.append(mark("plot", np.minimum([0, *steps.time], end), [1, *steps.survival], **look))
+        counts = (steps.at_risk[bisect_right(steps.time, tick * (1 + 1e-9)) - 1] for tick in ticks)
+        at_risk.append([short(words.arm_name(study, arm)), *(f"{count:,}" for count in counts)])
+    ylabel = "Free of any event" if study.competing_values else "Survival"
+    title = f"Kaplan-Meier, {short(site.site)}"
+    panel = _in_time(result, title, marks, ylabel=ylabel, ticks=ticks, below=at_risk)
+    return Chart([panel], _arm_keys(result, list(arms)), height=2.6)
+
+
+def _few(result: ResultView, series: list[Series]) -> list[Series]:
+    """All, or if they are too many just one estimand's: the primary one if it is among them."""
+    if len(series) <= _MOST_PANELS:
+        return series
+    entries = [entry for entry, _ in series]
+    chosen = result.study.tipped if result.study.tipped in entries else entries[0]
+    return [(entry, arm) for entry, arm in series if entry is chosen]
+
+
+def _title(result: ResultView, entry: Estimand, arm: int) -> str:
+    return short(words.quantity_name(result.study, entry, arm), 70)
+
+
+def contrasts(result: ResultView) -> Chart:
+    panels, methods = [], [m for m in ("target", "fed", "bounded") if m in result.rows.methods]
+    for entry, arm in _few(result, over_time(result, lambda entry: entry.is_contrast)):
+        marks = [mark("axhline", entry.scale.null, **RULE)]
+        for method in methods:
+            rows = result.rows.series(method, entry, arm)
+            marks += _with_interval([row.time for row in rows], rows, style.METHOD_STYLES[method])
+        log = "y" if entry.scale.logarithmic else ""
+        panels.append(_in_time(result, _title(result, entry, arm), marks, log=log))
+    return Chart(panels, {words.METHOD_NAMES[m]: style.METHOD_STYLES[m] for m in methods})
+
+
+def tipping(result: ResultView) -> Chart:
+    study, panels = result.study, []
+    entry, look = study.tipped, style.METHOD_STYLES["fed"]
+    rules = {
+        "No effect": RULE,
+        "Margin": {"color": style.VERMILION, "linestyle": "--", "linewidth": 1},
+        "Tipping point": {"color": style.VERMILION, "linestyle": ":", "linewidth": 1.6},
+        "The study's bound": {"color": style.GREY, "linestyle": "-.", "linewidth": 1},
+    }
+    keys = {f"Estimate and {words.level_text(study)} interval": look}
+    for arm in range(1, len(study.arm_names)):
+        found = conclusion.tipping_rows(result, arm)
+        marks = list(_with_interval(list(found), list(found.values()), look))
+        with_margin = study.margin is not None and entry is study.primary
+        places = (entry.scale.null, study.threshold if with_margin else None)
+        places_x = (result.tipping_point[study.arm_names[arm]], study.bias_bound)
+        for at, (name, place) in enumerate(zip(rules, (*places, *places_x), strict=True)):
+            if place is not None and place <= (math.inf if at < 2 else max(found)):
+                marks.append(mark("axhline" if at < 2 else "axvline", place, **rules[name]))
+                keys[name] = dict(rules[name])
+        title = f"{_title(result, entry, arm)} {words.when(study, entry, study.time_of(entry))}"
+        xlabel = "Bound on the other regions' bias"
+        panels.append(Panel(title, marks, xlabel, log="y" if entry.scale.logarithmic else ""))
+    return Chart(panels, keys, height=2.2, share_y=True)
 
 
 def smooth(time: Array, values: Array) -> Array:
@@ -113,86 +188,71 @@ def smooth(time: Array, values: Array) -> Array:
     return np.clip(fitted, 0, 1)
 
 
-def weights(result: ResultView) -> Figure:
-    names, sites = over_time(result)[:3], list(dict.fromkeys(result.weights.site))
-    figure, grid = style.panels(len(names), sharey=True, height=3.2 + 0.07 * len(sites))
-    for axes, name in zip(grid, names, strict=True):
-        total = select(result.estimates, method="fed", estimand=name)
-        series: dict[str, tuple[Any, dict[str, Any], float]] = {
-            "All sources": (total.borrowed, {"color": style.GREY, "marker": "*"}, 2.6)
-        }
-        for index, site in enumerate(sites):
-            own = select(result.weights, site=site, estimand=name).weight
-            series[f"{style.plain(site)} "] = own, style.site_style(index), 1.3
-        entries = {}
-        for label, (values, look, width) in series.items():
-            time = total.time.to_numpy()
-            size = 4 if len(time) <= _MOST_MARKERS else 1.5
-            axes.plot(time, values, linestyle="", markersize=size, alpha=0.6, **look)
-            line = smooth(time, values.to_numpy()) if len(time) >= 8 else values
-            axes.plot(time, line, color=look["color"], linewidth=width)
-            entries[label] = Line2D([], [], linewidth=width, markersize=5, **look)
-        style.title(axes, SHOWN[name].label)
-        axes.set(xlabel=style.time_label(result.study), xlim=(0, None), ylim=(-0.02, 1))
-    grid[0].set_ylabel("Weight")
-    style.legend(figure, entries)
-    return figure
+def _borrowers(result: ResultView) -> list[Series]:
+    """One curve and each arm's contrast, since whole curves share their weights."""
+    study = result.study
+    if study.borrowing == "pointwise":
+        return over_time(result)[:3]
+    curve, compared = (over_time(result, want) for want in (lambda e: e.is_curve, _is_contrast))
+    entries = [entry for entry, _ in compared]
+    chosen = [study.tipped] if study.tipped in entries else entries[:1]
+    return [*curve[:1], *((entry, arm) for entry, arm in compared if entry in chosen)]
 
 
-def precision(result: ResultView) -> Figure:
-    names = over_time(result)[:3]
-    figure, grid = style.panels(len(names), sharey=True)
-    # The guaranteed interval is not built from the standard error.
-    by_width, table = result.study.interval == "guaranteed", result.estimates
-    table = table.assign(spread=table.upper - table.lower if by_width else table.se)
-    for axes, name in zip(grid, names, strict=True):
-        own = select(table, method="target", estimand=name).spread.to_numpy()
-        entries = {}
-        for method in result.study.methods:
-            rows = select(table, method=method, estimand=name)
-            look = style.METHOD_STYLES[method]
-            entries[METHOD_NAMES[method]] = _line(axes, rows, rows.spread / own, **look)
-        style.title(axes, SHOWN[name].label)
-        axes.set(xlabel=style.time_label(result.study), xlim=(0, None))
-    label = f"{'Interval width' if by_width else 'Standard error'} / target-only"
-    grid[0].set(ylabel=label, ylim=(0, 1.08 * max(1, grid[0].get_ylim()[1])))
-    style.legend(figure, entries)
-    return figure
+def _is_contrast(entry: Estimand) -> bool:
+    return entry.is_contrast
 
 
-def forest(regions: RegionsView) -> Figure:
-    study, table = next(iter(regions.results.values())).study, regions.estimates
-    names = [name for name in study.estimands if SHOWN[name].is_contrast] or list(study.estimands)
-    targets = list(regions.results)
-    figure, grid = style.panels(len(names), sharey=True, height=1.3 + 0.42 * len(targets))
-    for axes, name in zip(grid, names, strict=True):
-        entries = {}
-        for method, offset in (("fed", -0.15), ("target", 0.15)):
-            rows = select(table, method=method, estimand=name)
-            rows, look = rows[rows.time == rows.time.max()], style.METHOD_STYLES[method]
-            position = np.arange(len(rows)) + offset
-            axes.hlines(position, rows.lower, rows.upper, look["color"], look["linestyle"])
-            axes.plot(rows.estimate, position, look["marker"], color=look["color"], markersize=5)
-            entries[METHOD_NAMES[method]] = Line2D([], [], **look)
-        if SHOWN[name].is_contrast:
-            axes.axvline(SHOWN[name].scale.null, color="black", linewidth=0.8)
-        if SHOWN[name].scale.logarithmic:
-            axes.set_xscale("log")
-            _log_scale(axes.xaxis)
-        style.title(axes, SHOWN[name].label)
-        axes.set_xlabel(f"at {style.plain(time_text(study, rows.time.max()))}")
-        axes.set_yticks(range(len(targets)), [style.plain(target) for target in targets])
-        axes.set_ylim(len(targets) - 0.5, -0.5)
-    style.legend(figure, entries)
-    return figure
+def weights(result: ResultView) -> Chart:
+    study, table, time = result.study, result.weights, np.array(result.study.times)
+    sites = list(dict.fromkeys(table.site[table.weight > 0]))
+    keys = {"All sources": {"color": style.GREY, "marker": "*", "linewidth": 2.6}}
+    looks = [style.site_style(index) | {"linewidth": 1.3} for index in range(len(sites))]
+    panels = []
+    for entry, arm in _borrowers(result):
+        own = of_arm(study, table[table.estimand == entry.name], arm)
+        total = np.array([row.borrowed for row in result.rows.series("fed", entry, arm)])
+        series = [total, *(own.weight[own.site == site].to_numpy() for site in sites)]
+        marks = []
+        for values, look in zip(series, [keys["All sources"], *looks], strict=True):
+            if study.borrowing == "pointwise" and len(time) >= 8:
+                marks.append(
+                    _line(list(time), list(values), look | {"linestyle": "", "alpha": 0.6})
+                )
+                values, look = smooth(time, values), look | {"marker": ""}
+            marks.append(_line(list(time), list(values), look))
+        title = _title(result, entry, arm)
+        panels.append(_in_time(result, title, marks, ylabel="Weight", ylim=(-0.02, 1)))
+    keys |= {f"{short(site)} ": look for site, look in zip(sites, looks, strict=True)}
+    return Chart(panels, keys, height=1.9, share_y=True)
 
 
-def regional_curves(regions: RegionsView) -> Figure:
-    figure, grid = style.panels(len(regions.results), sharey=True, height=2.6)
-    for axes, (name, result) in zip(grid, regions.results.items(), strict=True):
-        entries = _arm_curves(axes, result, "target")
-        style.title(axes, style.plain(name))
-    figure.supylabel("Survival, target only", fontsize=10)
-    grid[-1].set_xlabel(style.time_label(result.study))
-    style.legend(figure, entries)
-    return figure
+def precision(result: ResultView) -> Chart:
+    methods, panels, highest = result.rows.methods, [], 1.0
+    for entry, arm in _borrowers(result):
+        own, marks = result.rows.series("target", entry, arm), []
+        for method in methods:
+            pairs = zip(result.rows.series(method, entry, arm), own, strict=True)
+            ratios = [row.width / alone.width if alone.width else math.nan for row, alone in pairs]
+            marks.append(_line(result.study.times, ratios, style.METHOD_STYLES[method]))
+            highest = max([highest, *filter(math.isfinite, ratios)])
+        title = _title(result, entry, arm)
+        panels.append(_in_time(result, title, marks, ylabel="Width / target-only"))
+    keys = {words.method_name(result, method): style.METHOD_STYLES[method] for method in methods}
+    panels = [replace(panel, ylim=(0, 1.08 * highest)) for panel in panels]
+    return Chart(panels, keys, height=1.9, share_y=True)
+
+
+def regional_curves(regions: RegionsView) -> Chart:
+    first = regions.first
+    kind = _curve_kinds(first)[0]
+    panels = [_arm_curves(own, "target", kind, short(n)) for n, own in regions.results.items()]
+    panels = [
+        replace(panel, marks=[own for own in panel.marks if own.look.get("linestyle") != ":"])
+        for panel in panels
+    ]
+    limits = [v for p in panels for own in p.marks for y in own.values[1:] for v in y if v == v]
+    room = 0.03 * (max(limits) - min(limits)) + 1e-3
+    panels = [replace(p, ylim=(min(limits) - room, max(limits) + room)) for p in panels]
+    arms = sorted({arm for _, arm in over_time(first, lambda entry: entry.is_curve)})
+    return Chart(panels, _arm_keys(first, arms), height=1.8, share_y=True)

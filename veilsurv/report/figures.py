@@ -1,19 +1,19 @@
 """Which figures a result has, by name."""
 
-from collections.abc import Callable, Mapping
-from typing import TypeVar
-
-from matplotlib.figure import Figure
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 from study_protocol.base.errors import InputError, suggest
-from veilsurv.report import diagnostic_figures, estimate_figures
+from veilsurv.report import diagnostic_figures, estimate_figures, forests
+from veilsurv.report.chart import Chart
 from veilsurv.report.estimate_figures import over_time
 from veilsurv.report.view import RegionsView, ResultView
 
-Subject = TypeVar("Subject")
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-def available(result: ResultView) -> dict[str, Callable[[ResultView], Figure]]:
+def charts(result: ResultView) -> dict[str, Chart]:
     sites = result.diagnostics.values()
     needs = {
         estimate_figures.curves: over_time(result, lambda entry: entry.is_curve),
@@ -24,29 +24,25 @@ def available(result: ResultView) -> dict[str, Callable[[ResultView], Figure]]:
         diagnostic_figures.target_balance: diagnostic_figures.target_balances(result),
         diagnostic_figures.propensity: any(site.propensity for site in sites),
         diagnostic_figures.positivity: any(site.histograms for site in sites),
+        forests.forest: True,
+        estimate_figures.tipping: len(result.tipping),
+        estimate_figures.kaplan_meier: estimate_figures.stepped(result),
     }
-    return {figure.__name__: figure for figure, content in needs.items() if content}
+    return {chart.__name__: chart(result) for chart, content in needs.items() if content}
 
 
-def available_for_regions(regions: RegionsView) -> dict[str, Callable[[RegionsView], Figure]]:
-    has_curves = over_time(next(iter(regions.results.values())), lambda entry: entry.is_curve)
-    curves = {"curves": estimate_figures.regional_curves} if has_curves else {}
-    return {"forest": estimate_figures.forest, **curves}
+def regional_charts(regions: RegionsView) -> dict[str, Chart]:
+    found = forests.regional_forests(regions)
+    if over_time(regions.first, lambda entry: entry.is_curve):
+        found["curves"] = estimate_figures.regional_curves(regions)
+    return found
 
 
-def _draw(
-    figures: Mapping[str, Callable[[Subject], Figure]], subject: Subject, name: str
-) -> Figure:
-    if name not in figures:
+def draw(charts: Mapping[str, Chart], name: str) -> "Figure":
+    from veilsurv.report.painter import paint
+
+    if name not in charts:
         raise InputError(
-            f"The figures here are {list(figures)}, not {name!r}.{suggest(name, figures)}"
+            f"The figures here are {list(charts)}, not {name!r}.{suggest(name, charts)}"
         )
-    return figures[name](subject)
-
-
-def draw(result: ResultView, name: str) -> Figure:
-    return _draw(available(result), result, name)
-
-
-def draw_regions(regions: RegionsView, name: str) -> Figure:
-    return _draw(available_for_regions(regions), regions, name)
+    return paint(charts[name])

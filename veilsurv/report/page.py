@@ -1,4 +1,4 @@
-"""The report: one HTML file that needs no network, with its figures beside it as files."""
+"""The report: one HTML file that needs no network, its figures, and its main tables for Word."""
 
 import base64
 import json
@@ -7,25 +7,57 @@ from typing import Any
 
 from jinja2 import DictLoader, Environment, StrictUndefined
 
-from veilsurv.report import diagnostic_tables, figures, style, text, words
+from veilsurv.report import (
+    conclusion,
+    diagnostic_tables,
+    estimate_tables,
+    explanations,
+    figures,
+    notes,
+    words,
+)
+from veilsurv.report.chart import Chart
+from veilsurv.report.estimate_tables import Table
+from veilsurv.report.studio import Images, Studio
 from veilsurv.report.templates import TEMPLATES
 from veilsurv.report.view import RegionsView, ResultView
 
+DOCUMENT = "report-tables.docx"
 _TIMES = 5
 _PAGES = Environment(loader=DictLoader(TEMPLATES), autoescape=True, undefined=StrictUndefined)
 
 
+def _order(
+    studio: Studio | None, charts: Callable[[], Mapping[str, Chart]]
+) -> Callable[[], dict[str, Images]]:
+    return dict if studio is None else studio.order(charts())
+
+
 def _files(
-    template: str, subject: Any, drawers: Mapping[str, Callable[[Any], Any]], **values: Any
+    template: str,
+    result: ResultView,
+    painted: Callable[[], dict[str, Images]],
+    paragraphs: list[str],
+    main: Mapping[str, Table],
+    **values: Any,
 ) -> dict[str, bytes]:
-    drawn = {name: style.render(draw(subject)) for name, draw in drawers.items()}
+    """The document has the `paragraphs` and the `main` tables, and the page has everything."""
+    from veilsurv.report.document import document  # slow to load, so not before the painting starts
+
+    run, question = result.run, explanations.question(result.study)
+    stamp = f"veilsurv {run.versions['veilsurv']} · {run.finished}"
+    lists = {"Notes": values["notes"], "Assumptions": list(explanations.assumptions(result))}
+    title = " — ".join(filter(None, [result.study.title, values["subject"]]))
+    tables = document(title, stamp, question, [run.caption, *paragraphs], main.values(), lists)
+    page, drawn = _PAGES.get_template(template), painted()
     # As images, the SVGs can neither run nor style anything, whatever names they show.
     images = {name: base64.b64encode(kinds["svg"]).decode() for name, kinds in drawn.items()}
-    page = _PAGES.get_template(template).render(images=images, **values)
+    values |= {"run": run, "study": result.study, "stamp": stamp, "question": question}
+    html = page.render(images=images, main=main, assumptions=lists["Assumptions"], **values)
     files = {
         f"figures/{n}.{kind}": data for n, kinds in drawn.items() for kind, data in kinds.items()
     }
-    return files | {"report.html": page.encode()}
+    return files | {DOCUMENT: tables, "report.html": html.encode()}
 
 
 def _setting(value: Any) -> str:
@@ -33,46 +65,72 @@ def _setting(value: Any) -> str:
     return shown if len(shown) < 400 else f"{shown[:300]} … (in full in run.json)"
 
 
-def report_files(result: ResultView) -> dict[str, bytes]:
-    study, run, sites = result.study, result.run, result.diagnostics.values()
+def report_files(result: ResultView, studio: Studio | None) -> dict[str, bytes]:
+    """Without a `studio` there are no figures."""
+    painted = _order(studio, lambda: figures.charts(result))
+    study, run = result.study, result.run
+    two_arms = len(study.arm_names) == 2
+    times = _TIMES if two_arms else 3
+    main = {
+        "primary": estimate_tables.primary(result),
+        "tipping": estimate_tables.tipping(result, 1 if two_arms else 3),
+        "consistency": estimate_tables.consistency(result, times),
+        "contrasts": estimate_tables.comparison(result, times, contrasts=True),
+        "bounded": estimate_tables.bounded(result, times),
+        "arms": estimate_tables.comparison(result, times, contrasts=False),
+        "comparators": estimate_tables.comparators(result, times),
+        "participants": diagnostic_tables.participants(result),
+    }
     rounds = [
         [r.name, f"{r.seconds:.2f}", f"{r.bytes_sent:,}", f"{r.bytes_received:,}"]
         for r in run.rounds
     ]
-    arms = words.comparison_rows(result, _TIMES, contrasts=False)
+    header = ["Round", "Seconds", "Bytes to the sites", "Bytes from the sites"]
+    answer, support = conclusion.conclusion(result), conclusion.support(result)
+    how, learned = explanations.who_learned_what(result)
     return _files(
         "result",
         result,
-        figures.available(result),
-        title=f"Treatment effect in {run.sites[0]}",
-        run=run,
+        painted,
+        [*answer, *(f"{name}. {' '.join(own)}" for name, own in support.items())],
+        main,
+        subject=f"Treatment effect in {run.sites[0]}",
         level=words.percent(study.level),
-        answer=words.answer(result),
-        interval_note=words.INTERVAL_NOTES[study.interval],
-        contrasts=words.comparison_rows(result, _TIMES, contrasts=True),
-        arms=[[cell for at, cell in enumerate(row) if arms[0][at] != "p"] for row in arms],
-        abridged=len(study.times) > _TIMES,
-        comparators=text.comparator_rows(result, _TIMES),
+        answer=answer,
+        support=support,
+        notes=notes.grouped(result),
         findings=result.findings,
         per_site_weights=not result.weights.empty,
-        sites=sites,
-        tables=diagnostic_tables,
-        e_values=words.e_values(result),
-        last_time=words.time_text(study, study.times[-1]),
-        learned=words.who_learned_what(result),
-        rounds=[["Round", "Seconds", "Bytes to the sites", "Bytes from the sites"], *rounds],
+        has_diagnostics=bool(result.diagnostics),
+        covariates=diagnostic_tables.covariates(result),
+        positivity=diagnostic_tables.positivity(result),
+        ensembles=diagnostic_tables.ensembles(result),
+        e_values=estimate_tables.e_values(result),
+        associations=diagnostic_tables.associations(result),
+        how=how,
+        learned=Table("", learned),
+        rounds=estimate_tables.table_of("", header, rounds),
         settings={key: _setting(value) for key, value in study.settings().items()},
     )
 
 
-def regions_files(regions: RegionsView) -> dict[str, bytes]:
+def regions_files(regions: RegionsView, studio: Studio | None) -> dict[str, bytes]:
+    painted, first = _order(studio, lambda: figures.regional_charts(regions)), regions.first
+    overall = conclusion.overall(first, with_target=False)
+    heading = words.method_name(first, "overall")
+    main = {
+        "primary": estimate_tables.regional(regions),
+        "consistency": estimate_tables.consistency(first, 1, with_target=False),
+        "contrasts": estimate_tables.regional_contrasts(regions),
+    }
     return _files(
         "regions",
-        regions,
-        figures.available_for_regions(regions),
-        title="Treatment effect in each region",
-        run=next(iter(regions.results.values())).run,
-        rows=text.region_rows(regions),
+        first,
+        painted,
+        [f"{heading}. {text}" for text in overall],
+        main,
+        subject="Treatment effect in each region",
+        support={heading: overall} if overall else {},
+        notes=[f"{name} was not a target: {why}" for name, why in regions.skipped.items()],
         folders=regions.folders,
-        skipped=regions.skipped,
     )

@@ -5,24 +5,20 @@ import math
 import textwrap
 import warnings
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from matplotlib import rc_context
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-
-from study_protocol.plan.study import Study
+if TYPE_CHECKING:  # describing a chart loads no matplotlib, and painting one no study
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#555555"
 _COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = ("o", "s", "^", "D", "v", "P", "X")
-ARM_STYLES: dict[str, dict[str, Any]] = {
-    "control": {"color": VERMILION, "linestyle": "--"},
-    "treated": {"color": BLUE, "linestyle": "-"},
-}
+_DASHES = ("--", "-", "-.", (0, (1, 1)), (0, (8, 2)), (0, (5, 1, 1, 1, 1, 1)))
 METHOD_STYLES: dict[str, dict[str, Any]] = {
     "fed": {"color": BLUE, "linestyle": "-", "marker": "o"},
     "target": {"color": GREY, "linestyle": "--", "marker": "s"},
+    "bounded": {"color": "#56B4E9", "linestyle": (0, (3, 1)), "marker": "<"},
     "overall": {"color": "#000000", "linestyle": "-", "marker": "X"},
     "ccod": {"color": "#009E73", "linestyle": "-.", "marker": "^"},
     "pool": {"color": "#E69F00", "linestyle": ":", "marker": "D"},
@@ -32,24 +28,32 @@ METHOD_STYLES: dict[str, dict[str, Any]] = {
 WIDTH = 9.0
 
 
+def arm_style(arm: int) -> dict[str, Any]:
+    """The control is arm 0."""
+    return {"color": (VERMILION, BLUE, *_COLOURS[2:])[arm], "linestyle": _DASHES[arm]}
+
+
 def site_style(index: int) -> dict[str, Any]:
     """A colour and marker that no other of 49 sites has."""
     turn, first = list(product(range(7), repeat=2))[index % 49]
     return {"color": _COLOURS[first], "marker": _MARKERS[(first + turn) % 7]}
 
 
+def short(text: str, longest: int = 32) -> str:
+    return text if len(text) <= longest else text[: longest - 1] + "…"
+
+
 def plain(text: str, longest: int = 32) -> str:
-    """A user's text for a label: shortened, and never read as mathematics."""
-    return (text if len(text) <= longest else text[: longest - 1] + "…").replace("$", r"\$")
-
-
-def time_label(study: Study) -> str:
-    return f"Time ({plain(study.time_unit)})" if study.time_unit else "Time"
+    """A user's text for a label of `panels`: shortened, and never read as mathematics."""
+    return short(text, longest).replace("$", r"\$")
 
 
 def panels(
     count: int, *, per_row: int = 3, height: float = 3.2, **sharing: Any
-) -> tuple[Figure, list[Axes]]:
+) -> tuple["Figure", list["Axes"]]:
+    """An empty grid that matplotlib lays out, for a figure that is not a `Chart`."""
+    from matplotlib.figure import Figure
+
     across = 2 if count == 4 and per_row == 3 else min(count, per_row)
     down = math.ceil(count / across)
     figure = Figure(figsize=(WIDTH, height * down + 0.4), layout="constrained")
@@ -65,11 +69,11 @@ def panels(
     return figure, grid[:count]
 
 
-def title(axes: Axes, text: str) -> None:
+def title(axes: "Axes", text: str) -> None:
     axes.set_title(textwrap.fill(text, 34), loc="left", fontsize=10.5)
 
 
-def legend(figure: Figure, entries: dict[str, Any]) -> None:
+def legend(figure: "Figure", entries: dict[str, Any]) -> None:
     """One legend below the panels. Labels go by hand, as matplotlib hides any starting with _."""
     texts = [f" {label}" for label in entries]
     across = max(1, min(len(entries), 100 // (max(map(len, texts)) + 8)))
@@ -83,16 +87,22 @@ def legend(figure: Figure, entries: dict[str, Any]) -> None:
     )
 
 
-def render(figure: Figure) -> dict[str, bytes]:
+def render(figure: "Figure") -> dict[str, bytes]:
     """The figure as SVG and as PNG."""
+    from matplotlib import rc_context
+
+    options: dict[str, Any] = {
+        "png": {"pil_kwargs": {"compress_level": 3}},
+        "svg": {"metadata": {"Date": None, "Creator": None}},
+    }
     files = {}
     with (
         rc_context({"svg.fonttype": "none", "svg.hashsalt": "veilsurv"}),
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the SVG uses the browser's fonts
-        for kind, metadata in (("png", {}), ("svg", {"Date": None, "Creator": None})):
-            figure.savefig(buffer := io.BytesIO(), format=kind, dpi=150, metadata=metadata)
-            figure.set_layout_engine("none")  # laying it out once is enough, and takes the longest
+        for kind, own in options.items():
+            figure.savefig(buffer := io.BytesIO(), format=kind, dpi=150, **own)
+            figure.set_layout_engine(None)  # "none" would leave one that draws everything twice
             files[kind] = buffer.getvalue()
     return files

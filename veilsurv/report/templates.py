@@ -5,118 +5,145 @@ _BASE = """<!doctype html>
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy"
  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<title>{{ title }}</title>
+<title>{% if study.title %}{{ study.title }}: {% endif %}{{ subject }}</title>
 <style>
-body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 58rem;
+body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 60rem;
   margin: 2rem auto; padding: 0 1.2rem; overflow-wrap: break-word; }
-h1 { font-size: 1.7rem; line-height: 1.2; margin-bottom: .3rem; }
-h2 { font-size: 1.25rem; margin-top: 2.4rem; border-bottom: 2px solid #0072B2; }
-h3 { font-size: 1.02rem; margin: 1.6rem 0 .3rem; }
-h2, h3 { break-after: avoid; }
-.answer { font-size: 1.12rem; }
-.caption { border-left: 4px solid #E69F00; background: #fdf5e3; padding: .6rem .9rem; }
-.small, figcaption { color: #555; font-size: .86rem; }
+h1 { font-size: 1.7em; line-height: 1.2; margin: 0 0 .2em; }
+h2 { font-size: 1.3em; margin: 1.8em 0 .5em; border-bottom: 2px solid #0072B2; }
+h3 { font-size: 1.02em; margin: 1.4em 0 .3em; }
+p, ul { margin: .6em 0; }
+.subject { font-size: 1.2em; margin: 0; }
+.answer { font-size: 1.12em; }
+.caption { border-left: 4px solid #E69F00; background: #fdf5e3; padding: .6em .9em; }
+.small, figcaption, details { color: #555; font-size: .86em; }
 .scroll { overflow-x: auto; }
-table { border-collapse: collapse; width: 100%; margin: .7rem 0; font-size: .88rem;
+table { border-collapse: collapse; width: 100%; margin: .4em 0; font-size: .88em;
   font-variant-numeric: tabular-nums; }
-th, td { text-align: left; vertical-align: top; padding: .2rem .8rem .2rem 0; }
+th, td { text-align: left; vertical-align: top; padding: .15em .8em .15em 0; }
+td.number { white-space: nowrap; }
 thead th { border-bottom: 1px solid #1a1a1a; vertical-align: bottom; }
-tr.first td { border-top: 1px solid #ddd; }
-tr, figure, li { break-inside: avoid; }
-figure { margin: 1rem 0; }
+tbody { border-bottom: 1px solid #ddd; }
+figure { margin: 1em 0; }
 img { width: 100%; height: auto; }
-dl { display: grid; grid-template-columns: max-content 1fr; gap: 0 1.2rem; font-size: .86rem; }
-dd { margin: 0; font-family: ui-monospace, monospace; overflow-wrap: anywhere; }
-@page { margin: 16mm; }
-@media print { body { font-size: 10pt; margin: 0; padding: 0; max-width: none; }
-  table, dl, .small, figcaption { font-size: 8.5pt; } .answer { font-size: 11pt; }
-  .scroll { overflow: visible; } img { max-height: 230mm; object-fit: contain; } }
+dl { display: grid; grid-template-columns: max-content 1fr; gap: 0 1.2em; }
+dt { color: #555; }
+dd { margin: 0; overflow-wrap: anywhere; }
+.settings { font-size: .86em; } .settings dd { font-family: ui-monospace, monospace; }
+h2, h3, thead, tbody:first-of-type { break-after: avoid; }
+tbody, tr, figure, li, p, .whole, .settings { break-inside: avoid; }
+tbody:last-of-type, .scroll + .small { break-before: avoid; }
+@page { margin: 16mm 16mm 18mm;
+  @bottom-right { content: "Page " counter(page) " of " counter(pages);
+    font: 8pt system-ui, sans-serif; color: #555; } }
+@media print { body { font-size: 9.5pt; line-height: 1.4; margin: 0; padding: 0; max-width: none; }
+  table { font-size: 7.8pt; } .scroll { overflow: visible; } details { display: none; }
+  img { max-height: 215mm; object-fit: contain; } }
 </style></head><body>
-<h1>{{ title }}</h1>
-<p class="small">veilsurv {{ run.versions.veilsurv }} · {{ run.finished }}</p>
+<h1>{{ study.title or subject }}</h1>
+{% if study.title %}<p class="subject">{{ subject }}</p>{% endif %}
+<p class="small">{{ stamp }}</p>
 {% if run.caption %}<p class="caption">{{ run.caption }}</p>{% endif %}
+<dl>{% for name, text in question.items() %}<dt>{{ name }}</dt><dd>{{ text }}</dd>{% endfor %}</dl>
 {% block content %}{% endblock %}
 </body></html>
 """
 
+# Rows with the same first cell share a <tbody>, which printing keeps on one page.
 _PARTS = """
-{% macro table(rows) %}{% if rows | length > 1 %}<div class="scroll"><table>
-<thead><tr>{% for cell in rows[0] %}<th scope="col">{{ cell }}</th>{% endfor %}</tr></thead>
-<tbody>{% for row in rows[1:] %}{% set first = loop.changed(row[0]) %}
-<tr{% if first %} class="first"{% endif %}><td>{{ row[0] if first }}</td>
-{%- for cell in row[1:] %}<td>{{ cell }}</td>{% endfor %}</tr>{% endfor %}
-</tbody></table></div>{% endif %}{% endmacro %}
+{% macro table(own) %}{% if own.rows %}
+<div{% if own.rows | length <= 14 %} class="whole"{% endif %}>
+{% if own.title %}<h3>{{ own.title }}</h3>{% endif %}<div class="scroll"><table>
+<thead><tr>{% for cell in own.rows[0] %}<th scope="col">{{ cell }}</th>{% endfor %}</tr></thead>
+{% for row in own.rows[1:] %}{% set first = loop.changed(row[0]) %}
+{%- if first %}{% if not loop.first %}</tbody>{% endif %}<tbody>{% endif %}
+<tr><td>{{ row[0] if first }}</td>{% for cell in row[1:] -%}
+<td{% if cell | length < 30 and cell[:1] in "-+<0123456789" %} class="number"{% endif %}>
+{{- cell }}</td>{% endfor %}</tr>{% endfor %}
+</tbody></table></div>{% if own.note %}<p class="small">{{ own.note }}</p>{% endif %}</div>
+{% endif %}{% endmacro %}
 
 {% macro figure(name, caption) %}{% if name in images %}<figure>
 <img alt="Figure: {{ name | replace('_', ' ') }}"
  src="data:image/svg+xml;base64,{{ images[name] }}">
 <figcaption>{{ caption }}</figcaption></figure>{% endif %}{% endmacro %}
+
+{% macro headed(parts) %}{% for heading, paragraphs in parts.items() %}
+{% for text in paragraphs %}<p>{% if loop.first %}<strong>{{ heading }}.</strong> {% endif %}
+{{- text }}</p>{% endfor %}{% endfor %}{% endmacro %}
+
+{% macro listed(heading, items) %}{% if items %}<h3>{{ heading }}</h3>
+<ul>{% for item in items %}<li>{{ item }}</li>{% endfor %}</ul>{% endif %}{% endmacro %}
 """
 
 _RESULT = """{% extends "base" %}{% block content %}
-{% from "parts" import table, figure with context %}
-<p class="answer">{{ answer | join(" ") }}</p>
-{{ table(contrasts) }}
-<p class="small">{{ interval_note }} “Borrowed” is the sources' total weight. Each contrast has its
-own weights, so a fused difference need not equal the difference of the fused curves. RMST is the
-restricted mean survival time. P-values are not adjusted for multiple times.
-{% if abridged %}estimates.csv has every reporting time.{% endif %}</p>
-{% if findings %}<h3>Read with these notes</h3>
-<ul>{% for finding in findings %}<li>{{ finding }}</li>{% endfor %}</ul>{% endif %}
+{% from "parts" import table, figure, headed, listed with context %}
+{% set arms = study.arm_names | length %}
+<h2>Primary result</h2>
+{% for paragraph in answer %}<p{% if not loop.last %} class="answer"{% endif %}>{{ paragraph }}</p>
+{% endfor %}
+{{ table(main.primary) }}
+{{ headed(support) }}
+{{ figure("forest", "Each analysis with its interval. A point without a line has a limit that is
+ not reached." if study.primary.reads("median") else "Each analysis with its interval.") }}
+{{ listed("Notes", notes) }}
+{% if findings | length > notes | length %}<details><summary>All {{ findings | length }} notes, one
+by one</summary><ul>{% for item in findings %}<li>{{ item }}</li>{% endfor %}</ul></details>
+{% endif %}
+{{ listed("Assumptions", assumptions) }}
 
-<h2>Curves</h2>
-{{ figure("curves", "Survival at the reporting times, with pointwise " ~ level ~ " intervals.
- Nothing is estimated between the points.") }}
-{{ figure("contrasts", "Treated against control, with pointwise " ~ level ~ " intervals.") }}
-{{ table(arms) }}
-{% if comparators %}<h3>Comparators</h3>
-<p class="small">These need pooled rows. CCOD assumes that outcomes given covariates are the same
-at every site, and the Cox model that hazard ratios are. The pooled and inverse-variance
-estimates describe all sites together, not the target.</p>
-{{ table(comparators) }}{% endif %}
+{% if main.tipping.rows %}<h2>How much bias the result can bear</h2>
+{{ figure("tipping", "The result that borrows all that each bound allows. At the right it is the
+ target's own.") }}
+{{ table(main.tipping) }}{% endif %}
+
+{% if "curves" in images or "kaplan_meier" in images or "contrasts" in images %}<h2>Curves</h2>
+{{ figure("kaplan_meier", "One site's own rows, with no adjustment and no borrowing.") }}
+{{ figure("curves", "Estimates at the reporting times" ~ (", with pointwise " ~ level ~
+ " intervals shaded" if arms <= 3 else "") ~ ". Nothing is estimated between the points.") }}
+{{ figure("contrasts", "Against the control, with intervals for each time on its own.") }}
+{% endif %}
+
+<h2>Estimates</h2>
+{% for name in ("contrasts", "bounded", "consistency", "arms", "comparators") %}
+{{ table(main[name]) }}{% endfor %}
 
 {% if "weights" in images %}<h2>Borrowing</h2>
-{{ figure("weights", "The sources' weight at each time. From eight times on, lines are smoothed
- to guide the eye." ~ ("" if per_site_weights else " Single sources' weights were not published."))
-}}
-{{ figure("precision", "Below 1, a method claims more precision than the target's own data. That
- says nothing about its bias.") }}{% endif %}
+{{ figure("weights", ("The other regions' weight: one for all the arms' curves, and one for each
+ effect." if study.borrowing == "curve" else "The other regions' weight at each time. From eight
+ times on, lines are smoothed to guide the eye.") ~ (" Sites with none are left out."
+ if per_site_weights else " Single sources' weights were not published.")) }}
+{{ figure("precision", "Below 1, a method's interval is narrower than the target's own. That says
+ nothing about its bias.") }}{% endif %}
 
 <h2>Diagnostics</h2>
-{% if sites %}
-<h3>Participants</h3>
-{% for rows in tables.baseline(sites, run.study.labels) %}{{ table(rows) }}{% endfor %}
-<p class="small">Covariates are given as mean (SD) or count (%).</p>
+{{ table(main.participants) }}
+{% if has_diagnostics %}
+{% for own in covariates %}{{ table(own) }}{% endfor %}
 {% if "propensity" in images or "target_balance" in images %}<h3>Balance and overlap</h3>{% endif %}
-{{ figure("arm_balance", "Treated against control, before and after weighting by each propensity
- model. The second panel's model was used. The dashed line is the usual limit of 0.1.") }}
-{{ figure("propensity", "Each arm's propensity scores. They should overlap, away from 0 and 1.") }}
+{{ figure("arm_balance", ("Treated" if arms == 2 else "The farthest treated arm") ~ " against
+ control, before and after weighting by each propensity model. The second panel's model was used.
+ The dashed line is the usual limit of 0.1.") }}
+{{ figure("propensity", "Propensity scores. They should overlap, away from 0 and 1.") }}
 {{ figure("target_balance", "Each source against the target, before and after weighting by the
  density ratio.") }}
-<h3>Positivity</h3>
+{% if "positivity" in images %}<h3>Positivity</h3>{% endif %}
 {{ figure("positivity", "Each participant's fitted values. At a source, survival is predicted by
  the target's shared model. Censoring survival near 0, or a large density ratio, lets a few
  people dominate.") }}
-{{ table(tables.positivity(sites)) }}
-<h3>Ensemble weights</h3>
-{{ table(tables.ensembles(sites)) }}
-{% if run.study.private %}<p class="small">A source's diagnostics describe its data under the
+{{ table(positivity) }}{{ table(ensembles) }}
+{% if study.private %}<p class="small">A source's diagnostics describe its data under the
 ordinary models. Its release used the simpler private ones.</p>{% endif %}
 {% else %}<p>Each site computed its diagnostics and kept them. Ask the sites for their findings.</p>
 {% endif %}
-{% if e_values or sites %}<h3>Sensitivity</h3>
-<p class="small">An unmeasured factor would need risk ratios of at least the E-value, with both the
-event and treatment or censoring, to explain away the risk ratio at {{ last_time }}.
-{% if sites %}For scale, the table by site gives the strongest measured hazard ratio per standard
-deviation, turned to be above 1. A site's own effect is taken at the horizon.{% endif %}</p>
-{{ table(e_values) }}{{ table(tables.associations(sites)) }}{% endif %}
+{{ table(e_values) }}{{ table(associations) }}
 
 <h2>Who learned what</h2>
-<p>{{ learned[0] }}</p>
-{{ table(learned[1]) }}{{ table(rounds) }}
+<p>{{ how }}</p>
+{{ table(learned) }}{{ table(rounds) }}
 
 <h2>Settings</h2>
-<dl><dt>sites</dt><dd>{{ run.sites | join("; ") }}</dd>
+<dl class="settings"><dt>sites</dt><dd>{{ run.sites | join("; ") }}</dd>
 {% for key, value in settings.items() %}<dt>{{ key }}</dt><dd>{{ value }}</dd>{% endfor %}
 <dt>software</dt><dd>{% for name, version in run.versions.items() %}{{ name }} {{ version }}
 {{- ", " if not loop.last }}{% endfor %}</dd></dl>
@@ -124,16 +151,24 @@ deviation, turned to be above 1. A site's own effect is taken at the horizon.{% 
 """
 
 _REGIONS = """{% extends "base" %}{% block content %}
-{% from "parts" import table, figure with context %}
-{{ figure("forest", "Each region as the target in turn. The fused estimates borrow from each other,
+{% from "parts" import table, figure, headed, listed with context %}
+<h2>Primary result</h2>
+{{ headed(support) }}
+{{ table(main.primary) }}
+{% for name in images if name.startswith("forest") %}
+{{ figure(name, "Each region as the target in turn. The fused estimates borrow from each other,
  so they are not independent and cannot be used to test for a difference between regions.") }}
-{{ table(rows) }}
-{{ figure("curves", "Each region's own survival curves, with pointwise intervals.") }}
+{% endfor %}
+{{ listed("Notes", notes) }}
+{{ listed("Assumptions", assumptions) }}
+<h2>Estimates</h2>
+{{ table(main.consistency) }}{{ table(main.contrasts) }}
+{{ figure("curves", "Each region's own curves" ~ (", with pointwise intervals."
+ if study.arm_names | length <= 3 else ".")) }}
 <h2>Each region's report</h2>
+<p>Each has its conclusion, tipping point, notes and diagnostics.</p>
 <ul>{% for name, folder in folders.items() %}
-<li><a href="{{ folder }}/report.html">{{ name }}</a></li>{% endfor %}
-{% for name, why in skipped.items() %}<li>{{ name }} was not a target: {{ why }}</li>{% endfor %}
-</ul>
+<li><a href="{{ folder }}/report.html">{{ name }}</a></li>{% endfor %}</ul>
 {% endblock %}
 """
 

@@ -1,16 +1,18 @@
 """Results for a terminal."""
 
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 
-from veilsurv.report import words
+from veilsurv.report import conclusion, estimate_tables, notes, words
+from veilsurv.report.estimate_tables import Table
+from veilsurv.report.explanations import fused_caveat
 from veilsurv.report.view import RegionsView, ResultView
-from veilsurv.report.words import SHOWN
 
 WIDTH = 100
 _TIMES = 4
-_FINDINGS = 8
+_NOTES = 6
+_EVERY_BOUND = 5
 
 
 def columns(rows: Sequence[Sequence[str]], indent: int = 0) -> str:
@@ -26,54 +28,65 @@ def bullets(sentences: Iterable[str]) -> list[str]:
     ]
 
 
+def _paragraphs(paragraphs: Iterable[str]) -> str:
+    return "\n".join(textwrap.fill(text, WIDTH, break_on_hyphens=False) for text in paragraphs)
+
+
+def _headed(parts: Mapping[str, list[str]]) -> list[str]:
+    return [_paragraphs([f"{name}. {own[0]}", *own[1:]]) for name, own in parts.items() if own]
+
+
+def _table(table: Table) -> str:
+    """A first column that repeats is written once; as headings, if the table is too wide."""
+    if not table.rows:
+        return ""
+    body = [[row[0] if row[0] != above[0] else "", *row[1:]] for above, row in pairwise(table.rows)]
+    lines = columns([table.rows[0], *body], 2).split("\n")
+    if max(map(len, lines)) > WIDTH and table.rows[0][0] in ("", "Arm", "Comparator"):
+        header, *rest = columns([row[1:] for row in table.rows], 4).split("\n")
+        lines = [header]
+        for row, line in zip(body, rest, strict=True):
+            lines += [f"  {row[0]}", line] if row[0] else [line]
+    return "\n".join([table.title, *lines])
+
+
 def summary(result: ResultView) -> str:
-    header, *contrasts = words.comparison_rows(result, _TIMES, contrasts=True)
-    _, *arms = words.comparison_rows(result, _TIMES, contrasts=False)
-    rows = [header, *arms, *contrasts]
-    rows[1:] = [["" if row[0] == above[0] else row[0], *row[1:]] for above, row in pairwise(rows)]
-    parts = [
-        textwrap.fill(text, WIDTH) for text in (result.run.caption, " ".join(words.answer(result)))
+    study, grouped = result.study, notes.grouped(result)
+    if len(study.arm_names) == 2:
+        tables = [
+            estimate_tables.comparison(result, _TIMES, contrasts=True),
+            estimate_tables.comparison(result, _TIMES, contrasts=False),
+            estimate_tables.bounded(result, 1),
+            estimate_tables.consistency(result, 1),
+        ]
+    else:  # the sentences have the bounded and the overall primary results
+        tables = [estimate_tables.comparison(result, 1, contrasts=c) for c in (True, False)]
+    tables += [
+        estimate_tables.tipping(result, _EVERY_BOUND),
+        estimate_tables.comparators(result, 1),
     ]
-    parts.append(columns(rows))
-    if comparators := comparator_rows(result, 1):
-        parts.append(columns(comparators))
-    if findings := result.findings:
-        more = [f"And {len(findings) - _FINDINGS} more in the report."] * (
-            len(findings) > _FINDINGS
-        )
-        parts.append("\n".join(["Notes:", *bullets([*findings[:_FINDINGS], *more])]))
+    if len(grouped) > _NOTES + 1:
+        grouped[_NOTES:] = [f"And {len(grouped) - _NOTES} more in the report."]
+    parts = [
+        _paragraphs(filter(None, [study.title, result.run.caption])),
+        _paragraphs(conclusion.conclusion(result)),
+        *_headed(conclusion.support(result)),
+        *map(_table, tables),
+        "\n".join(["Notes:", *bullets(grouped)]) if grouped else "",
+    ]
     return "\n\n".join(filter(None, parts))
 
 
-def comparator_rows(result: ResultView, most_times: int) -> list[list[str]]:
-    """A header, then each comparator's contrasts and RMST."""
-    times, rows = words.shown_times(result.study, most_times), []
-    for method in result.study.comparators:
-        for row, own in words.pairs(result, method):
-            if not SHOWN[row.estimand].over_time or (
-                row.estimand in result.study.estimands
-                and SHOWN[row.estimand].is_contrast
-                and row.time in times
-            ):
-                names = words.METHOD_NAMES[method], SHOWN[row.estimand].label
-                cells = words.interval_text(row, own), words.p_text(row.p_value)
-                relative = f"{row.se / own.se:.2f}" if row.se > 0 and own.se > 0 else ""
-                rows.append([*names, f"{row.time:g}", *cells, relative])
-    header = ["Comparator", "", "Time", "Estimate (CI)", "p", "SE / target's"]
-    return [header, *rows] if rows else []
-
-
-def region_rows(regions: RegionsView) -> list[list[str]]:
-    """A header, then each target's contrasts at the last time."""
-    rows: list[list[str]] = []
-    for name, result in regions.results.items():
-        has_contrasts = any(SHOWN[name].is_contrast for name in result.study.estimands)
-        header, *own = words.comparison_rows(result, 1, contrasts=has_contrasts)
-        rows += [["Target", *header]] * (not rows) + [[name, *row] for row in own]
-    return rows
-
-
 def regions_summary(regions: RegionsView) -> str:
-    caption = textwrap.fill(next(iter(regions.results.values())).run.caption, WIDTH)
-    skipped = bullets(f"{name} was not a target: {why}" for name, why in regions.skipped.items())
-    return "\n\n".join(filter(None, [caption, columns(region_rows(regions)), "\n".join(skipped)]))
+    first = regions.first
+    overall = {words.method_name(first, "overall"): conclusion.overall(first, with_target=False)}
+    skipped = (f"{name} was not a target: {why}" for name, why in regions.skipped.items())
+    parts = [
+        _paragraphs(filter(None, [first.study.title, first.run.caption])),
+        *_headed(overall),
+        _table(estimate_tables.regional(regions)),
+        _table(estimate_tables.regional_contrasts(regions)),
+        _paragraphs([fused_caveat(first.study)]),
+        "\n".join(bullets(skipped)),
+    ]
+    return "\n\n".join(filter(None, parts))

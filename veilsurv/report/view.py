@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -14,8 +15,8 @@ from site_app.review.findings import allocation_findings
 from study_protocol.base.records import Record
 from study_protocol.inference.bounded import finding
 from study_protocol.inference.results import Counts
-from study_protocol.plan.catalogue import CATALOGUE
 from study_protocol.plan.study import Study
+from veilsurv.report.rows import Row, Rows
 from veilsurv.run_record import RunRecord
 
 
@@ -42,11 +43,29 @@ class ResultView:
     def study(self) -> Study:
         return self.run.study
 
+    @cached_property
+    def rows(self) -> Rows:
+        """`estimates`, to be looked up one by one."""
+        return Rows(self.study, self.estimates)
+
+    @property
+    def counts(self) -> dict[str, Counts]:
+        """Each arm's participants and events, for "target" and "overall" where they are known."""
+        if self.context.counts or not (own := self.diagnostics.get(self.run.sites[0])):
+            return self.context.counts
+        rows, events = zip(*((arm.rows, arm.events) for arm in own.arms), strict=True)
+        return {"target": Counts(rows=rows, events=events)}
+
     @property
     def findings(self) -> list[str]:
         """The run's warnings, and each problem that a site found, with what to do about it."""
         found = [f"{site}: {text}" for site, d in self.diagnostics.items() for text in d.findings]
-        return [*self.run.warnings, *self._result_findings(), *found]
+        return [*self.general_findings, *found]
+
+    @property
+    def general_findings(self) -> list[str]:
+        """Those that do not come from a site's diagnostics."""
+        return [*self.run.warnings, *self._result_findings()]
 
     def _result_findings(self) -> Iterator[str]:
         study, counts, target = self.study, self.context.counts, self.run.sites[0]
@@ -83,21 +102,23 @@ class ResultView:
     def gain(self) -> pd.DataFrame:
         """For each contrast of `fed` and `bounded`, how many more `participants` the target would
         need for an interval as narrow; negative where borrowing widens it."""
-        keys = [name for name in ("estimand", "arm", "time") if name in self.estimates]
-        table = self.estimates[[CATALOGUE[name].is_contrast for name in self.estimates.estimand]]
-        ratio = np.array([CATALOGUE[n].scale.logarithmic for n in table.estimand], dtype=bool)
-        lower, upper = (
-            np.log(limit.where(ratio)).where(ratio, limit) for limit in (table.lower, table.upper)
-        )
-        table = table[["method", *keys]].assign(width=upper - lower)
-        own = table[table.method == "target"].drop(columns="method")
-        both = table[table.method.isin(["fed", "bounded"])].merge(
-            own, on=keys, suffixes=("", "_own")
-        )
-        counts = self.context.counts.get("target")
-        rows = sum(counts.rows) if counts else np.nan
-        more = rows * ((both.width_own / both.width) ** 2 - 1)
-        return both[["method", *keys]].assign(participants=more.round() + 0.0)
+        keys = [name for name in ("method", "estimand", "arm", "time") if name in self.estimates]
+        rows = zip(self.estimates.index, self.rows.listed, strict=True)
+        more = {
+            index: self.worth(row)
+            for index, row in rows
+            if row.method in ("fed", "bounded") and row.entry.is_contrast
+        }
+        table = self.estimates.loc[list(more), keys].reset_index(drop=True)
+        return table.assign(participants=np.array(list(more.values()), dtype=float))
+
+    def worth(self, row: Row) -> float:
+        """The `gain` of one row, or NaN."""
+        counts = self.counts.get("target")
+        if counts is None or not row.width > 0:
+            return np.nan
+        more = sum(counts.rows) * ((self.rows.own(row).width / row.width) ** 2 - 1)
+        return float(np.round(more)) + 0.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,8 +129,21 @@ class RegionsView:
     @property
     def estimates(self) -> pd.DataFrame:
         """Every result's estimates, with a first column `target`."""
-        tables = {name: result.estimates for name, result in self.results.items()}
+        return self._stacked("estimates")
+
+    @property
+    def consistency(self) -> pd.DataFrame:
+        """Every result's consistency, likewise."""
+        return self._stacked("consistency")
+
+    def _stacked(self, table: str) -> pd.DataFrame:
+        tables = {name: getattr(result, table) for name, result in self.results.items()}
         return pd.concat(tables, names=["target"]).reset_index(level=0).reset_index(drop=True)
+
+    @property
+    def first(self) -> ResultView:
+        """Any result has the study's keys and the overall effect."""
+        return next(iter(self.results.values()))
 
     @property
     def folders(self) -> dict[str, str]:

@@ -1,0 +1,286 @@
+"""The estimates as tables of text, which the terminal, the page and the document share."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from site_app.review.diagnostics import e_value
+from study_protocol.plan.catalogue import CATALOGUE
+from veilsurv.report import conclusion, words
+from veilsurv.report.explanations import fused_caveat
+from veilsurv.report.rows import EFFICACY, Row, risk_ratio
+from veilsurv.report.view import RegionsView, ResultView
+from veilsurv.report.words import p_text
+
+_GAIN = (
+    "“Borrowed” is the other regions' weight. “Gain” is how many more participants the target "
+    "would need for an interval as narrow; it is negative where borrowing widens the interval."
+)
+_RETAINED = (
+    "“Retained” is the target's own effect as a share of the overall one, ratios on the log scale "
+    "(PMDA's method 1); its interval is unbounded when the overall effect may be none."
+)
+_AGREEMENT = (
+    "“Same way” counts the regions whose effect points the overall way (method 2). Q is Cochran's "
+    "test for a difference between regions. Nothing here borrows."
+)
+
+
+@dataclass(frozen=True)
+class Table:
+    """`rows` starts with the header, and is empty if there is nothing to show."""
+
+    title: str
+    rows: list[list[str]]
+    note: str = ""
+
+
+def table_of(title: str, header: list[str], rows: list[list[str]], note: str = "") -> Table:
+    """Without the columns that are empty."""
+    used = [at for at in range(len(header)) if any(row[at] for row in rows)]
+    return Table(title, [[row[at] for at in used] for row in [header, *rows] if rows], note)
+
+
+def _cells(result: ResultView, row: Row | None) -> list[str]:
+    """The estimate with its interval, and the p-value."""
+    if row is None:
+        return ["", ""]
+    threshold = result.study.threshold if row.entry is result.study.primary else None
+    return [words.interval_text(row, result.rows.own(row), threshold), p_text(row.p_value)]
+
+
+def _borrowed(result: ResultView, row: Row | None) -> list[str]:
+    """The sources' weight, and the gain in participants."""
+    if row is None or row.method not in ("fed", "bounded") or math.isnan(row.estimate):
+        return ["", ""]
+    counted = row.entry.is_contrast and row.entry is not EFFICACY
+    return [words.share_text(row.borrowed), words.people_text(result.worth(row)) if counted else ""]
+
+
+def _names(result: ResultView, row: Row) -> list[str]:
+    return [words.quantity_name(result.study, row.entry, row.arm), f"{row.time:g}"]
+
+
+def _arm(result: ResultView, arm: int) -> str:
+    """Empty where there is only one to compare."""
+    return words.arm_name(result.study, arm) if len(result.study.arm_names) > 2 else ""
+
+
+def _interval(result: ResultView, name: str, *, contrast: bool = True) -> str:
+    study = result.study
+    return f"{name} ({words.level_text(study) if contrast else words.percent(study.level)} CI)"
+
+
+def primary(result: ResultView) -> Table:
+    study, rows = result.study, []
+    for own in result.rows.primary():
+        for row in filter(None, (result.rows.like(own, m) for m in words.MAIN_METHODS)):
+            name = words.method_name(result, row.method)
+            if row.method == conclusion.basis(result, own).method:
+                name += " *"
+            counts = words.counts_text(result, row.method, row.arm)
+            cells = *_cells(result, row), *_borrowed(result, row)
+            rows.append([_arm(result, row.arm), name, counts, *cells])
+    estimate = _interval(result, "Estimate", contrast=study.primary.is_contrast)
+    note = "* The conclusion rests on this row. Events are by the horizon, treated v control."
+    return table_of(
+        f"Primary result: {words.phrase(study, study.primary)}",
+        ["Arm", "Analysis", "Events/participants", estimate, "p", "Borrowed", "Gain"],
+        rows,
+        f"{note} {_GAIN}" if study.primary.is_fused else note,
+    )
+
+
+def comparison(result: ResultView, most_times: int, *, contrasts: bool) -> Table:
+    """Target-only beside fused: the contrasts, or else each arm's values."""
+    study, rows = result.study, []
+    for own in result.rows.shown(words.shown_times(study, most_times), contrasts=contrasts):
+        fed = result.rows.like(own, "fed")
+        cells = *_cells(result, own), *_cells(result, fed), *_borrowed(result, fed)
+        rows.append([*_names(result, own), *cells])
+    alone = _interval(result, "Target only", contrast=contrasts)
+    notes = [fused_caveat(study)]
+    if any("RMST" in row[0] for row in rows):
+        notes.append("RMST is the restricted mean survival time.")
+    if len(study.times) > most_times:
+        notes.append("estimates.csv has every reporting time.")
+    header = ["", "Time", alone, "p", "Fused (CI)", "p", "Borrowed", "Gain"]
+    return table_of("Contrasts" if contrasts else "Each arm", header, rows, " ".join(notes))
+
+
+def _contrasts(result: ResultView, method: str, most_times: int) -> Iterator[Row]:
+    shown = result.rows.shown(words.shown_times(result.study, most_times), contrasts=True)
+    return filter(None, (result.rows.like(own, method) for own in shown))
+
+
+def bounded(result: ResultView, most_times: int) -> Table:
+    rows = [
+        [*_names(result, row), *_cells(result, row), *_borrowed(result, row)]
+        for row in _contrasts(result, "bounded", most_times)
+    ]
+    header = ["", "Time", _interval(result, "Bias-bounded"), "p", "Borrowed", "Gain"]
+    note = "The data contradict this bound." if result.context.bound_contradicted else ""
+    return table_of(
+        f"Contrasts at bias_bound = {result.study.bias_bound or 0:g}", header, rows, note
+    )
+
+
+def tipping(result: ResultView, every: int = 1) -> Table:
+    """Each `every`-th bound, with the last, the study's own and the tipping point."""
+    study, rows = result.study, []
+    for arm in () if result.tipping.empty else range(1, len(study.arm_names)):
+        found = conclusion.tipping_rows(result, arm)
+        bounds, point = list(found), result.tipping_point[study.arm_names[arm]]
+        remarks = {point: " (tipping point)", study.bias_bound: " (the study's)"}
+        if point == study.bias_bound:
+            remarks[point] = " (the study's, and the tipping point)"
+        names = {
+            bound: f"{bound:g}{remarks.get(bound, '')}"
+            for bound in bounds
+            if bound in (*bounds[::every], bounds[-1], *remarks)
+        }
+        if not any(row.borrowed > 0 for row in found.values()):
+            names = {bounds[0]: "any"}
+        threshold = study.threshold if study.tipped is study.primary else None
+        for bound, name in names.items():
+            row = found[bound]
+            like = result.rows.like(row, "target") or found[bounds[-1]]
+            cells = words.interval_text(row, like, threshold), words.share_text(row.borrowed)
+            rows.append([_arm(result, arm), name, *cells, conclusion.shows(study, row) or "-"])
+    return table_of(
+        f"Tipping point: {words.phrase(study, study.tipped)}",
+        ["Arm", "Bias bound", _interval(result, "Estimate"), "Borrowed", "Shows"],
+        rows,
+        "The bias bound is how far the other regions together may differ from the target, as a "
+        "probability. The larger it is, the less is borrowed, until the target stands alone.",
+    )
+
+
+def _agreement(result: ResultView, row: Row) -> list[str]:
+    """The share retained, the regions that point the same way, and Cochran's test."""
+    if (found := conclusion.consistency_of(result, row)) is None:
+        return ["", "", ""]
+    same = f"{found.same_direction:.0f} of {found.regions:.0f}"
+    return [
+        conclusion.retained_text(found),
+        "" if math.isnan(found.same_direction) else same,
+        "" if math.isnan(found.q) else f"{found.q:.1f} ({p_text(found.p_interaction)})",
+    ]
+
+
+def consistency(result: ResultView, most_times: int, *, with_target: bool = True) -> Table:
+    rows = []
+    for row in _contrasts(result, "overall", most_times):
+        retained, *others = _agreement(result, row)
+        cells = *_names(result, row), *_cells(result, row), retained if with_target else ""
+        if row.entry is not EFFICACY:
+            rows.append([*cells, *others])
+    overall = _interval(result, words.method_name(result, "overall"))
+    header = ["", "Time", overall, "p", "Retained (CI)", "Same way", "Q (p)"]
+    note = f"{_RETAINED} {_AGREEMENT}" if with_target else _AGREEMENT
+    return table_of("The overall effect and consistency", header, rows, note)
+
+
+def comparators(result: ResultView, most_times: int) -> Table:
+    rows = []
+    for method in (m for m in result.rows.methods if m not in words.MAIN_METHODS):
+        times = words.shown_times(result.study, most_times)
+        arms = (row for row in result.rows.shown(times, contrasts=False) if not row.entry.over_time)
+        for own in (*arms, *result.rows.shown(times, contrasts=True)):
+            if own.entry is not EFFICACY and (row := result.rows.like(own, method)):
+                relative = f"{row.se / own.se:.2f}" if row.se > 0 and own.se > 0 else ""
+                name = words.METHOD_NAMES[method]
+                rows.append([name, *_names(result, row), *_cells(result, row), relative])
+    return table_of(
+        "Comparators",
+        ["Comparator", "", "Time", "Estimate (CI)", "p", "SE / target's"],
+        rows,
+        "CCOD assumes that outcomes given covariates are the same at every site, and the Cox model "
+        "that hazard ratios are. The pooled and inverse-variance estimates describe all sites "
+        "together, not the target.",
+    )
+
+
+def _risk_ratio(result: ResultView, method: str, arm: int) -> tuple[float, float]:
+    """The ratio at the primary time, and its limit nearest to 1 if the study asked for it."""
+    study = result.study
+    if row := result.rows.get(method, risk_ratio(study), arm):
+        return row.estimate, min(max(1, row.lower), row.upper)
+    curve = risk_ratio(study).curve
+    control = result.rows.get(method, CATALOGUE[f"{curve}_control"], 0)
+    treated = result.rows.get(method, CATALOGUE[f"{curve}_treated"], arm)
+    # Pointwise, the ratio of the fused curves is not the fused ratio.
+    if not control or not treated or (method == "fed" and study.borrowing == "pointwise"):
+        return math.nan, math.nan
+    risks = [r.estimate if study.competing_values else 1 - r.estimate for r in (treated, control)]
+    return risks[0] / risks[1] if min(risks) > 1e-8 else math.nan, math.nan
+
+
+def e_values(result: ResultView) -> Table:
+    study, rows = result.study, []
+    for arm in range(1, len(study.arm_names)):
+        for method in ("target", "fed"):
+            ratio, limit = _risk_ratio(result, method, arm)
+            if ratio > 0:
+                values = [f"{e_value(value):.2f}" if value > 0 else "" for value in (ratio, limit)]
+                rows.append(
+                    [_arm(result, arm), words.METHOD_NAMES[method], f"{ratio:.2f}", *values]
+                )
+    entry = risk_ratio(study)
+    return table_of(
+        f"E-values of the {words.phrase(study, entry)}",
+        ["Arm", "Analysis", entry.label, "E-value", "E-value of the interval's limit"],
+        rows,
+        "An unmeasured factor would need risk ratios of at least the E-value, with both the event "
+        "and treatment or censoring, to explain the ratio away.",
+    )
+
+
+def regional(regions: RegionsView) -> Table:
+    """Each target's primary result, and then the overall one."""
+    first, rows = regions.first, []
+    for index, any_row in enumerate(first.rows.primary()):
+        arm = _arm(first, any_row.arm)
+        for name, result in regions.results.items():
+            own = result.rows.primary()[index]
+            fed, counts = result.rows.like(own, "fed"), words.counts_text(result, "target", own.arm)
+            cells = *_cells(result, own), _cells(result, fed)[0], _agreement(result, own)[0]
+            rows.append([arm, name, counts, *cells])
+        if row := first.rows.like(any_row, "overall"):
+            name, counts = (
+                words.method_name(first, "overall"),
+                words.counts_text(first, "overall", row.arm),
+            )
+            rows.append([arm, name, counts, *_cells(first, row), "", ""])
+    study = first.study
+    alone = _interval(first, "Target only", contrast=study.primary.is_contrast)
+    notes = [
+        "Events are by the horizon, treated v control. No interval allows for looking at "
+        "several regions."
+    ]
+    if study.primary.is_fused:
+        notes.append(fused_caveat(study))
+    if "overall" in study.methods:
+        notes.append(_RETAINED)
+    return table_of(
+        f"Primary result: {words.phrase(study, study.primary)}",
+        ["Arm", "Target", "Events/participants", alone, "p", "Fused (CI)", "Retained (CI)"],
+        rows,
+        " ".join(notes),
+    )
+
+
+def regional_contrasts(regions: RegionsView) -> Table:
+    """Each target's contrasts at the primary time, contrast by contrast."""
+    study, rows = regions.first.study, []
+    contrasts, time = study.primary.is_contrast, study.time_of(CATALOGUE["survival_difference"])
+    for quantity in regions.first.rows.shown([time], contrasts=contrasts):
+        title = words.quantity_name(study, quantity.entry, quantity.arm)
+        title += f" {words.when(study, quantity.entry, quantity.time)}"
+        for name, result in regions.results.items():
+            own, fed = result.rows.own(quantity), result.rows.like(quantity, "fed")
+            cells = *_cells(result, own), *_cells(result, fed), *_borrowed(result, fed)
+            rows.append([title, name, *cells])
+    alone = _interval(regions.first, "Target only", contrast=contrasts)
+    header = ["", "Target", alone, "p", "Fused (CI)", "p", "Borrowed", "Gain"]
+    return table_of("Each region's estimates", header, rows, f"{fused_caveat(study)} {_GAIN}")

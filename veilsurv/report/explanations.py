@@ -1,0 +1,181 @@
+"""The question that a study asks, what its answer assumes, and who learned what."""
+
+from collections.abc import Iterator
+
+from site_app.custody.disclosure import FEW_SOURCES
+from study_protocol.inference.intervals import NEAR_TAIL
+from study_protocol.plan.study import Study
+from veilsurv.report import words
+from veilsurv.report.view import ResultView
+
+
+def _either(codes: tuple[str, ...]) -> str:
+    return " or ".join(codes)
+
+
+def question(study: Study) -> dict[str, str]:
+    """In the study's own words, or else by its columns."""
+    treated = (words.arm_name(study, arm) for arm in range(1, len(study.arm_names)))
+    treatment = f"{', '.join(treated)} against {words.arm_word(study, 0)}"
+    if study.arm_labels is None:
+        codes = f" = {_either(study.treated)}" if study.treated else ""
+        treatment += f" (column {study.treatment}{codes})"
+    endpoint = study.endpoint or f"Time to the event in column {study.event_column}"
+    if study.competing_values:
+        endpoint += f"; competing events are coded {_either(study.competing_values)}"
+    kept = " and ".join(f"{name} = {_either(codes)}" for name, codes in (study.where or {}).items())
+    population = study.population or "All participants in the data"
+    primary = words.phrase(study, study.primary)
+    if study.margin is not None:
+        primary += f", with a non-inferiority margin of {study.threshold:g}"
+    if study.primary_estimand is None:
+        primary += " (by default: the study names no primary_estimand)"
+    return {
+        "Treatment": treatment,
+        "Endpoint": endpoint,
+        "Population": f"{population} (rows with {kept})" if kept else population,
+        "Primary result": primary[0].upper() + primary[1:],
+    }
+
+
+def _one_sided(study: Study) -> str:
+    alpha = 1 - study.level
+    return (
+        f"its one-sided error is up to {words.percent(NEAR_TAIL * alpha)}, not "
+        f"{words.percent(alpha / 2)}"
+    )
+
+
+def fused_caveat(study: Study) -> str:
+    """Why no conclusion rests on the fused interval."""
+    if study.interval == "guaranteed":
+        return (
+            "The fused interval keeps its two-sided level at any bias, but "
+            f"{_one_sided(study)}, so it is only supportive."
+        )
+    return f"The fused interval is the {study.interval} one, which can cover less than its level."
+
+
+def interval_note(study: Study) -> str:
+    notes = {
+        "adjusted": "It allows for the disagreement that was seen, but can cover less than its "
+        "level when the other regions are off by one or two standard errors.",
+        "oracle": "It ignores that the weights were chosen from the data, and covers less than its "
+        "level.",
+        "guaranteed": "It keeps its two-sided level whatever the other regions' bias, but "
+        f"{_one_sided(study)}. It is the target's own interval leaning towards the other regions, "
+        "so it is not centred on the fused estimate, and a smaller p-value need not mean a limit "
+        "farther from no effect.",
+    }
+    return f"The fused interval is the {study.interval} one. {notes[study.interval]}"
+
+
+def assumptions(result: ResultView) -> Iterator[str]:
+    study = result.study
+    given = ""
+    if study.adjusted_for:
+        given = f", given {', '.join(study.adjusted_for)}. The curves are adjusted for these"
+    yield (
+        "Within a region, treatment is as good as randomised, and within an arm censoring "
+        f"says nothing about a person's risk{given}."
+    )
+    if study.competing_values:
+        yield (
+            "Survival means being free of any event. Incidence is the risk of the event of "
+            "interest, which a competing event rules out."
+        )
+    if any(entry.reads("hazard") for entry in study.entries):
+        strata = f"stratified by {', '.join(study.strata)}" if study.strata else "unadjusted"
+        sentences = [
+            f"The hazard ratio is Cox's, {strata}, with Wald's limits and the log-rank test's "
+            "p-value. It takes hazards to be proportional up to the horizon, and is not fused."
+        ]
+        if study.competing_values:
+            sentences.append("It is cause-specific: a competing event ends follow-up.")
+        if "overall" in study.methods:
+            sentences.append("The overall one is stratified by region.")
+        yield " ".join(sentences)
+    yield interval_note(study)
+    if study.borrowing == "pointwise":
+        yield (
+            "Each quantity has its own weights, so a fused contrast need not be the contrast of "
+            "the fused curves."
+        )
+    if study.bias_bound is not None:
+        yield (
+            f"The bias-bounded interval keeps {words.percent((1 - study.level) / 2)} in each tail "
+            f"if the other regions together differ from the target by at most {study.bias_bound:g}"
+            ", as a probability, in the arms' mean and in each effect at every time. The bound "
+            "must have been fixed before the data were seen."
+        )
+    if "median_difference" in study.estimands and study.interval == "guaranteed":
+        yield "A fused difference of medians has the target's own limits, widened to hold it."
+    if not result.context.counts:
+        yield "This result was saved by an earlier veilsurv, whose limits are Wald's."
+    if len(study.arm_names) == 2:
+        yield "P-values test no effect, and are not adjusted for several times or estimands."
+    elif study.multiplicity:
+        yield (
+            "Contrasts' intervals and p-values are adjusted for the number of arms (Bonferroni), "
+            "but not for several times or estimands."
+        )
+    else:
+        yield "P-values test no effect, and are not adjusted for several arms, times or estimands."
+
+
+def _sums(study: Study, sources: int) -> str:
+    if sources == 1:
+        return "The only source's own terms, since a sum of one hides nothing."
+    sums = f"The sums of the {sources} sources' terms."
+    if sources <= FEW_SOURCES:
+        sums += " With so few sources, they can often be solved for single sites' values."
+    sums += " If only one source keeps any weight, the weighted sums are its own values."
+    if study.shares_own_estimates:
+        sums += " The terms include each source's own estimates."
+    if study.cross_validated:
+        sums += " There are sums for each fold and candidate tolerance, which disclose much more."
+    return sums
+
+
+def _parties(result: ResultView) -> Iterator[list[str]]:
+    study, sources = result.study, len(result.run.sites) - 1
+    summary = f"The target's summary. {_sums(study, sources)}"
+    weights = " Each source's weights, by name." if study.publish_weights else ""
+    if result.run.protocol_version < 2:
+        yield ["Coordinator", summary + weights]
+        yield ["Each source", "The target's briefing, the result and its own weights."]
+        yield ["The target", "The result."]
+        return
+    yield ["Every party", f"The result. {summary}"]
+    source = "Also the target's briefing and its own weights."
+    if sources == 2:
+        source += " By subtracting its own terms, the other source's exactly."
+    elif sources > 2:
+        source += " By subtracting its own terms, the sums over the other sources"
+        source += ", which it can often solve." if sources <= FEW_SOURCES + 1 else "."
+    yield ["Each source", source]
+    if weights:
+        yield ["Coordinator", "Also each source's weights, by name."]
+
+
+def who_learned_what(result: ResultView) -> tuple[str, list[list[str]]]:
+    """A sentence on how the run was made, and a table of what each party saw."""
+    study, mode = result.study, result.run.mode
+    if mode == "fit":
+        return "One process held every row and added plain sums. Nothing was hidden from it.", []
+    person = "No noise was added, so the sums and the result can reveal facts about individuals."
+    if study.private:
+        person = (
+            f"Each source released under differential privacy (epsilon = {study.epsilon:g}, delta "
+            f"= {study.delta:g}). The target's participants are not covered."
+        )
+    rows = [["Party", "Learned"], *_parties(result), ["About individuals", person]]
+    if mode not in ("local", "flower"):
+        return "The sites ran on their own machines, and no row left any of them.", rows
+    how = (
+        "This was a simulation: one machine held every row, and ran the encrypted protocol "
+        "between simulated parties. Across machines, each party would have learned this."
+    )
+    if study.comparators or ("ivw" in study.methods and result.run.protocol_version < 2):
+        how += " The comparators used pooled rows, outside the protocol."
+    return how, rows

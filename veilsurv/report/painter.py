@@ -1,0 +1,146 @@
+"""From a `Chart` to a matplotlib figure.
+
+The margins follow from the labels' widths. Matplotlib's layout engines draw a figure to measure it,
+which took longer than drawing its SVG and its PNG together.
+"""
+
+import math
+import textwrap
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.lines import Line2D
+from matplotlib.textpath import text_to_path
+from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.transforms import offset_copy
+
+from veilsurv.report.chart import Chart, Panel
+from veilsurv.report.style import GREY, WIDTH
+
+_TEXT: dict[str, Any] = {"fontsize": 9, "parse_math": False}  # a user's $ is no mathematics
+# In inches: a line of text, the room for an axis's numbers, and that between and around panels.
+_LINE, _NUMBERS, _GAP = 0.2, 0.6, 0.28
+_TITLE_LETTERS = 11.5  # to the inch
+
+
+def _widest(texts: Iterable[str]) -> float:
+    font, measure = FontProperties(size=9), text_to_path.get_text_width_height_descent
+    lines = [line for text in texts for line in text.splitlines()]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        return max((measure(line, font, False)[0] for line in lines), default=0) / 72
+
+
+def paint(chart: Chart) -> Figure:
+    panels = chart.panels
+    across = 2 if len(panels) == 4 and chart.across == 3 else min(len(panels), chart.across)
+    down, shared = math.ceil(len(panels) / across), chart.share_y or bool(chart.rows)
+    labels = [*chart.rows, *(row[0] for panel in panels for row in panel.below)]
+    left = max(_widest(labels) + 1.5 * _GAP, _NUMBERS + _LINE)
+    right = _GAP + (_widest(chart.column) + _GAP / 2 if chart.column else 0)
+    gap = _GAP * 1.5 if shared else _NUMBERS + _LINE / 2
+    width = (WIDTH - left - right - gap * (across - 1)) / across
+    titles = [textwrap.fill(panel.title, int(width * _TITLE_LETTERS)) for panel in panels]
+    above = _LINE * (1.6 + max(text.count("\n") for text in [*titles, *chart.column[:1]]))
+    below = _LINE * (2.6 + max(bool(panel.sides) + len(panel.below) for panel in panels))
+    keys_across = max(1, min(len(chart.legend), int(WIDTH / (_widest(chart.legend) + 0.8))))
+    step = above + chart.height + below
+    height = down * step + _LINE * (math.ceil(len(chart.legend) / keys_across) + 0.6)
+
+    figure = Figure(figsize=(WIDTH, height))
+    figure.set_layout_engine(None)
+    for index, (panel, title) in enumerate(zip(panels, titles, strict=True)):
+        row, column = divmod(index, across)
+        x, y = left + column * (width + gap), height - row * step - above - chart.height
+        box = x / WIDTH, y / height, width / WIDTH, chart.height / height
+        axes = figure.add_axes(box, sharey=figure.axes[-1] if column and shared else None)
+        _frame(axes, panel, title, chart.height, labelled=not (column and shared))
+        if chart.rows:
+            axes.yaxis.set_major_locator(NullLocator())
+            axes.spines["left"].set_visible(False)
+        for at, text in enumerate(() if column else chart.rows):
+            _beside(axes, text, -at, on_left=True)
+        if chart.column and (column == across - 1 or index == len(panels) - 1):
+            _write(axes, chart.column[0], 1, 1, dx=0.12, dy=0.05, color=GREY)
+            for at, text in enumerate(chart.column[1:]):
+                _beside(axes, text, -at, on_left=False)
+    for axes, panel in zip(figure.axes, panels, strict=True):  # now that shared ranges are known
+        _scale(axes, panel)
+    if chart.legend:
+        _legend(figure, chart, keys_across)
+    return figure
+
+
+def _frame(axes: Axes, panel: Panel, title: str, height: float, *, labelled: bool) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.set_axisbelow(True)
+    grid: dict[str, Any] = {"gridOn": True, "grid_color": "#e6e6e6", "grid_linewidth": 0.6}
+    axes.tick_params(labelsize=9, labelleft=labelled, **grid)
+    if panel.log:
+        axes.set(**{f"{panel.log}scale": "log"})
+    for mark in panel.marks:
+        getattr(axes, mark.kind)(*mark.values, **mark.look)
+    # With their places given, matplotlib does not measure the ticks to find them.
+    axes.set_title(title, loc="left", y=1, fontsize=10.5, parse_math=False)
+    axes.set_xlabel(panel.xlabel, **_TEXT)
+    axes.xaxis.set_label_coords(0.5, -1.4 * _LINE / height)
+    axes.set_ylabel(panel.ylabel if labelled else "", **_TEXT)
+    axes.yaxis.set_label_coords(0, 0.5, _shifted(axes, axes.transAxes, -_NUMBERS + 0.03, 0))
+    for side, text in enumerate(panel.sides):
+        look: dict[str, Any] = {"ha": ("left", "right")[side], "color": GREY, "fontsize": 8}
+        _write(axes, text, side, 0, dy=-3.1 * _LINE, **look)
+    for line, (label, *cells) in enumerate(panel.below):
+        dy = -(3.1 + line) * _LINE
+        _write(axes, label, 0, 0, dx=-_GAP, dy=dy, ha="right", color="black" if cells else GREY)
+        for tick, cell in zip(panel.ticks, cells, strict=False):
+            place = _shifted(axes, axes.get_xaxis_transform(), 0, dy)
+            axes.text(tick, 0, cell, transform=place, ha="center", **_TEXT)
+
+
+def _shifted(axes: Axes, transform: Any, dx: float, dy: float) -> Any:
+    return offset_copy(transform, axes.get_figure(root=True), dx, dy)
+
+
+def _write(
+    axes: Axes, text: str, x: float, y: float, dx: float = 0, dy: float = 0, **look: Any
+) -> None:
+    """At a share of the panel's width and height, and from there by so many inches."""
+    axes.text(x, y, text, transform=_shifted(axes, axes.transAxes, dx, dy), **_TEXT | look)
+
+
+def _beside(axes: Axes, text: str, y: float, *, on_left: bool) -> None:
+    x, dx, align = (0, -0.12, "right") if on_left else (1, 0.12, "left")
+    place = _shifted(axes, axes.get_yaxis_transform(), dx, 0)
+    axes.text(x, y, text, transform=place, ha=align, va="center", **_TEXT)
+
+
+def _scale(axes: Axes, panel: Panel) -> None:
+    axes.set_xlim(*panel.xlim)
+    axes.set_ylim(*panel.ylim)
+    if panel.ticks:
+        axes.set_xticks(panel.ticks, [f"{tick:g}" for tick in panel.ticks])
+    elif panel.log != "x":
+        axes.locator_params(axis="x", nbins=5)
+    if panel.log:
+        # Plain numbers, however short the axis is.
+        axis = axes.xaxis if panel.log == "x" else axes.yaxis
+        low, high = axis.get_view_interval()
+        subs = (1, 2, 5) if high / low < 200 else (1,)
+        even = MaxNLocator(7, steps=[1, 2, 5, 10])  # steps that reach 1
+        axis.set_major_locator(LogLocator(subs=subs) if high / low > 5 else even)
+        axis.set_major_formatter(FormatStrFormatter("%g"))
+        axis.set_minor_locator(NullLocator())
+
+
+def _legend(figure: Figure, chart: Chart, across: int) -> None:
+    handles = [Line2D([], [], **look) for look in chart.legend.values()]
+    texts = [f" {label}" for label in chart.legend]  # matplotlib hides any starting with _
+    legend = figure.legend(
+        handles, texts, loc="lower center", ncols=across, frameon=False, fontsize=9, borderpad=0
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)

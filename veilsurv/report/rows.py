@@ -1,0 +1,112 @@
+"""The estimates one at a time, by method, estimand, arm and time."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from study_protocol.plan.catalogue import CATALOGUE, DIFFERENCE, Estimand
+from study_protocol.plan.study import Study
+
+EFFICACY = replace(CATALOGUE["risk_ratio"], name="efficacy", benefit=1, scale=DIFFERENCE)
+
+
+@dataclass(frozen=True)
+class Row:
+    method: str
+    entry: Estimand
+    arm: int  # the treated arm that it describes or compares; 0 for the control's own
+    time: float
+    estimate: float
+    se: float
+    lower: float
+    upper: float
+    p_value: float
+    borrowed: float
+
+    @property
+    def width(self) -> float:
+        """Of the interval; a ratio's on the log scale."""
+        if self.entry.scale.logarithmic:
+            return math.log(self.upper) - math.log(self.lower)
+        return self.upper - self.lower
+
+    def side(self, threshold: float | None = None) -> int:
+        """1 if the interval is wholly better than `threshold` (by default no effect), -1 if it is
+        wholly worse, and otherwise 0."""
+        value = self.entry.scale.null if threshold is None else threshold
+        return self.entry.benefit * (int(self.lower > value) - int(self.upper < value))
+
+    def as_efficacy(self) -> "Row":
+        turned = {"estimate": 1 - self.estimate, "lower": 1 - self.upper, "upper": 1 - self.lower}
+        return replace(self, entry=EFFICACY, **turned)  # type: ignore[arg-type]
+
+
+def risk_ratio(study: Study) -> Estimand:
+    """The ratio of the risks of the event of interest, of which efficacy is the complement."""
+    return CATALOGUE["incidence_ratio" if study.competing_values else "risk_ratio"]
+
+
+def arms_of(study: Study, entry: Estimand) -> range:
+    return range(1, len(study.arm_names)) if entry.involves_treated else range(1)
+
+
+def of_arm(study: Study, table: pd.DataFrame, arm: int) -> pd.DataFrame:
+    """An arm's part of a result's table."""
+    return table[table.arm == (study.arms[arm - 1] if arm else "")] if study.arms else table
+
+
+class Rows:
+    def __init__(self, study: Study, estimates: pd.DataFrame) -> None:
+        self._study = study
+        self.listed = [self._read(cells) for cells in estimates.itertuples()]
+        self.methods = tuple(dict.fromkeys(row.method for row in self.listed))
+        self._series: dict[tuple[str, str, int], dict[float, Row]] = {}
+        for row in self.listed:
+            self._series.setdefault((row.method, row.entry.name, row.arm), {})[row.time] = row
+
+    def _read(self, cells: Any) -> Row:
+        entry, arms = CATALOGUE[cells.estimand], self._study.arms
+        arm = 0
+        if entry.involves_treated:
+            arm = arms.index(cells.arm) + 1 if arms else 1
+        numbers = (cells.estimate, cells.se, cells.lower, cells.upper, cells.p_value)
+        return Row(cells.method, entry, arm, cells.time, *numbers, cells.borrowed)
+
+    def series(self, method: str, entry: Estimand, arm: int) -> list[Row]:
+        """At every time."""
+        if entry is EFFICACY:
+            return [row.as_efficacy() for row in self.series(method, risk_ratio(self._study), arm)]
+        return list(self._series.get((method, entry.name, arm), {}).values())
+
+    def get(self, method: str, entry: Estimand, arm: int, time: float | None = None) -> Row | None:
+        """At `time`, or else at the primary time."""
+        if entry is EFFICACY:
+            ratio = self.get(method, risk_ratio(self._study), arm, time)
+            return ratio and ratio.as_efficacy()
+        when = self._study.time_of(entry) if time is None else time
+        return self._series.get((method, entry.name, arm), {}).get(when)
+
+    def like(self, row: Row, method: str) -> Row | None:
+        """The same quantity by another method."""
+        return self.get(method, row.entry, row.arm, row.time)
+
+    def own(self, row: Row) -> Row:
+        """The same quantity from the target's rows alone, which every result has."""
+        return self.like(row, "target") or row
+
+    def primary(self) -> list[Row]:
+        """The target's own primary result, for each arm."""
+        entry = self._study.primary
+        found = (self.get("target", entry, arm) for arm in arms_of(self._study, entry))
+        return [row for row in found if row]
+
+    def shown(self, times: list[float], *, contrasts: bool) -> Iterator[Row]:
+        """The target's own contrasts, or else each arm's values, at these times."""
+        for entry in self._study.entries:
+            for kind in (entry, EFFICACY) if entry is risk_ratio(self._study) else (entry,):
+                for arm in arms_of(self._study, kind) if kind.is_contrast == contrasts else ():
+                    rows = self.series("target", kind, arm)
+                    yield from (row for row in rows if row.time in times or not kind.over_time)
