@@ -164,6 +164,16 @@ def test_sites_with_the_same_problem_share_a_note():
     assert len(result.findings) >= (sizes < 10).sum()
 
 
+def test_an_overall_result_says_which_regions_it_leaves_out():
+    frame, keys = trial((200, 200, 6)), {"methods": ["overall"], "estimands": ["hazard_ratio"]}
+    hazard = fit(frame, **PLAIN, **keys)
+    assert "It leaves out" not in said(hazard)
+    assert "The overall hazard ratio has them all" in said(hazard)
+    curves = fit(frame, **PLAIN, **keys, primary_estimand="rmst_difference")
+    assert "It leaves out 1 of the 3 regions" in said(curves)
+    assert "All regions" not in page(curves)
+
+
 def test_categories_keep_their_spelling_and_a_rare_one_is_explained():
     frame = trial().replace({"sex": {"F": "Female", "M": "MALE"}})
     frame.loc[frame.index[frame.site == "C"][3:], "sex"] = "Female"

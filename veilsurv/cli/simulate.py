@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def _studio(options: Namespace) -> AbstractContextManager[Studio | None]:
-    return Studio() if getattr(options, "figures", True) else nullcontext()
+    return Studio() if options.figures else nullcontext()
 
 
 def demo(options: Namespace) -> None:

@@ -226,6 +226,8 @@ def retained_text(found: Any) -> str:
 
 def _overall(result: ResultView, row: Row, *, with_target: bool) -> Iterator[str]:
     yield f"The {words.phrase(result.study, row.entry)} is {_stated(result, row, in_full=True)}."
+    if result.left_out and row.entry.is_fused:
+        yield f"It leaves out {result.left_out} of the {len(result.run.sites)} regions."
     if (found := consistency_of(result, row)) is None:
         if row.entry.is_contrast:
             yield "Too few regions have an estimate to judge consistency."

@@ -38,6 +38,8 @@ def participants(result: ResultView) -> Table:
             rows.append([site.site, name, *counts, *(follow_up if arm.rows else ["", ""])])
     for method, own in result.counts.items():
         name = result.run.sites[0] if method == "target" else words.method_name(result, method)
+        if method == "overall" and result.left_out:
+            name = f"The {own.regions} regions in the overall curves"
         if method == "overall" or name not in result.diagnostics:
             for index, (size, events) in enumerate(zip(own.rows, own.events, strict=True)):
                 cells = f"{size:,}", _with_share(events, size), "", "", ""

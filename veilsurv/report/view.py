@@ -57,6 +57,12 @@ class ResultView:
         return {"target": Counts(rows=rows, events=events)}
 
     @property
+    def left_out(self) -> int:
+        """How many regions are not in the overall curves and counts. A hazard ratio has all."""
+        counts = self.counts.get("overall")
+        return len(self.run.sites) - counts.regions if counts else 0
+
+    @property
     def findings(self) -> list[str]:
         """The run's warnings, and each problem that a site found, with what to do about it."""
         found = [f"{site}: {text}" for site, d in self.diagnostics.items() for text in d.findings]
@@ -74,10 +80,13 @@ class ResultView:
                 f"The data contradict bias_bound = {study.bias_bound:g}: the other regions differ "
                 "from the target by more than that, beyond chance. Do not rely on the bounded rows."
             )
-        if "overall" in counts and (left := len(self.run.sites) - counts["overall"].regions):
+        if self.left_out:
+            with_hazard = any(entry.reads("hazard") for entry in study.entries)
+            hazard = " The overall hazard ratio has them all." if with_hazard else ""
             yield (
-                f"The overall curves leave out {left} of the {len(self.run.sites)} regions, which "
-                "lack an arm or have too few rows in one. Pool small ones under `regions`."
+                f"The overall curves leave out {self.left_out} of the {len(self.run.sites)} "
+                "regions, which lack an arm or have too few rows in one. Pool small ones under "
+                f"`regions`.{hazard}"
             )
         if "target" in counts and target not in self.diagnostics:
             sentences = allocation_findings(study, target, counts["target"].rows)

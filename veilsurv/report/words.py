@@ -37,10 +37,7 @@ _WITH_COMPETING_EVENTS = {
 
 
 def method_name(result: ResultView, method: str) -> str:
-    counts, sites = result.counts.get("overall"), len(result.run.sites)
-    if method == "overall" and counts and counts.regions < sites:
-        return f"Overall, {counts.regions} of {sites} regions"
-    return METHOD_NAMES[method]
+    return "Overall" if method == "overall" and result.left_out else METHOD_NAMES[method]
 
 
 def arm_name(study: Study, arm: int) -> str:
@@ -162,4 +159,5 @@ def counts_text(result: ResultView, method: str, arm: int) -> str:
     """ "69/471 v 103/469": events and participants, in `arm` and then in the control."""
     if (counts := result.counts.get(method)) is None:
         return ""
-    return " v ".join(f"{counts.events[a]:,}/{counts.rows[a]:,}" for a in dict.fromkeys((arm, 0)))
+    text = " v ".join(f"{counts.events[a]:,}/{counts.rows[a]:,}" for a in dict.fromkeys((arm, 0)))
+    return f"{text} in the curves" if method == "overall" and result.left_out else text
