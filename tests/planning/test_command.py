@@ -32,6 +32,7 @@ def test_the_stored_design_gives_the_same_plan_in_two_processes_as_in_one(tmp_pa
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "Risk ratio in Côte d'Ivoire at 26 weeks, against a margin of 1.3" in done.stdout
+    assert "can reach 4.5%" in done.stdout  # 0.9 of 10%, shared by two arms
     assert "Simulated trials: 18 of 18" in done.stderr
     design = Design.load(SAMPLE)
     assert [design.arm_sizes(name).tolist() for name in design.names] == [[120, 60, 60], [100] * 3]

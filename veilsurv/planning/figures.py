@@ -10,7 +10,7 @@ from matplotlib.ticker import PercentFormatter
 
 from veilsurv.planning.design import Design
 from veilsurv.planning.scenarios import NULL, PLANNED
-from veilsurv.planning.words import error_unit, shown
+from veilsurv.planning.words import error_rate, error_unit, shown
 from veilsurv.report import style
 from veilsurv.report.words import METHOD_NAMES
 
@@ -28,7 +28,7 @@ _TICKS = (0, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 1)
 
 def characteristics(design: Design, table: pd.DataFrame) -> Figure:
     study, entries = design.analysis, {}
-    alpha = (1 - study.level) / (len(study.arm_names) - 1 if study.multiplicity else 1)
+    alpha = error_rate(study)
     titles = {
         "power": f"Chance of showing {shown(study)}",
         "one_sided_error": "One-sided error, towards benefit",

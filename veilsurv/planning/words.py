@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from study_protocol.inference.intervals import NEAR_TAIL
+from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
 from veilsurv.planning.characteristics import Plan
 from veilsurv.planning.design import Design
-from veilsurv.planning.scenarios import NULL, PLANNED
+from veilsurv.planning.scenarios import NULL, PLANNED, primary_rows
 from veilsurv.report.words import METHOD_NAMES
 
 Rows = list[list[str]]  # the first is the header
@@ -17,6 +19,11 @@ Rows = list[list[str]]  # the first is the header
 
 def shown(study: Study) -> str:
     return "benefit" if study.threshold == study.primary.scale.null else "non-inferiority"
+
+
+def error_rate(study: Study) -> float:
+    """The two-sided one, of a single comparison."""
+    return float(Quantities.of(study).alpha[primary_rows(study)[0]])
 
 
 def error_unit(study: Study) -> str:
@@ -91,7 +98,8 @@ def notes(plan: Plan) -> Iterator[str]:
     elif study.interval == "guaranteed":
         yield (
             "The fused interval keeps its two-sided level, but its one-sided error towards the "
-            f"sources can reach {0.9 * (1 - study.level):.1%}. Its gain in power comes from that."
+            f"sources can reach {NEAR_TAIL * error_rate(study):.1%}. Its gain in power comes "
+            "from that."
         )
     if study.bias_bound is not None:
         broken = table.scenario[table.source_bias > study.bias_bound].unique()
