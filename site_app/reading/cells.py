@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from decimal import Decimal
@@ -17,6 +17,7 @@ from study_protocol.base.labels import spelling
 from study_protocol.base.records import Array
 
 Cell = str | float | timedelta  # a date is ISO text, and an empty cell is ""
+_EXACT = 1e15  # larger integers are kept as text, since a float could round them
 
 
 def as_cell(value: object) -> Cell:
@@ -31,7 +32,7 @@ def as_cell(value: object) -> Cell:
     if isinstance(value, np.datetime64 | np.timedelta64):
         return as_cell(pd.Series([value]).iloc[0])
     if isinstance(value, Integral):
-        return float(value) if abs(int(value)) < 1e15 else str(value)
+        return float(value) if abs(int(value)) < _EXACT else str(value)
     if isinstance(value, Decimal):
         return as_cell(float(value)) if value.adjusted() < 15 else str(value)
     if isinstance(value, Real):
@@ -45,18 +46,65 @@ def as_cell(value: object) -> Cell:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
+@dataclass(frozen=True, repr=False, eq=False)
+class Numbers(Sequence[Cell]):
+    """Cells that are all numbers or empty (NaN), in an array: a measurement can have millions."""
+
+    array: Array
+
+    def __len__(self) -> int:
+        return len(self.array)
+
+    def __getitem__(self, at: Any) -> Any:
+        return Numbers(self.array[at]) if isinstance(at, slice) else as_cell(self.array[at])
+
+    def __iter__(self) -> Iterator[Cell]:
+        return map(as_cell, self.array.tolist())
+
+
+def floats(cells: Sequence[Cell]) -> Array:
+    """The cells that are stored as numbers, and NaN for the others."""
+    if isinstance(cells, Numbers):
+        return cells.array.copy()
+    return np.array([cell if isinstance(cell, float) else np.nan for cell in cells], dtype=float)
+
+
+def others(cells: Sequence[Cell]) -> Iterator[tuple[int, str | timedelta]]:
+    """The cells that are not stored as numbers, each after its index."""
+    if isinstance(cells, Numbers):
+        return ((at, "") for at in np.flatnonzero(np.isnan(cells.array)).tolist())
+    return ((at, cell) for at, cell in enumerate(cells) if isinstance(cell, str | timedelta))
+
+
+def marked(cells: Sequence[Cell], test: Callable[[str | timedelta], bool]) -> Array:
+    """Which cells are not stored as numbers, and pass `test`."""
+    passed = np.zeros(len(cells), dtype=bool)
+    passed[[at for at, cell in others(cells) if test(cell)]] = True
+    return passed
+
+
 @dataclass(frozen=True, repr=False)
 class Cells:
     """`codes` gives each row's index among the `distinct` cells."""
 
     codes: Array
-    distinct: list[Any]
+    distinct: Sequence[Any]
 
     @classmethod
     def of(cls, values: Iterable[Any]) -> Self:
         """From values of one type, or from cells: Python holds True and 1 to be the same."""
         index = new_index()
         return cls(indices(index, values), list(index))
+
+    @classmethod
+    def of_array(cls, codes: Array, values: Array) -> "Cells":
+        """`Cells(codes, values).converted()` for an array of integers or floats."""
+        with np.errstate(all="ignore"):  # a signalling NaN
+            numbers = values.astype(float) + 0.0
+        if values.dtype.kind != "f" and (np.abs(numbers) >= _EXACT).any():
+            return cls(codes, values.tolist()).converted()
+        merged, distinct = pd.factorize(numbers, use_na_sentinel=False)
+        return cls(merged.astype(np.int32)[codes], Numbers(distinct))
 
     def converted(self, convert: Callable[[Any], Cell] = as_cell) -> "Cells":
         merged = Cells.of(map(convert, self.distinct))
@@ -65,8 +113,12 @@ class Cells:
     def take(self, rows: Array) -> "Cells":
         codes = self.codes[rows]
         used = np.bincount(codes, minlength=len(self.distinct)) > 0
-        distinct = [self.distinct[at] for at in np.flatnonzero(used).tolist()]
-        return Cells((np.cumsum(used) - 1)[codes], distinct)
+        if used.all():
+            return Cells(codes, self.distinct)
+        codes = (np.cumsum(used) - 1)[codes]
+        if isinstance(self.distinct, Numbers):
+            return Cells(codes, Numbers(self.distinct.array[used]))
+        return Cells(codes, [self.distinct[at] for at in np.flatnonzero(used).tolist()])
 
 
 def new_index() -> defaultdict[Any, int]:

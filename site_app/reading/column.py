@@ -1,14 +1,14 @@
 """One column's distinct cells, as numbers or as labels. Each is interpreted on its own."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import cached_property
 
 import numpy as np
 
-from site_app.reading.cells import Cell
+from site_app.reading.cells import Cell, Numbers, floats, others
 from site_app.reading.dates import DAY, possible_dates
 from site_app.reading.mapping import Mark
 from site_app.reading.numerals import number, pointed
@@ -35,7 +35,7 @@ class Column:
 
     name: str
     role: str
-    cells: list[Cell]
+    cells: Sequence[Cell]
     codes: Array
     rows: Array
     missing_codes: Collection[str] = ()
@@ -45,9 +45,11 @@ class Column:
     mark: Mark | None = None
 
     @cached_property
-    def values(self) -> list[Cell]:
+    def values(self) -> Sequence[Cell]:
         """Each cell after its value label and the site's recoding, without surplus spaces."""
-        values = [" ".join(c.split()) if isinstance(c, str) else c for c in self.cells]
+        values = self.cells
+        if not isinstance(values, Numbers):
+            values = [" ".join(c.split()) if isinstance(c, str) else c for c in values]
         if self.by_labels:
             values = [self.labels.get(code_key(value), value) for value in values]
         if self.recoding:
@@ -56,7 +58,10 @@ class Column:
 
     @cached_property
     def _numbers(self) -> Array:
-        return np.array([_number(value, self.mark) for value in self.values], dtype=float)
+        numbers = floats(self.values)
+        for at, value in others(self.values):
+            numbers[at] = _number(value, self.mark)
+        return numbers
 
     @cached_property
     def declared_missing(self) -> Array:
@@ -73,7 +78,9 @@ class Column:
             missing |= np.isin(self._numbers.astype(np.float32), inexact[np.isfinite(inexact)])
         keys = set(map(code_key, self.missing_codes))
         dates = {date for code in self.missing_codes for date in possible_dates(code)}
-        for at in range(len(missing)) if dates else np.flatnonzero(np.isnan(self._numbers)):
+        for at in (
+            range(len(missing)) if dates else np.flatnonzero(np.isnan(self._numbers)).tolist()
+        ):
             text = spelling(self.values[at])
             missing[at] |= code_key(text) in keys or bool(dates and dates & possible_dates(text))
         for at, key in enumerate(map(code_key, self.cells) if self.labels else ()):
@@ -100,9 +107,9 @@ class Column:
     def absent(self) -> Array:
         """Which cells are empty, declared missing, or a usual word for missing."""
         absent = self.declared_missing.copy()
-        others = np.flatnonzero(np.isnan(self._numbers))
-        words = (str(self.values[at]).casefold() for at in others.tolist())
-        absent[others] |= np.array([word in NOT_AVAILABLE or not word for word in words], bool)
+        unread = np.flatnonzero(np.isnan(self._numbers))
+        words = (str(self.values[at]).casefold() for at in unread.tolist())
+        absent[unread] |= np.array([word in NOT_AVAILABLE or not word for word in words], bool)
         return absent
 
     @cached_property
@@ -147,7 +154,7 @@ def _printable(text: str) -> str:
     return "".join(char if char.isprintable() else "?" for char in text)
 
 
-def _number(value: Cell, mark: Mark | None) -> float:
+def _number(value: str | timedelta, mark: Mark | None) -> float:
     if isinstance(value, timedelta):
         return value.total_seconds() / DAY
-    return number(value, mark) if isinstance(value, str) else value
+    return number(value, mark)

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from site_app.reading.cells import marked
 from site_app.reading.column import Column
 from site_app.reading.dates import DAY, ORDERS, Moment, moment, possible_dates, serial_moment
 from site_app.reading.measurements import read_numbers
@@ -45,7 +46,7 @@ def read_follow_up(reading: Reading) -> Array:
     )
     with reading.doubting():
         _check_unit_column(reading)
-    durations = np.array([isinstance(value, timedelta) for value in column.values], dtype=bool)
+    durations = marked(column.values, lambda value: isinstance(value, timedelta))
     return _in_unit(reading, times, durations[column.codes], f"Column {column.name!r}")
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from site_app.reading.cells import others
 from site_app.reading.column import Column
 from site_app.reading.mapping import Mark
 from site_app.reading.numerals import AMBIGUOUS, MARKS, ascii_digits, number
@@ -47,7 +48,7 @@ def _evidence(column: Column) -> tuple[dict[Mark, Array], Array]:
     """Which cells are numbers under one mark alone, and which are two different numbers."""
     only = {mark: np.zeros(len(column.cells), dtype=bool) for mark in MARKS}
     ambiguous = np.zeros(len(column.cells), dtype=bool)
-    for at, value in enumerate(column.values):
+    for at, value in others(column.values):
         if isinstance(value, str) and not value.isdecimal() and not column.absent[at]:
             if AMBIGUOUS.fullmatch(ascii_digits(value)):
                 ambiguous[at] = True
@@ -69,7 +70,9 @@ def _find_mark(reading: Reading, column: Column) -> Mark:
     if not ambiguous.any():
         _refuse_converted_thousands(column)
         return proven[0] if proven else "."
-    written = ascii_digits("".join(str(column.values[at]) for at in np.flatnonzero(ambiguous)))
+    written = ascii_digits(
+        "".join(str(column.values[at]) for at in np.flatnonzero(ambiguous).tolist())
+    )
     used = {mark for mark in MARKS if mark in written}
     if proven and not (proven[0] in used and _look_like_thousands(column, ambiguous, proven[0])):
         return proven[0]
@@ -91,10 +94,10 @@ def _find_mark(reading: Reading, column: Column) -> Mark:
 def _look_like_thousands(column: Column, ambiguous: Array, mark: Mark) -> bool:
     """As in 397, 612.5 and 1.376: only the smallest numbers, by far, have three decimals."""
     numbers = np.abs(replace(column, mark=mark).numbers)
-    others = ~ambiguous & np.isfinite(numbers)
-    if not others.any() or (numbers[others] != numbers[others].round(2)).any():
+    plain = ~ambiguous & np.isfinite(numbers)
+    if not plain.any() or (numbers[plain] != numbers[plain].round(2)).any():
         return False
-    small, rest = (np.median(numbers[column.codes][c[column.codes]]) for c in (ambiguous, others))
+    small, rest = (np.median(numbers[column.codes][c[column.codes]]) for c in (ambiguous, plain))
     return bool(rest > 50 * small)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from site_app.reading.cells import Cells
+from site_app.reading.cells import Cell, Cells, marked
 from site_app.reading.column import Column
 from site_app.reading.dates import possible_dates
 from site_app.reading.measurements import holds_numbers
@@ -57,16 +57,18 @@ def check_other_rows(reading: Reading) -> None:
     study, table = reading.study, reading.table
     header = set(map(loose_key, table.header)) - {""}
     longest = 2 * max(map(len, table.header), default=0)
-    named = np.zeros(len(table.rows), dtype=int)
-    for cells in table.columns.values():
-        is_name = [
+
+    def is_name(cell: Cell) -> bool:
+        return (
             isinstance(cell, str)
             and len(cell) <= longest
             and not cell[-1:].isdigit()
             and loose_key(cell) in header
-            for cell in cells.distinct
-        ]
-        named += np.array(is_name, dtype=bool)[cells.codes]
+        )
+
+    named = np.zeros(len(table.rows), dtype=int)
+    for cells in table.columns.values():
+        named += marked(cells.distinct, is_name)[cells.codes]
     if (again := (named >= 2) & (2 * named >= len(table.columns))).any():
         raise DataError(
             f"The header is repeated in {counted(again.sum())} (such as row "

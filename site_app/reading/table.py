@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from site_app.reading.cells import Cell, Cells, indices, new_index
+from site_app.reading.cells import Cell, Cells, indices, marked, new_index
 from site_app.reading.choices import Choices
 from study_protocol.base.errors import DataError, suggest
 from study_protocol.base.labels import label_key, spelling
@@ -155,6 +155,6 @@ def from_columns(columns: Mapping[str, Cells], header: Sequence[object], size: i
     """A table without the rows that are empty in all of these columns."""
     filled = np.full(size, not columns)
     for cells in columns.values():
-        filled |= np.array([cell != "" for cell in cells.distinct], dtype=bool)[cells.codes]
+        filled |= ~marked(cells.distinct, lambda cell: cell == "")[cells.codes]
     kept = {name: Cells(cells.codes[filled], cells.distinct) for name, cells in columns.items()}
     return Table(kept, np.flatnonzero(filled) + 1, [spelling(name) for name in header], size)

@@ -23,6 +23,8 @@ def read_frame(frame: pd.DataFrame, request: Request) -> Table:
             if any(issubclass(k, list | dict | set | np.ndarray) for k in set(map(type, series))):
                 raise _holds_lists(name)
             columns[name] = Cells.of(map(as_cell, series))
+        elif isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiu":
+            columns[name] = Cells.of_array(np.arange(len(series)), series.to_numpy())
         else:
             codes, distinct = pd.factorize(series, use_na_sentinel=False)
             columns[name] = Cells(codes, distinct.tolist()).converted()
@@ -42,21 +44,30 @@ def read_parquet(file: IO[bytes], request: Request) -> Table:
     chunks = (group.column(at) for group in groups for at in range(group.num_columns))
     check_size(sum(c.total_uncompressed_size for c in chunks if c.path_in_schema in names))
     # As dictionaries, a long text that every row repeats is unpacked once.
-    read = parquet.ParquetFile(file, read_dictionary=names).read(names, use_threads=False)
-    columns = {}
+    reader, columns = parquet.ParquetFile(file, read_dictionary=names), {}
     for name, at in found.items():
-        column = read[header[at]]
+        column = reader.read([header[at]], use_threads=False)[header[at]]
         if pyarrow.types.is_nested(column.type):
             raise _holds_lists(name)
+        if pyarrow.types.is_floating(column.type):
+            columns[name] = _floats(column)
+            continue
         if pyarrow.types.is_null(column.type):
             column = column.cast(pyarrow.string())
         coded = column.dictionary_encode().unify_dictionaries().combine_chunks()
         values = coded.dictionary
         codes = coded.indices.cast(pyarrow.int32()).fill_null(len(values)).to_numpy()
-        plain = pyarrow.types.is_floating(values.type) or pyarrow.types.is_integer(values.type)
-        distinct = values.to_pylist() if plain else list(map(_scalar, values))
+        whole = pyarrow.types.is_integer(values.type)
+        distinct = values.to_pylist() if whole else list(map(_scalar, values))
         columns[name] = Cells(codes, [*distinct, None]).converted()
     return from_columns(columns, header, metadata.num_rows)
+
+
+def _floats(column: Any) -> Cells:
+    """With the empty cell last, as in a column of any other type."""
+    values, filled = column.drop_null().to_numpy(), column.is_valid().to_numpy()
+    codes = np.where(filled, np.cumsum(filled) - 1, len(values))
+    return Cells.of_array(codes, np.append(values, np.nan))
 
 
 def _scalar(value: Any) -> Cell:
