@@ -1,5 +1,7 @@
 """From the moments of influence values to estimated curves, and their bands' critical values."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -62,16 +64,20 @@ def own_curves(site: SiteModels, moments: Moments) -> CurveEstimate:
     return curves.with_values(value, curves.covariance)
 
 
+@lru_cache(maxsize=1)
+def _draws(seed: int, times: int) -> Array:
+    return np.random.default_rng(seed).standard_normal((times, BAND_DRAWS), np.float32)
+
+
 def band_critical_values(study: Study, moments: Moments, sizes: Array) -> Array:
     """For each banded quantity, the quantile of max |Z| over its estimand's reporting times."""
     quantities = Quantities.of(study)
     critical, times = np.zeros(len(quantities)), len(study.times)
-    draws = np.random.default_rng(study.seed).standard_normal((times, BAND_DRAWS), np.float32)
-    covariance = moments.covariance_across
+    draws, covariance = _draws(study.seed, times), moments.covariance_across
     for _, rows in quantities.series(lambda entry: entry.banded):
         first, columns = rows[0], quantities.column[0, rows]
         arms = np.bincount(quantities.term_arm[:, first], quantities.sign[:, first], len(sizes))
-        matrix = np.einsum("i,isjt,j->st", arms, covariance[:, columns][..., columns], arms)
+        matrix = (arms @ np.tensordot(arms, covariance, 1))[np.ix_(columns, columns)]
         matrix += np.eye(times) * (((arms / sizes) ** 2).sum() + 1e-14)
         root = np.linalg.cholesky(matrix) / np.sqrt(np.diag(matrix))[:, None]
         paths = root.astype(np.float32) @ draws  # ample beside the draws' own error

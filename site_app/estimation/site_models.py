@@ -15,7 +15,7 @@ from site_app.models.ensemble import FLOOR, Ensemble, fit_ensemble
 from site_app.models.folds import Folds, default_repeats, row_blocks
 from site_app.models.follow_up import FollowUp, just_before
 from site_app.models.learners import Estimators, make_learner
-from site_app.models.propensity import Propensity, fit_propensity
+from site_app.models.propensity import Propensity, fit_propensity, mixed_with_share
 from site_app.models.scores import curves_from, residuals
 from study_protocol.base.labels import label_key
 from study_protocol.base.limits import MIN_ARM
@@ -70,6 +70,7 @@ class SiteModels:
             self.cohort = self.all_rows.take(np.isin(self.all_rows.arm, self.arms))
         self.follow_up = FollowUp.of(self.cohort, self.grid)
         self._answers: dict[str, tuple[Briefing, Any]] = {}
+        self._chances: dict[tuple[str, int, bytes], Propensity] = {}
 
     def once(self, name: str, briefing: Briefing, work: Callable[[], Answer]) -> Answer:
         """`work`, kept for the latest briefing: the terms and the diagnostics both need it."""
@@ -146,7 +147,13 @@ class SiteModels:
 
     def probability_of(self, label: Array, labels: int, model: str) -> Propensity:
         members = label[:, None] == np.arange(labels)
-        return fit_propensity(model, self.x, members, self.folds, self.study, self.estimators)
+        if model == "ensemble":
+            return mixed_with_share(self.probability_of(label, labels, "logistic"), members)
+        if (key := (model, labels, np.packbits(members).tobytes())) not in self._chances:
+            self._chances[key] = fit_propensity(
+                model, self.x, members, self.folds, self.study, self.estimators
+            )
+        return self._chances[key]
 
     @cached_property
     def propensity(self) -> Propensity:
@@ -201,7 +208,8 @@ class SiteModels:
 
     def residuals(self, block: Block, causes: Sequence[Array]) -> list[Array]:
         """The block's U under the event model `causes`, before weighting by the arm."""
-        return residuals(causes, self.censoring(block), self.follow_up.take(block.rows))
+        follow_up = self.follow_up.take(block.rows)
+        return residuals(causes, self.censoring(block, slice(follow_up.width)), follow_up)
 
     def augmentation(self, block: Block, causes: Sequence[Array]) -> Array:
         """U as (arms, rows, columns); zero in the other arms."""

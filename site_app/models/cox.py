@@ -24,7 +24,7 @@ def relative_risk(score: Array) -> Array:
 
 
 def _survival(risk: Array, hazard: Array) -> Array:
-    curves = np.multiply.outer(-risk, hazard)
+    curves = np.dot(-risk[:, None], hazard[None])  # faster than `outer`
     return np.exp(curves, out=curves)
 
 
@@ -54,9 +54,11 @@ class PartialLikelihood:
         cell = follow_up.last if strata is None else strata * follow_up.size + follow_up.last
         self.order = np.argsort(cell, kind="stable")
         self.shape = (1 if strata is None else int(strata.max()) + 1, follow_up.size)
-        self.cell, self.x = cell[self.order], x[self.order]
+        self.cell = cell[self.order]
         self._happened = follow_up.happened[self.order]
-        self._with_one = np.vstack([np.ones(len(x)), self.x.T])
+        self._with_one = np.ones((1 + x.shape[1], len(x)))
+        self._with_one[1:] = x.take(self.order, axis=0).T
+        self.x = self._with_one[1:].T
         self._starts = np.flatnonzero(np.diff(self.cell, prepend=-1))
 
     def _by_cell(self, values: Array) -> Array:
@@ -86,9 +88,9 @@ class PartialLikelihood:
         top = score.max(axis=1, keepdims=True)
         risk, events = np.exp(np.maximum(score - top, -200)) * included, self._by_cell(happened)
         total, mean = self.risk_sets(risk)
-        expected = risk * self._within_strata(events / total)[:, self.cell]
-        value = (events * (np.log(total) + top)).sum(axis=1) - (happened * score).sum(axis=1)
-        hessian = (self._with_one[1:] * expected[:, None]) @ self.x
+        expected = risk * self._within_strata(events / total).take(self.cell, axis=1)
+        value = (events * (np.log(total) + top)).sum(axis=1) - np.vecdot(happened, score)
+        hessian = (self.x.T * expected[:, None]) @ self.x
         hessian -= (mean * events[:, None]) @ mean.swapaxes(1, 2)
         return value, (expected - happened) @ self.x, hessian
 

@@ -116,5 +116,7 @@ def check_design(rows: int, columns: int) -> None:
 
 def standardise(x: Array) -> tuple[Array, Array]:
     """Each column's mean and standard deviation, the latter 1 where the column is constant."""
-    centre, spread = x.mean(axis=0), x.std(axis=0)
+    centre = np.einsum("ij->j", x) / len(x)  # several times as fast as `mean` on few columns
+    centred = x - centre
+    spread = np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(x))
     return centre, np.where(spread > 1e-8, spread, 1.0)

@@ -34,8 +34,10 @@ class Ensemble:
     def survival(self, rows: Array, columns: Array | slice = slice(None)) -> Array:
         """Predictions for these rows of the site, (rows, columns)."""
         pairs = zip(self.weights, self.models, strict=True)
-        first, *others = (w * model.survival(rows, columns) for w, model in pairs if w > 0)
-        total = sum(others, first)
+        parts = (w * model.survival(rows, columns) for w, model in pairs if w > 0)
+        total, *others = sorted(parts, key=len, reverse=True)
+        for part in others:
+            total += part
         return np.broadcast_to(total, (len(rows), total.shape[1]))
 
 
@@ -61,6 +63,7 @@ def _brier_gram(
     last = follow_up.last[:, None]
     failed = follow_up.happened[:, None] & (last <= scored)
     known = failed | (last >= scored)
-    weight = np.sqrt(known / np.maximum(observable[np.minimum(last, scored)], FLOOR))
-    errors = np.array([((m.survival(rows, scored) - ~failed) * weight).ravel() for m in models])
-    return errors @ errors.T
+    weight = np.maximum(observable, FLOOR) ** -0.5
+    weight, alive = np.where(known, weight[np.minimum(last, scored)], 0), 1.0 - failed
+    errors = [(model.survival(rows, scored) - alive) * weight for model in models]
+    return np.array([[np.vdot(one, other) for one in errors] for other in errors])

@@ -15,6 +15,10 @@ _MOST_REPEATS = 60
 _ROWS_FOR_A_COLUMN = 1500  # over all repeats
 _MOST_ROWS = 100_000  # likewise
 
+# glibc hands freed memory back to the system once it exceeds twice the largest array freed so far
+# (mallopt(3)). Freeing this one, untouched, lets blocks reuse their pages: a fifth of a small fit.
+np.empty(16 * BLOCK_CELLS)
+
 
 def default_repeats(rows: int, columns: int) -> int:
     """The seed moves an estimate by a share of its standard error that goes about with the root of

@@ -37,6 +37,11 @@ class FollowUp:
     def of_interest(self) -> Array:
         return self.happened if self.competed is None else self.happened & ~self.competed
 
+    @property
+    def width(self) -> int:
+        """At how many grid points anybody is at risk; at least 1."""
+        return int(self.last.max(initial=0)) + 1
+
     def causes(self) -> list[Self]:
         """The event of interest and then any competing one, each as a process of its own. At a tie
         the first comes first, so their curves multiply to survival free of both."""

@@ -18,6 +18,8 @@ from study_protocol.base.records import Array
 from study_protocol.plan.keys import CUSTOM
 from study_protocol.plan.study import Study
 
+_CACHED_CELLS = 2**13  # fits times rows that stay in the processor's cache
+
 
 @dataclass(frozen=True, repr=False)
 class Propensity:
@@ -35,22 +37,37 @@ def fit_logistic(design: Array, label: Array, included: Array) -> Array:
     """Coefficients (fits, columns) for `design` (columns, rows), one fit for each row of
     `included`. The first column is the intercept, and carries no ridge."""
 
-    def objective(points: Array, weight: Array) -> tuple[Array, Array, Array]:
-        score = points @ design
+    against = 1 - 2.0 * label
+
+    def of_rows(points: Array, included: Array, rows: slice) -> tuple[Array, Array, Array]:
+        x, weight = design[:, rows], included[:, rows] * 1.0
+        score = points @ x
         small = np.exp(-np.abs(score))  # one exponential serves the value and the chance
-        chance = np.where(score > 0, 1, small) / (1 + small)
-        loss = np.log1p(small) + np.maximum(score, 0) - label * score
-        hessian = (design * (weight * chance * (1 - chance))[:, None]) @ design.T
-        return (weight * loss).sum(axis=1), (weight * (chance - label)) @ design.T, hessian
+        likelier = 1 / (1 + small)
+        loss = np.maximum(score * against[rows], 0) - np.log(likelier)
+        error = np.copysign(likelier - 0.5, score) + against[rows] / 2
+        hessian = (x * (weight * small * likelier**2)[:, None]) @ x.T
+        return np.einsum("fn,fn->f", weight, loss), (weight * error) @ x.T, hessian
+
+    def objective(points: Array, included: Array) -> tuple[Array, Array, Array]:
+        step = max(_CACHED_CELLS // len(points), len(design))
+        value, gradient, hessian = of_rows(points, included, slice(step))
+        for first in range(step, len(label), step):
+            more = of_rows(points, included, slice(first, first + step))
+            value, gradient, hessian = value + more[0], gradient + more[1], hessian + more[2]
+        return value, gradient, hessian
 
     ridge = np.append(1e-8, np.full(len(design) - 1, RIDGE))
-    return minimise_each(lambda rows: partial(objective, weight=rows), included, len(design), ridge)
+    return minimise_each(
+        lambda rows: partial(objective, included=rows), included, len(design), ridge
+    )
 
 
 def _logistic(x: Array, members: Array, folds: Folds) -> Array:
     """Each label against the rest, scaled to add up to 1."""
     centre, spread = standardise(x)
-    design = np.vstack([np.ones(len(x)), ((x - centre) / spread).T])
+    design = np.ones((1 + x.shape[1], len(x)))
+    design[1:] = ((x - centre) / spread).T
     chances = np.zeros(members.shape)
     first, *others = np.flatnonzero(members.any(axis=0))
     for label in others if len(others) == 1 else (first, *others):
@@ -84,7 +101,7 @@ def _classifier(estimator: object, x: Array, members: Array, folds: Folds, study
 def fit_propensity(
     model: str, x: Array, members: Array, folds: Folds, study: Study, estimators: Estimators
 ) -> Propensity:
-    """Cross-fit the named `model`. `members` (rows, labels) marks each row's label."""
+    """Cross-fit one named `model`. `members` (rows, labels) marks each row's label."""
     share = np.broadcast_to(members.mean(axis=0), members.shape)
     if members.any(axis=0).sum() == 1:
         return Propensity(share, {"one arm": 1.0})
@@ -94,8 +111,14 @@ def fit_propensity(
         estimator = custom_estimator(model, estimators)
         return Propensity(_classifier(estimator, x, members, folds, study), {model: 1.0})
     logistic = _logistic(_with_interactions(x) if model == "interactions" else x, members, folds)
-    if model != "ensemble":
-        return Propensity(logistic, {model: 1.0})
+    return Propensity(logistic, {model: 1.0})
+
+
+def mixed_with_share(found: Propensity, members: Array) -> Propensity:
+    """The `ensemble` model, from the `logistic` one."""
+    if "logistic" not in found.weights:
+        return found
+    share, logistic = np.broadcast_to(members.mean(axis=0), members.shape), found.probability
     errors = np.array([(share - members).ravel(), (logistic - members).ravel()])
     plain, fitted = simplex_weights(errors @ errors.T)
     return Propensity(plain * share + fitted * logistic, {"share": plain, "logistic": fitted})

@@ -25,16 +25,27 @@ def _incidence_steps(causes: Sequence[Array]) -> Array:
 
 
 def _weighted_martingale(survival: Array, censoring: Array, follow_up: FollowUp) -> Array:
-    """dM_j / [S(t_j) G(t_{j-1})], using h_j / S(t_j) = 1 / S(t_j) - 1 / S(t_{j-1})."""
-    inverse = 1 / survival
+    """dM_j / [S(t_j) G(t_{j-1})], using h_j / S(t_j) = 1 / S(t_j) - 1 / S(t_{j-1}). It stops at
+    `follow_up.width`, after which every step is 0."""
+    width = follow_up.width
+    inverse = np.divide(1, survival[:, :width], order="C")
     steps = np.empty_like(inverse)
+    np.subtract(inverse.ravel()[:-1], inverse.ravel()[1:], out=steps.ravel()[1:])
     steps[:, 0] = 1 - inverse[:, 0]
-    np.subtract(inverse[:, :-1], inverse[:, 1:], out=steps[:, 1:])
-    steps *= np.arange(follow_up.size) <= follow_up.last[:, None]
+    first = follow_up.last.min(initial=width) + 1
+    steps[:, first:][np.arange(first, width) > follow_up.last[:, None]] = 0
     events = np.flatnonzero(follow_up.happened), follow_up.last[follow_up.happened]
     steps[events] += inverse[events]
-    steps[:, 1:] /= censoring[:, :-1]
+    steps[:, 1:] /= censoring[:, : width - 1]
     return steps
+
+
+def _running_sum(steps: Array, size: int) -> Array:
+    """Along a grid of `size` points, of which `steps` has the first."""
+    total, width = np.empty((len(steps), size)), steps.shape[1]
+    np.cumsum(steps, axis=1, out=total[:, :width])
+    total[:, width:] = total[:, width - 1 : width].copy()
+    return total
 
 
 def residuals(causes: Sequence[Array], censoring: Array, follow_up: FollowUp) -> list[Array]:
@@ -44,21 +55,25 @@ def residuals(causes: Sequence[Array], censoring: Array, follow_up: FollowUp) ->
 
         U_S(t_J) = S(t_J) Σ_{j<=J} dM_j / [S(t_j) G(t_{j-1})]
         U_F(t_J) = -Σ_{j<=J} [dM1_j - (F(t_J) - F(t_j)) / S(t_j) dM_j] / G(t_{j-1})
+
+    G is needed only at the first `follow_up.width` points.
     """
     shape = len(follow_up.last), follow_up.size
     survival = causes[0] if len(causes) == 1 else causes[0] * causes[1]
-    survival = np.broadcast_to(np.maximum(survival, _TINY), shape)
+    if survival.min(initial=1) < _TINY:
+        survival = np.maximum(survival, _TINY)
+    survival = np.broadcast_to(survival, shape)
     steps = _weighted_martingale(survival, censoring, follow_up)
+    total, width = _running_sum(steps, follow_up.size), follow_up.width
     if len(causes) == 1:
-        np.cumsum(steps, axis=1, out=steps)
-        return [np.multiply(steps, survival, out=steps)]
+        return [np.multiply(total, survival, out=total)]
     # F(t_J) - F(t_j) is taken from what is still to come, which stays exact where S is tiny.
     jumps = np.broadcast_to(_incidence_steps(causes), shape)
     to_come = np.zeros(shape)
     to_come[:, :-1] = np.cumsum(jumps[:, :0:-1], axis=1)[:, ::-1]
-    at_risk = np.arange(follow_up.size) <= follow_up.last[:, None]
-    first = -jumps / just_before(survival) * at_risk
+    at_risk = np.arange(width) <= follow_up.last[:, None]
+    first = -jumps[:, :width] / just_before(survival[:, :width]) * at_risk
     first[follow_up.of_interest, follow_up.last[follow_up.of_interest]] += 1
-    first[:, 1:] /= censoring[:, :-1]
-    total = np.cumsum(steps, axis=1)
-    return [total * survival, np.cumsum(to_come * steps - first, axis=1) - to_come * total]
+    first[:, 1:] /= censoring[:, : width - 1]
+    rest = _running_sum(to_come[:, :width] * steps - first, follow_up.size)
+    return [total * survival, rest - to_come * total]
