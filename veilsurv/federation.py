@@ -44,6 +44,11 @@ class Federation:
 
     def check(self) -> None:
         """Raise `DataError` for whatever would stop a site in the middle of a run."""
+        if self._problems:
+            raise DataError(*self._problems)
+
+    @cached_property
+    def _problems(self) -> list[str]:
         target, problems = self.cohorts[0], list[str]()
         with gathering(problems):
             check_target(target, self.study)
@@ -55,14 +60,13 @@ class Federation:
                 check_types(cohort, shared)
                 check_design(len(cohort), len(shared.columns))
                 check_design(len(cohort), len(learn_encoding(cohort).columns))
-        if problems:
-            raise DataError(*problems)
+        return problems
 
     def with_target(self, name: str) -> Self:
         """The same sites with another target. They are read anew, as a target is read strictly."""
         others = [c.name for c in self.cohorts if label_key(c.name) != label_key(name)]
         study = self.study.replace(target=name, sources=others if self.study.sources else None)
-        return type(self)(study, self.data, self.mappings)
+        return self if study == self.study else type(self)(study, self.data, self.mappings)
 
     def policy_warnings(self) -> list[str]:
         """Where a deployed site's default policy would refuse. Here one user holds every file."""

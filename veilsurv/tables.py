@@ -14,25 +14,31 @@ _ORDER = (*METHODS[:2], "bounded", *METHODS[2:])
 _WITH_HAZARD_RATIOS = ("target", "overall")
 
 
-def _table(study: Study, columns: Mapping[str, Array], rows: Array) -> pd.DataFrame:
+def _columns(study: Study, values: Mapping[str, Array], rows: Array) -> dict[str, Array]:
     """These `rows` of the quantities, with a column for each array."""
     quantities = Quantities.of(study)
-    names = np.array(["", *study.arm_names[1:]], dtype=object)
-    table = pd.DataFrame({"estimand": quantities.estimand, "time": quantities.time, **columns})
+    columns = {"estimand": quantities.estimand, "time": quantities.time, **values}
     if study.arms:
-        table["arm"] = names[quantities.arm]
-    return table[rows].astype(dict.fromkeys(table.columns.intersection(["estimand", "arm"]), str))
+        columns["arm"] = np.array(["", *study.arm_names[1:]], dtype=object)[quantities.arm]
+    return {name: np.asarray(column)[rows] for name, column in columns.items()}
 
 
-def _stacked(key: str, parts: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    table = pd.concat(parts, names=[key]).reset_index(level=0).reset_index(drop=True)
-    return table.astype({key: str})
+def _table(columns: Mapping[str, Array]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {n: pd.Series(c, dtype=str) if c.dtype.kind in "OU" else c for n, c in columns.items()}
+    )
+
+
+def _stacked(key: str, parts: Mapping[str, Mapping[str, Array]]) -> pd.DataFrame:
+    own = list(parts.values())
+    names = np.repeat(np.array(list(parts), dtype=object), [len(part["time"]) for part in own])
+    return _table({key: names} | {n: np.concatenate([part[n] for part in own]) for n in own[0]})
 
 
 def estimates(study: Study, methods: Mapping[str, Estimates]) -> pd.DataFrame:
     fused = Quantities.of(study).is_fused
     parts = {
-        name: _table(study, dict(methods[name]), fused | (name in _WITH_HAZARD_RATIOS))
+        name: _columns(study, dict(methods[name]), fused | (name in _WITH_HAZARD_RATIOS))
         for name in sorted(methods, key=_ORDER.index)
     }
     return _stacked("method", parts)
@@ -40,12 +46,12 @@ def estimates(study: Study, methods: Mapping[str, Estimates]) -> pd.DataFrame:
 
 def weights(study: Study, by_site: Mapping[str, Array]) -> pd.DataFrame:
     fused = Quantities.of(study).is_fused
-    parts = {site: _table(study, {"weight": own}, fused) for site, own in by_site.items()}
-    return _stacked("site", parts or {"": _table(study, {"weight": fused * 0.0}, fused & False)})
+    parts = {site: _columns(study, {"weight": own}, fused) for site, own in by_site.items()}
+    return _stacked("site", parts or {"": _columns(study, {"weight": fused * 0.0}, fused & False)})
 
 
 def bands(study: Study, methods: Mapping[str, Band]) -> pd.DataFrame:
-    parts = {name: _table(study, dict(b), ~np.isnan(b.lower)) for name, b in methods.items()}
+    parts = {name: _columns(study, dict(b), ~np.isnan(b.lower)) for name, b in methods.items()}
     return _stacked("method", parts)
 
 
@@ -63,4 +69,4 @@ def consistency(study: Study, found: Consistency | None) -> pd.DataFrame:
     columns = (
         dict.fromkeys(Consistency.model_fields, contrasts * 0.0) if found is None else dict(found)
     )
-    return _table(study, columns, contrasts & (found is not None)).reset_index(drop=True)
+    return _table(_columns(study, columns, contrasts & (found is not None)))

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline
 from scipy.special import ndtr, ndtri
 
 from study_protocol.base.records import Array
@@ -20,6 +19,8 @@ def stratified(sums: OwnSums) -> Array:
     solved = np.full((len(sums.score), 2), np.nan)
     for row, score, information in zip(solved, sums.score, sums.information, strict=True):
         if score[0] > _NO_SCORE and score[-1] < -_NO_SCORE:
+            from scipy.interpolate import CubicHermiteSpline  # slow, and seldom needed
+
             spline = CubicHermiteSpline(LOG_HAZARD_RATIOS, score, -information)
             root = spline.roots(extrapolate=False)[0]
             row[:] = root, divide(1, -spline(root, 1), np.nan)
