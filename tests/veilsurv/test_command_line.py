@@ -156,6 +156,23 @@ def test_the_flchain_demo_runs_real_data(tmp_path, capsys):
     )
 
 
+def test_the_demo_with_three_arms_can_skip_its_figures(tmp_path, capsys):
+    assert cli("demo", "amp-doses", "--no-figures", "--out", tmp_path) == 0
+    assert "(High dose over Placebo)" in " ".join(capsys.readouterr().out.split())
+    assert (tmp_path / "report.html").exists()
+    assert not (tmp_path / "figures").exists()
+    assert pd.read_csv(tmp_path / "data.csv").subject.is_unique
+
+
+def test_the_tables_and_the_answer_come_before_any_drawing(tmp_path, files, capsys, monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Result, "files_from", interrupted)
+    assert cli("run", *files, "--out", tmp_path / "out") == 130
+    assert Result.load(tmp_path / "out").summary() in capsys.readouterr().out
+
+
 def test_each_target_in_one_command(tmp_path, files):
     write_study(files[0], estimands=["rmst_difference"], covariates=[], sources=["B"])
     assert cli("run", *files, "--each-target", "--out", tmp_path / "out") == 0
@@ -198,7 +215,7 @@ def test_check_describes_the_data_and_what_would_leave(tmp_path, files, capsys):
     assert cli("check", *files) == 0
     shown, treated = capsys.readouterr().out, FRAME.query("site == 'B' and arm == 1")
     assert f"treated {len(treated)} {treated.event.sum()} " in " ".join(shown.split())
-    for text in ("Dropped 1 row", "leave the target", "leave a source", "60 numbers, encrypted"):
+    for text in ("Dropped 1 row", "leave the target", "leave a source", "52 numbers, encrypted"):
         assert text in " ".join(shown.split())
     for rows in (FRAME[FRAME.site == "B"], FRAME[FRAME.site == "B"].drop(columns="site")):
         rows.to_csv(files[1])

@@ -37,7 +37,7 @@ def test_the_words_and_the_forest_plot_get_the_direction_right(treated, verdict,
         forests.forest(result).panels[0],
     )
     side = panel.sides[int(estimate > result.study.primary.scale.null)]
-    assert ("favours treated" in side) == bool(treated)
+    assert side.endswith("treated") == bool(treated)
 
 
 @pytest.fixture(scope="module")

@@ -4,9 +4,11 @@ The numerical stack is imported only once the studio is open, so that its helper
 on another core meanwhile.
 """
 
+import atexit
+import gc
 from argparse import Namespace
-from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
 from typing import TYPE_CHECKING
 
 from veilsurv.cli import say
@@ -17,9 +19,21 @@ if TYPE_CHECKING:
     from veilsurv import Regions, Result
     from veilsurv.federation import Federation
 
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 
-def _studio(options: Namespace) -> AbstractContextManager[Studio | None]:
-    return Studio() if options.figures else nullcontext()
+
+@contextmanager
+def _studio(options: Namespace) -> Iterator[Studio | None]:
+    """Also spares the garbage collector its walks through the libraries' objects, while they load
+    and at exit. Those took about half a second."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+    try:
+        with Studio() if options.figures else nullcontext() as studio:
+            yield studio
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def demo(options: Namespace) -> None:
@@ -82,7 +96,8 @@ def _deliver(
     from veilsurv import storage
 
     storage.write_folder(options.out, {**result.data_files(), **inputs})
-    print(f"\n{result.summary()}\n", flush=True)
+    with suppress(BrokenPipeError):  # as with `| head`, which must not cost the report
+        print(f"\n{result.summary()}\n", flush=True)
     say("Writing the report")
     storage.write_folder(options.out, {**result.files_from(studio), **inputs})
     print(f"Open {options.out / 'report.html'}")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import groupby
 
 from site_app.review.diagnostics import e_value
 from study_protocol.plan.catalogue import CATALOGUE
@@ -12,7 +13,7 @@ from veilsurv.report.rows import EFFICACY, Row, risk_ratio
 from veilsurv.report.view import RegionsView, ResultView
 from veilsurv.report.words import p_text
 
-_GAIN = (
+GAIN = (
     "“Borrowed” is the other regions' weight. “Gain” is how many more participants the target "
     "would need for an interval as narrow; it is negative where borrowing widens the interval."
 )
@@ -22,7 +23,7 @@ _RETAINED = (
 )
 _AGREEMENT = (
     "“Same way” counts the regions whose effect points the overall way (method 2). Q is Cochran's "
-    "test for a difference between regions. Nothing here borrows."
+    "test for a difference between the regions that have a finite estimate. Nothing here borrows."
 )
 
 
@@ -33,6 +34,11 @@ class Table:
     title: str
     rows: list[list[str]]
     note: str = ""
+
+    @property
+    def groups(self) -> list[list[list[str]]]:
+        """The rows below the header, in runs that share their first cell."""
+        return [list(run) for _, run in groupby(self.rows[1:], key=lambda row: row[0])]
 
 
 def table_of(title: str, header: list[str], rows: list[list[str]], note: str = "") -> Table:
@@ -79,6 +85,8 @@ def primary(result: ResultView) -> Table:
             if row.method == conclusion.basis(result, own).method:
                 name += " *"
             counts = words.counts_text(result, row.method, row.arm)
+            if row.method == "overall" and result.left_out and not row.entry.is_fused:
+                counts = ""  # it has more participants than were counted
             cells = *_cells(result, row), *_borrowed(result, row)
             rows.append([_arm(result, row.arm), name, counts, *cells])
     estimate = _interval(result, "Estimate", contrast=study.primary.is_contrast)
@@ -87,7 +95,7 @@ def primary(result: ResultView) -> Table:
         f"Primary result: {words.phrase(study, study.primary)}",
         ["Arm", "Analysis", "Events/participants", estimate, "p", "Borrowed", "Gain"],
         rows,
-        f"{note} {_GAIN}" if study.primary.is_fused else note,
+        f"{note} {GAIN}" if study.primary.is_fused else note,
     )
 
 
@@ -236,7 +244,7 @@ def e_values(result: ResultView) -> Table:
     )
 
 
-def regional(regions: RegionsView) -> Table:
+def regional(regions: RegionsView, *, with_fused: bool = True) -> Table:
     """Each target's primary result, and then the overall one."""
     first, rows = regions.first, []
     for index, any_row in enumerate(first.rows.primary()):
@@ -244,7 +252,8 @@ def regional(regions: RegionsView) -> Table:
         for name, result in regions.results.items():
             own = result.rows.primary()[index]
             fed, counts = result.rows.like(own, "fed"), words.counts_text(result, "target", own.arm)
-            cells = *_cells(result, own), _cells(result, fed)[0], _agreement(result, own)[0]
+            fused = _cells(result, fed)[0] if with_fused else ""
+            cells = *_cells(result, own), fused, _agreement(result, own)[0]
             rows.append([arm, name, counts, *cells])
         if row := first.rows.like(any_row, "overall"):
             name, counts = (
@@ -283,4 +292,4 @@ def regional_contrasts(regions: RegionsView) -> Table:
             rows.append([title, name, *cells])
     alone = _interval(regions.first, "Target only", contrast=contrasts)
     header = ["", "Target", alone, "p", "Fused (CI)", "p", "Borrowed", "Gain"]
-    return table_of("Each region's estimates", header, rows, f"{fused_caveat(study)} {_GAIN}")
+    return table_of("Each region's estimates", header, rows, f"{fused_caveat(study)} {GAIN}")

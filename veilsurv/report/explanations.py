@@ -20,7 +20,8 @@ def question(study: Study) -> dict[str, str]:
     if study.arm_labels is None:
         codes = f" = {_either(study.treated)}" if study.treated else ""
         treatment += f" (column {study.treatment}{codes})"
-    endpoint = study.endpoint or f"Time to the event in column {study.event_column}"
+    columns = f"columns {study.time_column} and {study.event_column}"
+    endpoint = study.endpoint or f"{study.parameter or 'Time to the event'} ({columns})"
     if study.competing_values:
         endpoint += f"; competing events are coded {_either(study.competing_values)}"
     kept = " and ".join(f"{name} = {_either(codes)}" for name, codes in (study.where or {}).items())

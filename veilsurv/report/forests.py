@@ -25,7 +25,7 @@ def _entries(study: Study) -> list[Estimand]:
 def _point(row: Row | None, y: float) -> Iterator[Mark]:
     if row is not None:
         look = style.METHOD_STYLES[row.method]
-        line = {"color": look["color"], "linestyle": look["linestyle"]}
+        line = {"color": look["color"], "linestyle": look["linestyle"], "solid_capstyle": "butt"}
         yield mark("plot", [row.lower, row.upper], [y, y], **line)
         yield mark("plot", [row.estimate], [y], **look, markersize=5.5)
 
@@ -39,7 +39,7 @@ def _panel(study: Study, entry: Estimand, arm: int | None, marks: list[Mark], ro
         if max(map(len, names)) > _SIDE_LETTERS:
             names = ["control", "treated"]
         left, right = names[:: entry.benefit]
-        sides = [f"← favours {left}", f"favours {right} →"]
+        sides = [f"← favours\n{left}", f"favours →\n{right}"]
     xlabel = words.when(study, entry, study.time_of(entry))
     if entry is study.primary and study.margin is not None:
         marks.append(mark("axvline", study.threshold, color=style.VERMILION, linestyle="--"))

@@ -46,7 +46,7 @@ def paint(chart: Chart) -> Figure:
     width = (WIDTH - left - right - gap * (across - 1)) / across
     titles = [textwrap.fill(panel.title, int(width * _TITLE_LETTERS)) for panel in panels]
     above = _LINE * (1.6 + max(text.count("\n") for text in [*titles, *chart.column[:1]]))
-    below = _LINE * (2.6 + max(bool(panel.sides) + len(panel.below) for panel in panels))
+    below = _LINE * (2.6 + max(1.5 if panel.sides else len(panel.below) for panel in panels))
     keys_across = max(1, min(len(chart.legend), int(WIDTH / (_widest(chart.legend) + 0.8))))
     step = above + chart.height + below
     height = down * step + _LINE * (math.ceil(len(chart.legend) / keys_across) + 0.6)
@@ -92,7 +92,7 @@ def _frame(axes: Axes, panel: Panel, title: str, height: float, *, labelled: boo
     axes.yaxis.set_label_coords(0, 0.5, _shifted(axes, axes.transAxes, -_NUMBERS + 0.03, 0))
     for side, text in enumerate(panel.sides):
         look: dict[str, Any] = {"ha": ("left", "right")[side], "color": GREY, "fontsize": 8}
-        _write(axes, text, side, 0, dy=-3.1 * _LINE, **look)
+        _write(axes, text, side, 0, dy=-2.4 * _LINE, va="top", **look)
     for line, (label, *cells) in enumerate(panel.below):
         dy = -(3.1 + line) * _LINE
         _write(axes, label, 0, 0, dx=-_GAP, dy=dy, ha="right", color="black" if cells else GREY)

@@ -30,9 +30,9 @@ dl { display: grid; grid-template-columns: max-content 1fr; gap: 0 1.2em; }
 dt { color: #555; }
 dd { margin: 0; overflow-wrap: anywhere; }
 .settings { font-size: .86em; } .settings dd { font-family: ui-monospace, monospace; }
-h2, h3, thead, tbody:first-of-type { break-after: avoid; }
+h2, h3, thead, tbody:first-of-type, li:first-child { break-after: avoid; }
 tbody, tr, figure, li, p, .whole, .settings { break-inside: avoid; }
-tbody:last-of-type, .scroll + .small { break-before: avoid; }
+tbody:last-of-type, li:last-child, .scroll + .small { break-before: avoid; }
 @page { margin: 16mm 16mm 18mm;
   @bottom-right { content: "Page " counter(page) " of " counter(pages);
     font: 8pt system-ui, sans-serif; color: #555; } }
@@ -55,12 +55,12 @@ _PARTS = """
 <div{% if own.rows | length <= 14 %} class="whole"{% endif %}>
 {% if own.title %}<h3>{{ own.title }}</h3>{% endif %}<div class="scroll"><table>
 <thead><tr>{% for cell in own.rows[0] %}<th scope="col">{{ cell }}</th>{% endfor %}</tr></thead>
-{% for row in own.rows[1:] %}{% set first = loop.changed(row[0]) %}
-{%- if first %}{% if not loop.first %}</tbody>{% endif %}<tbody>{% endif %}
-<tr><td>{{ row[0] if first }}</td>{% for cell in row[1:] -%}
+{% for group in own.groups %}<tbody>{% for row in group %}
+<tr>{% if loop.first %}<td rowspan="{{ loop.length }}">{{ row[0] }}</td>{% endif %}
+{%- for cell in row[1:] -%}
 <td{% if cell | length < 30 and cell[:1] in "-+<0123456789" %} class="number"{% endif %}>
-{{- cell }}</td>{% endfor %}</tr>{% endfor %}
-</tbody></table></div>{% if own.note %}<p class="small">{{ own.note }}</p>{% endif %}</div>
+{{- cell }}</td>{% endfor %}</tr>{% endfor %}</tbody>{% endfor %}
+</table></div>{% if own.note %}<p class="small">{{ own.note }}</p>{% endif %}</div>
 {% endif %}{% endmacro %}
 
 {% macro figure(name, caption) %}{% if name in images %}<figure>

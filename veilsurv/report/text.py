@@ -72,6 +72,7 @@ def summary(result: ResultView) -> str:
         _paragraphs(conclusion.conclusion(result)),
         *_headed(conclusion.support(result)),
         *map(_table, tables),
+        _paragraphs([estimate_tables.GAIN]),
         "\n".join(["Notes:", *bullets(grouped)]) if grouped else "",
     ]
     return "\n\n".join(filter(None, parts))
@@ -84,9 +85,9 @@ def regions_summary(regions: RegionsView) -> str:
     parts = [
         _paragraphs(filter(None, [first.study.title, first.run.caption])),
         *_headed(overall),
-        _table(estimate_tables.regional(regions)),
+        _table(estimate_tables.regional(regions, with_fused=False)),
         _table(estimate_tables.regional_contrasts(regions)),
-        _paragraphs([fused_caveat(first.study)]),
+        _paragraphs([f"{fused_caveat(first.study)} {estimate_tables.GAIN}"]),
         "\n".join(bullets(skipped)),
     ]
     return "\n\n".join(filter(None, parts))
