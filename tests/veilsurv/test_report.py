@@ -16,7 +16,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from study_protocol.plan.study import COMPARATORS
 from tests.helpers import ESTIMANDS, KEYS, rows_of, trial
 from veilsurv import InputError, Regions, Result, fit, fit_each_target, storage
-from veilsurv.report.estimate_figures import smooth
+from veilsurv.report.borrowing_figures import smooth
 from veilsurv.report.rows import EFFICACY
 
 NAMES = {"A": "<script>alert(1)</script>", "B": "=cmd|' /C calc'!A0", "C": r"_$\frac{$ {{7*7}}"}

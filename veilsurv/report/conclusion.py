@@ -176,6 +176,8 @@ def shows(study: Study, row: Row) -> str:
 def _tips(result: ResultView, arm: int) -> str:
     study, rows = result.study, list(tipping_rows(result, arm).values())
     point, first = result.tipping_point[study.arm_names[arm]], shows(study, rows[0])
+    if all(math.isnan(row.estimate) for row in rows):
+        return "There is none, since the result is not estimable."
     if not any(row.borrowed > 0 for row in rows):
         return "Nothing can be borrowed, so no bound changes the target's own result."
     if point == math.inf:

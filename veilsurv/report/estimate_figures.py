@@ -1,4 +1,4 @@
-"""Charts of the curves, the contrasts and the borrowing."""
+"""Charts of the curves, the contrasts and the tipping point."""
 
 import math
 from bisect import bisect_right
@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from site_app.review.diagnostics import SiteDiagnostics
-from study_protocol.base.records import Array
 from study_protocol.plan.catalogue import Curve, Estimand
 from veilsurv.report import conclusion, style, words
 from veilsurv.report.chart import Chart, Look, Mark, Panel, mark
@@ -31,7 +30,7 @@ def over_time(result: ResultView, wanted: Callable[[Estimand], bool] = bool) -> 
     return [(entry, arm) for entry in entries for arm in arms_of(result.study, entry)]
 
 
-def _line(x: Sequence[float], y: Sequence[float], look: Look) -> Mark:
+def line_of(x: Sequence[float], y: Sequence[float], look: Look) -> Mark:
     size = 3.5 if len(x) <= _MOST_MARKERS else 0
     return mark("plot", x, y, **{"marker": "o", "markersize": size, "linewidth": 1.6, **look})
 
@@ -41,10 +40,10 @@ def _with_interval(x: Sequence[float], rows: Sequence[Row], look: Look) -> Itera
     if len(rows) == 1:
         yield mark("vlines", x, *limits, color=look["color"], alpha=0.35, linewidth=6)
     yield mark("fill_between", x, *limits, color=look["color"], alpha=0.15, linewidth=0)
-    yield _line(x, [row.estimate for row in rows], look)
+    yield line_of(x, [row.estimate for row in rows], look)
 
 
-def _in_time(result: ResultView, title: str, marks: Sequence[Mark], **more: Any) -> Panel:
+def in_time(result: ResultView, title: str, marks: Sequence[Mark], **more: Any) -> Panel:
     return Panel(title, marks, words.time_label(result.study), xlim=(0, None), **more)
 
 
@@ -72,7 +71,7 @@ def _arm_curves(result: ResultView, method: str, curve: Curve, title: str) -> Pa
             dotted = _BAND | {"color": look["color"]}
             outlines += [mark("plot", band.time, y, **dotted) for y in (band.lower, band.upper)]
     ylabel = words.estimand_name(study, series[0][0])
-    return _in_time(result, title, [*marks, *outlines], ylabel=ylabel)
+    return in_time(result, title, [*marks, *outlines], ylabel=ylabel)
 
 
 def _curve_kinds(result: ResultView) -> list[Curve]:
@@ -119,7 +118,7 @@ def kaplan_meier(result: ResultView) -> Chart:
         at_risk.append([short(words.arm_name(study, arm)), *(f"{count:,}" for count in counts)])
     ylabel = "Free of any event" if study.competing_values else "Survival"
     title = f"Kaplan-Meier, {short(site.site)}"
-    panel = _in_time(result, title, marks, ylabel=ylabel, ticks=ticks, below=at_risk)
+    panel = in_time(result, title, marks, ylabel=ylabel, ticks=ticks, below=at_risk)
     return Chart([panel], _arm_keys(result, list(arms)), height=2.6)
 
 
@@ -132,7 +131,7 @@ def _few(result: ResultView, series: list[Series]) -> list[Series]:
     return [(entry, arm) for entry, arm in series if entry is chosen]
 
 
-def _title(result: ResultView, entry: Estimand, arm: int) -> str:
+def title_of(result: ResultView, entry: Estimand, arm: int) -> str:
     return short(words.quantity_name(result.study, entry, arm), 70)
 
 
@@ -144,7 +143,7 @@ def contrasts(result: ResultView) -> Chart:
             rows = result.rows.series(method, entry, arm)
             marks += _with_interval([row.time for row in rows], rows, style.METHOD_STYLES[method])
         log = "y" if entry.scale.logarithmic else ""
-        panels.append(_in_time(result, _title(result, entry, arm), marks, log=log))
+        panels.append(in_time(result, title_of(result, entry, arm), marks, log=log))
     return Chart(panels, {words.METHOD_NAMES[m]: style.METHOD_STYLES[m] for m in methods})
 
 
@@ -168,79 +167,10 @@ def tipping(result: ResultView) -> Chart:
             if place is not None and place <= (math.inf if at < 2 else max(found)):
                 marks.append(mark("axhline" if at < 2 else "axvline", place, **rules[name]))
                 keys[name] = dict(rules[name])
-        title = f"{_title(result, entry, arm)} {words.when(study, entry, study.time_of(entry))}"
+        title = f"{title_of(result, entry, arm)} {words.when(study, entry, study.time_of(entry))}"
         xlabel = "Bound on the other regions' bias"
         panels.append(Panel(title, marks, xlabel, log="y" if entry.scale.logarithmic else ""))
     return Chart(panels, keys, height=2.2, share_y=True)
-
-
-def smooth(time: Array, values: Array) -> Array:
-    """Local linear regression with tricube weights over the nearest half of the points.
-
-    It only guides the eye, which does not justify statsmodels as a dependency.
-    """
-    gap = time[None, :] - time[:, None]
-    reach = np.sort(np.abs(gap), axis=1)[:, min(len(time) - 1, max(4, len(time) // 2))]
-    gap = gap / reach[:, None]
-    weight = np.clip(1 - np.abs(gap / 1.001) ** 3, 0, 1) ** 3
-    s0, s1, s2 = ((weight * gap**power).sum(axis=1) for power in range(3))
-    fitted = (weight * (s2[:, None] - gap * s1[:, None])) @ values / (s0 * s2 - s1**2)
-    return np.clip(fitted, 0, 1)
-
-
-def _borrowers(result: ResultView) -> list[Series]:
-    """One curve and each arm's contrast, since whole curves share their weights."""
-    study = result.study
-    if study.borrowing == "pointwise":
-        return over_time(result)[:3]
-    curve, compared = (over_time(result, want) for want in (lambda e: e.is_curve, _is_contrast))
-    entries = [entry for entry, _ in compared]
-    chosen = [study.tipped] if study.tipped in entries else entries[:1]
-    return [*curve[:1], *((entry, arm) for entry, arm in compared if entry in chosen)]
-
-
-def _is_contrast(entry: Estimand) -> bool:
-    return entry.is_contrast
-
-
-def weights(result: ResultView) -> Chart:
-    study, table, time = result.study, result.weights, np.array(result.study.times)
-    sites = list(dict.fromkeys(table.site[table.weight > 0]))
-    keys = {"All sources": {"color": style.GREY, "marker": "*", "linewidth": 2.6}}
-    looks = [style.site_style(index) | {"linewidth": 1.3} for index in range(len(sites))]
-    panels = []
-    for entry, arm in _borrowers(result):
-        own = of_arm(study, table[table.estimand == entry.name], arm)
-        total = np.array([row.borrowed for row in result.rows.series("fed", entry, arm)])
-        series = [total, *(own.weight[own.site == site].to_numpy() for site in sites)]
-        marks = []
-        for values, look in zip(series, [keys["All sources"], *looks], strict=True):
-            if study.borrowing == "pointwise" and len(time) >= 8:
-                marks.append(
-                    _line(list(time), list(values), look | {"linestyle": "", "alpha": 0.6})
-                )
-                values, look = smooth(time, values), look | {"marker": ""}
-            marks.append(_line(list(time), list(values), look))
-        title = _title(result, entry, arm)
-        panels.append(_in_time(result, title, marks, ylabel="Weight", ylim=(-0.02, 1)))
-    keys |= {f"{short(site)} ": look for site, look in zip(sites, looks, strict=True)}
-    return Chart(panels, keys, height=1.9, share_y=True)
-
-
-def precision(result: ResultView) -> Chart:
-    methods, panels, highest = result.rows.methods, [], 1.0
-    for entry, arm in _borrowers(result):
-        own, marks = result.rows.series("target", entry, arm), []
-        for method in methods:
-            pairs = zip(result.rows.series(method, entry, arm), own, strict=True)
-            ratios = [row.width / alone.width if alone.width else math.nan for row, alone in pairs]
-            marks.append(_line(result.study.times, ratios, style.METHOD_STYLES[method]))
-            highest = max([highest, *filter(math.isfinite, ratios)])
-        title = _title(result, entry, arm)
-        panels.append(_in_time(result, title, marks, ylabel="Width / target-only"))
-    keys = {words.method_name(result, method): style.METHOD_STYLES[method] for method in methods}
-    panels = [replace(panel, ylim=(0, 1.08 * highest)) for panel in panels]
-    return Chart(panels, keys, height=1.9, share_y=True)
 
 
 def regional_curves(regions: RegionsView) -> Chart:

@@ -10,14 +10,14 @@ from study_protocol.plan.catalogue import CATALOGUE
 from veilsurv.report import conclusion, words
 from veilsurv.report.explanations import fused_caveat
 from veilsurv.report.rows import EFFICACY, Row, risk_ratio
-from veilsurv.report.view import RegionsView, ResultView
+from veilsurv.report.view import ResultView
 from veilsurv.report.words import p_text
 
 GAIN = (
     "“Borrowed” is the other regions' weight. “Gain” is how many more participants the target "
     "would need for an interval as narrow; it is negative where borrowing widens the interval."
 )
-_RETAINED = (
+RETAINED = (
     "“Retained” is the target's own effect as a share of the overall one, ratios on the log scale "
     "(PMDA's method 1); its interval is unbounded when the overall effect may be none."
 )
@@ -47,7 +47,7 @@ def table_of(title: str, header: list[str], rows: list[list[str]], note: str = "
     return Table(title, [[row[at] for at in used] for row in [header, *rows] if rows], note)
 
 
-def _cells(result: ResultView, row: Row | None) -> list[str]:
+def interval_cells(result: ResultView, row: Row | None) -> list[str]:
     """The estimate with its interval, and the p-value."""
     if row is None:
         return ["", ""]
@@ -55,7 +55,7 @@ def _cells(result: ResultView, row: Row | None) -> list[str]:
     return [words.interval_text(row, result.rows.own(row), threshold), p_text(row.p_value)]
 
 
-def _borrowed(result: ResultView, row: Row | None) -> list[str]:
+def borrowed_cells(result: ResultView, row: Row | None) -> list[str]:
     """The sources' weight, and the gain in participants."""
     if row is None or row.method not in ("fed", "bounded") or math.isnan(row.estimate):
         return ["", ""]
@@ -67,12 +67,12 @@ def _names(result: ResultView, row: Row) -> list[str]:
     return [words.quantity_name(result.study, row.entry, row.arm), f"{row.time:g}"]
 
 
-def _arm(result: ResultView, arm: int) -> str:
+def arm_cell(result: ResultView, arm: int) -> str:
     """Empty where there is only one to compare."""
     return words.arm_name(result.study, arm) if len(result.study.arm_names) > 2 else ""
 
 
-def _interval(result: ResultView, name: str, *, contrast: bool = True) -> str:
+def interval_header(result: ResultView, name: str, *, contrast: bool = True) -> str:
     study = result.study
     return f"{name} ({words.level_text(study) if contrast else words.percent(study.level)} CI)"
 
@@ -87,9 +87,9 @@ def primary(result: ResultView) -> Table:
             counts = words.counts_text(result, row.method, row.arm)
             if row.method == "overall" and result.left_out and not row.entry.is_fused:
                 counts = ""  # it has more participants than were counted
-            cells = *_cells(result, row), *_borrowed(result, row)
-            rows.append([_arm(result, row.arm), name, counts, *cells])
-    estimate = _interval(result, "Estimate", contrast=study.primary.is_contrast)
+            cells = *interval_cells(result, row), *borrowed_cells(result, row)
+            rows.append([arm_cell(result, row.arm), name, counts, *cells])
+    estimate = interval_header(result, "Estimate", contrast=study.primary.is_contrast)
     note = "* The conclusion rests on this row. Events are by the horizon, treated v control."
     return table_of(
         f"Primary result: {words.phrase(study, study.primary)}",
@@ -104,9 +104,13 @@ def comparison(result: ResultView, most_times: int, *, contrasts: bool) -> Table
     study, rows = result.study, []
     for own in result.rows.shown(words.shown_times(study, most_times), contrasts=contrasts):
         fed = result.rows.like(own, "fed")
-        cells = *_cells(result, own), *_cells(result, fed), *_borrowed(result, fed)
+        cells = (
+            *interval_cells(result, own),
+            *interval_cells(result, fed),
+            *borrowed_cells(result, fed),
+        )
         rows.append([*_names(result, own), *cells])
-    alone = _interval(result, "Target only", contrast=contrasts)
+    alone = interval_header(result, "Target only", contrast=contrasts)
     notes = [fused_caveat(study)]
     if any("RMST" in row[0] for row in rows):
         notes.append("RMST is the restricted mean survival time.")
@@ -123,10 +127,10 @@ def _contrasts(result: ResultView, method: str, most_times: int) -> Iterator[Row
 
 def bounded(result: ResultView, most_times: int) -> Table:
     rows = [
-        [*_names(result, row), *_cells(result, row), *_borrowed(result, row)]
+        [*_names(result, row), *interval_cells(result, row), *borrowed_cells(result, row)]
         for row in _contrasts(result, "bounded", most_times)
     ]
-    header = ["", "Time", _interval(result, "Bias-bounded"), "p", "Borrowed", "Gain"]
+    header = ["", "Time", interval_header(result, "Bias-bounded"), "p", "Borrowed", "Gain"]
     note = "The data contradict this bound." if result.context.bound_contradicted else ""
     return table_of(
         f"Contrasts at bias_bound = {result.study.bias_bound or 0:g}", header, rows, note
@@ -154,17 +158,17 @@ def tipping(result: ResultView, every: int = 1) -> Table:
             row = found[bound]
             like = result.rows.like(row, "target") or found[bounds[-1]]
             cells = words.interval_text(row, like, threshold), words.share_text(row.borrowed)
-            rows.append([_arm(result, arm), name, *cells, conclusion.shows(study, row) or "-"])
+            rows.append([arm_cell(result, arm), name, *cells, conclusion.shows(study, row) or "-"])
     return table_of(
         f"Tipping point: {words.phrase(study, study.tipped)}",
-        ["Arm", "Bias bound", _interval(result, "Estimate"), "Borrowed", "Shows"],
+        ["Arm", "Bias bound", interval_header(result, "Estimate"), "Borrowed", "Shows"],
         rows,
         "The bias bound is how far the other regions together may differ from the target, as a "
         "probability. The larger it is, the less is borrowed, until the target stands alone.",
     )
 
 
-def _agreement(result: ResultView, row: Row) -> list[str]:
+def agreement_cells(result: ResultView, row: Row) -> list[str]:
     """The share retained, the regions that point the same way, and Cochran's test."""
     if (found := conclusion.consistency_of(result, row)) is None:
         return ["", "", ""]
@@ -179,13 +183,13 @@ def _agreement(result: ResultView, row: Row) -> list[str]:
 def consistency(result: ResultView, most_times: int, *, with_target: bool = True) -> Table:
     rows = []
     for row in _contrasts(result, "overall", most_times):
-        retained, *others = _agreement(result, row)
-        cells = *_names(result, row), *_cells(result, row), retained if with_target else ""
+        retained, *others = agreement_cells(result, row)
+        cells = *_names(result, row), *interval_cells(result, row), retained if with_target else ""
         if row.entry is not EFFICACY:
             rows.append([*cells, *others])
-    overall = _interval(result, words.method_name(result, "overall"))
+    overall = interval_header(result, words.method_name(result, "overall"))
     header = ["", "Time", overall, "p", "Retained (CI)", "Same way", "Q (p)"]
-    note = f"{_RETAINED} {_AGREEMENT}" if with_target else _AGREEMENT
+    note = f"{RETAINED} {_AGREEMENT}" if with_target else _AGREEMENT
     return table_of("The overall effect and consistency", header, rows, note)
 
 
@@ -198,7 +202,7 @@ def comparators(result: ResultView, most_times: int) -> Table:
             if own.entry is not EFFICACY and (row := result.rows.like(own, method)):
                 relative = f"{row.se / own.se:.2f}" if row.se > 0 and own.se > 0 else ""
                 name = words.METHOD_NAMES[method]
-                rows.append([name, *_names(result, row), *_cells(result, row), relative])
+                rows.append([name, *_names(result, row), *interval_cells(result, row), relative])
     return table_of(
         "Comparators",
         ["Comparator", "", "Time", "Estimate (CI)", "p", "SE / target's"],
@@ -232,7 +236,7 @@ def e_values(result: ResultView) -> Table:
             if ratio > 0:
                 values = [f"{e_value(value):.2f}" if value > 0 else "" for value in (ratio, limit)]
                 rows.append(
-                    [_arm(result, arm), words.METHOD_NAMES[method], f"{ratio:.2f}", *values]
+                    [arm_cell(result, arm), words.METHOD_NAMES[method], f"{ratio:.2f}", *values]
                 )
     entry = risk_ratio(study)
     return table_of(
@@ -242,54 +246,3 @@ def e_values(result: ResultView) -> Table:
         "An unmeasured factor would need risk ratios of at least the E-value, with both the event "
         "and treatment or censoring, to explain the ratio away.",
     )
-
-
-def regional(regions: RegionsView, *, with_fused: bool = True) -> Table:
-    """Each target's primary result, and then the overall one."""
-    first, rows = regions.first, []
-    for index, any_row in enumerate(first.rows.primary()):
-        arm = _arm(first, any_row.arm)
-        for name, result in regions.results.items():
-            own = result.rows.primary()[index]
-            fed, counts = result.rows.like(own, "fed"), words.counts_text(result, "target", own.arm)
-            fused = _cells(result, fed)[0] if with_fused else ""
-            cells = *_cells(result, own), fused, _agreement(result, own)[0]
-            rows.append([arm, name, counts, *cells])
-        if row := first.rows.like(any_row, "overall"):
-            name, counts = (
-                words.method_name(first, "overall"),
-                words.counts_text(first, "overall", row.arm),
-            )
-            rows.append([arm, name, counts, *_cells(first, row), "", ""])
-    study = first.study
-    alone = _interval(first, "Target only", contrast=study.primary.is_contrast)
-    notes = [
-        "Events are by the horizon, treated v control. No interval allows for looking at "
-        "several regions."
-    ]
-    if study.primary.is_fused:
-        notes.append(fused_caveat(study))
-    if "overall" in study.methods:
-        notes.append(_RETAINED)
-    return table_of(
-        f"Primary result: {words.phrase(study, study.primary)}",
-        ["Arm", "Target", "Events/participants", alone, "p", "Fused (CI)", "Retained (CI)"],
-        rows,
-        " ".join(notes),
-    )
-
-
-def regional_contrasts(regions: RegionsView) -> Table:
-    """Each target's contrasts at the primary time, contrast by contrast."""
-    study, rows = regions.first.study, []
-    contrasts, time = study.primary.is_contrast, study.time_of(CATALOGUE["survival_difference"])
-    for quantity in regions.first.rows.shown([time], contrasts=contrasts):
-        title = words.quantity_name(study, quantity.entry, quantity.arm)
-        title += f" {words.when(study, quantity.entry, quantity.time)}"
-        for name, result in regions.results.items():
-            own, fed = result.rows.own(quantity), result.rows.like(quantity, "fed")
-            cells = *_cells(result, own), *_cells(result, fed), *_borrowed(result, fed)
-            rows.append([title, name, *cells])
-    alone = _interval(regions.first, "Target only", contrast=contrasts)
-    header = ["", "Target", alone, "p", "Fused (CI)", "p", "Borrowed", "Gain"]
-    return table_of("Each region's estimates", header, rows, f"{fused_caveat(study)} {GAIN}")

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from study_protocol.base.errors import InputError, suggest
-from veilsurv.report import diagnostic_figures, estimate_figures, forests
+from veilsurv.report import borrowing_figures, diagnostic_figures, estimate_figures, forests
 from veilsurv.report.chart import Chart
 from veilsurv.report.estimate_figures import over_time
 from veilsurv.report.view import RegionsView, ResultView
@@ -18,8 +18,8 @@ def charts(result: ResultView) -> dict[str, Chart]:
     needs = {
         estimate_figures.curves: over_time(result, lambda entry: entry.is_curve),
         estimate_figures.contrasts: over_time(result, lambda entry: entry.is_contrast),
-        estimate_figures.weights: over_time(result),
-        estimate_figures.precision: over_time(result),
+        borrowing_figures.weights: over_time(result),
+        borrowing_figures.precision: over_time(result),
         diagnostic_figures.arm_balance: diagnostic_figures.arm_balances(result),
         diagnostic_figures.target_balance: diagnostic_figures.target_balances(result),
         diagnostic_figures.propensity: any(site.propensity for site in sites),

@@ -14,6 +14,7 @@ from veilsurv.report import (
     explanations,
     figures,
     notes,
+    regional_tables,
     words,
 )
 from veilsurv.report.chart import Chart
@@ -119,9 +120,9 @@ def regions_files(regions: RegionsView, studio: Studio | None) -> dict[str, byte
     overall = conclusion.overall(first, with_target=False)
     heading = words.method_name(first, "overall")
     main = {
-        "primary": estimate_tables.regional(regions),
+        "primary": regional_tables.regional(regions),
         "consistency": estimate_tables.consistency(first, 1, with_target=False),
-        "contrasts": estimate_tables.regional_contrasts(regions),
+        "contrasts": regional_tables.regional_contrasts(regions),
     }
     return _files(
         "regions",

@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 
-from veilsurv.report import conclusion, estimate_tables, notes, words
+from veilsurv.report import conclusion, estimate_tables, notes, regional_tables, words
 from veilsurv.report.estimate_tables import Table
 from veilsurv.report.explanations import fused_caveat
 from veilsurv.report.view import RegionsView, ResultView
@@ -85,8 +85,8 @@ def regions_summary(regions: RegionsView) -> str:
     parts = [
         _paragraphs(filter(None, [first.study.title, first.run.caption])),
         *_headed(overall),
-        _table(estimate_tables.regional(regions, with_fused=False)),
-        _table(estimate_tables.regional_contrasts(regions)),
+        _table(regional_tables.regional(regions, with_fused=False)),
+        _table(regional_tables.regional_contrasts(regions)),
         _paragraphs([f"{fused_caveat(first.study)} {estimate_tables.GAIN}"]),
         "\n".join(bullets(skipped)),
     ]

@@ -1,0 +1,72 @@
+"""Every region as the target in turn, as tables."""
+
+from study_protocol.plan.catalogue import CATALOGUE
+from veilsurv.report import words
+from veilsurv.report.estimate_tables import (
+    GAIN,
+    RETAINED,
+    Table,
+    agreement_cells,
+    arm_cell,
+    borrowed_cells,
+    interval_cells,
+    interval_header,
+    table_of,
+)
+from veilsurv.report.explanations import fused_caveat
+from veilsurv.report.view import RegionsView
+
+
+def regional(regions: RegionsView, *, with_fused: bool = True) -> Table:
+    """Each target's primary result, and then the overall one."""
+    first, rows = regions.first, []
+    for index, any_row in enumerate(first.rows.primary()):
+        arm = arm_cell(first, any_row.arm)
+        for name, result in regions.results.items():
+            own = result.rows.primary()[index]
+            fed, counts = result.rows.like(own, "fed"), words.counts_text(result, "target", own.arm)
+            fused = interval_cells(result, fed)[0] if with_fused else ""
+            cells = *interval_cells(result, own), fused, agreement_cells(result, own)[0]
+            rows.append([arm, name, counts, *cells])
+        if row := first.rows.like(any_row, "overall"):
+            name, counts = (
+                words.method_name(first, "overall"),
+                words.counts_text(first, "overall", row.arm),
+            )
+            rows.append([arm, name, counts, *interval_cells(first, row), "", ""])
+    study = first.study
+    alone = interval_header(first, "Target only", contrast=study.primary.is_contrast)
+    notes = [
+        "Events are by the horizon, treated v control. No interval allows for looking at "
+        "several regions."
+    ]
+    if study.primary.is_fused:
+        notes.append(fused_caveat(study))
+    if "overall" in study.methods:
+        notes.append(RETAINED)
+    return table_of(
+        f"Primary result: {words.phrase(study, study.primary)}",
+        ["Arm", "Target", "Events/participants", alone, "p", "Fused (CI)", "Retained (CI)"],
+        rows,
+        " ".join(notes),
+    )
+
+
+def regional_contrasts(regions: RegionsView) -> Table:
+    """Each target's contrasts at the primary time, contrast by contrast."""
+    study, rows = regions.first.study, []
+    contrasts, time = study.primary.is_contrast, study.time_of(CATALOGUE["survival_difference"])
+    for quantity in regions.first.rows.shown([time], contrasts=contrasts):
+        title = words.quantity_name(study, quantity.entry, quantity.arm)
+        title += f" {words.when(study, quantity.entry, quantity.time)}"
+        for name, result in regions.results.items():
+            own, fed = result.rows.own(quantity), result.rows.like(quantity, "fed")
+            cells = (
+                *interval_cells(result, own),
+                *interval_cells(result, fed),
+                *borrowed_cells(result, fed),
+            )
+            rows.append([title, name, *cells])
+    alone = interval_header(regions.first, "Target only", contrast=contrasts)
+    header = ["", "Target", alone, "p", "Fused (CI)", "p", "Borrowed", "Gain"]
+    return table_of("Each region's estimates", header, rows, f"{fused_caveat(study)} {GAIN}")
