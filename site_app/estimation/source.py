@@ -1,6 +1,7 @@
 """What a source computes: how far it is from the target, and how precisely it knows."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -34,8 +35,14 @@ class Alignment:
 
     basis: Array  # ψ
     usable: Array  # rows whose categories the target has too, and that are not rare here
-    ratio: DensityRatio  # ω
     shared: SharedModel  # S~
+    briefing: Briefing
+    arm: Array
+
+    @cached_property
+    def ratio(self) -> DensityRatio:
+        """ω. The target's own diagnostics never ask for it."""
+        return fit_density_ratio(self.briefing.offset(self.basis), self.usable, self.arm)
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,8 +61,9 @@ def align(site: SiteModels, briefing: Briefing) -> Alignment:
     def work() -> Alignment:
         basis, usable = encode(site.cohort, briefing.encoding)
         usable &= ~in_rare_categories(site.cohort, briefing.encoding, FEWEST_IN_A_CATEGORY)
-        ratio = fit_density_ratio(briefing.offset(basis), usable, site.cohort.arm)
-        return Alignment(basis, usable, ratio, SharedModel.of(briefing, site.grid))
+        return Alignment(
+            basis, usable, SharedModel.of(briefing, site.grid), briefing, site.cohort.arm
+        )
 
     return site.once("alignment", briefing, work)
 

@@ -51,6 +51,8 @@ def read_parquet(file: IO[bytes], request: Request) -> Table:
             raise _holds_lists(name)
         if pyarrow.types.is_floating(column.type):
             columns[name] = _floats(column)
+            del column
+            pyarrow.default_memory_pool().release_unused()  # numpy cannot reuse it
             continue
         if pyarrow.types.is_null(column.type):
             column = column.cast(pyarrow.string())
