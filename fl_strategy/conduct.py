@@ -11,7 +11,8 @@ from study_protocol.exchange.attestation import Attestation
 from study_protocol.exchange.messages import RoundRecord
 from study_protocol.exchange.roster import Agreement
 from study_protocol.exchange.schedule import SCHEDULE
-from study_protocol.inference.summaries import Fusion
+from study_protocol.inference.results import Fusion
+from study_protocol.plan.study import Study
 
 Progress = Callable[[str], None]
 
@@ -34,6 +35,12 @@ class RunFailed(RoundFailed):
     def __init__(self, cause: RunError, *, contributed: bool) -> None:
         super().__init__(str(cause), cause.codes if isinstance(cause, RoundFailed) else {})
         self.contributed = contributed
+
+    def advice(self, study: Study) -> str:
+        """Whether the coordinator can still go on without a source."""
+        if self.contributed and not study.private:
+            return "A source that has sent its ciphertext will join no other set of sources."
+        return "If a source cannot take part, you may run again --without it."
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,9 @@ from study_protocol.exchange.relay import check_prepared
 from study_protocol.exchange.roster import Agreement
 from study_protocol.exchange.schedule import SCHEDULE, Step
 from study_protocol.exchange.wire import RUN_BYTES, Binding, Envelope, pack
+from study_protocol.inference.arrays import require_shapes
 from study_protocol.inference.fusion import fuse
-from study_protocol.inference.summaries import Fusion, require_shapes
+from study_protocol.inference.results import Fusion
 from study_protocol.plan.quantities import Quantities
 
 Total = TypeVar("Total")

@@ -12,7 +12,7 @@ from study_protocol.exchange.attestation import Attestation
 from study_protocol.exchange.roster import Agreement
 from study_protocol.exchange.schedule import Step
 from study_protocol.exchange.wire import Binding, Envelope
-from study_protocol.inference.summaries import Fusion
+from study_protocol.inference.results import Fusion
 from study_protocol.inference.terms import Discrepancy
 
 Comparison = Callable[[], Discrepancy]

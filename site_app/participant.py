@@ -31,8 +31,10 @@ from study_protocol.exchange.wire import (
     pack,
     unpack,
 )
+from study_protocol.inference.briefing import Briefing
 from study_protocol.inference.fusion import fuse
-from study_protocol.inference.summaries import Briefing, Fusion, TargetSummary
+from study_protocol.inference.results import Fusion
+from study_protocol.inference.summaries import TargetSummary
 from study_protocol.inference.terms import Discrepancy, source_terms
 
 _UNBOUND = Binding(run=bytes(RUN_BYTES), study="0" * 64, roster="0" * 64)

@@ -8,6 +8,7 @@ from fl_strategy.conduct import Outcome
 from site_app.custodian import SiteOutcome
 from site_app.custody.folder import SiteFolder
 from site_app.review.diagnostics import SiteDiagnostics
+from study_protocol.base.errors import RunError
 from study_protocol.exchange.roster import Agreement
 from veilsurv import storage
 from veilsurv.result import Result
@@ -28,6 +29,23 @@ def coordinator_result(outcome: Outcome) -> Result:
     return Result.assemble(run, outcome.fusion, outcome.weights)
 
 
+def hand_over(result: Result, path: Path) -> str:
+    """Save a result that may not be had again, and return its summary.
+
+    The numbers go first, so that neither a fault in drawing nor an interruption can cost them.
+    """
+    storage.write_folder(path, result.data_files())
+    try:
+        result.save(path)
+        return result.summary()
+    except Exception as error:
+        raise RunError(
+            f"The run succeeded and its tables are in {path}, but the report could not be made "
+            f"({type(error).__name__}: {error}). Do not run again: once that is mended, "
+            "`Result.load(FOLDER).save(FOLDER)` makes it."
+        ) from error
+
+
 def keep_site_result(folder: SiteFolder, outcome: SiteOutcome) -> Path:
     """Put the numbers on disk, before the receipt leaves. It does not touch the rows."""
     name = f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{outcome.attestation.run[:8]}"
@@ -36,14 +54,13 @@ def keep_site_result(folder: SiteFolder, outcome: SiteOutcome) -> Path:
     return path
 
 
-def finish_site_result(path: Path, outcome: SiteOutcome) -> Result:
-    """Add the diagnostics and the report. Call it only once the receipt has left."""
+def finish_site_result(path: Path, outcome: SiteOutcome) -> str:
+    """Add the diagnostics and the report once the receipt has left, and return the summary."""
     try:
         result = _site_result(outcome, [outcome.diagnostics])
     except Exception as error:  # the result stands without them, and the cause stays here
         result = _site_result(outcome, notes=[f"The diagnostics could not be computed: {error}"])
-    result.save(path)
-    return result
+    return hand_over(result, path)
 
 
 def _site_result(

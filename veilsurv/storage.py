@@ -25,6 +25,7 @@ _ALWAYS_WRITTEN = (
     "diagnostics.json",
     "run.json",
     "report.html",
+    "report-tables.docx",
     MANIFEST,
 )
 _NEWEST = {"run.json": newest_format(RunRecord)}

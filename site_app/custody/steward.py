@@ -113,7 +113,12 @@ class Steward:
         for entry in self._ledger.entries():
             is_contribution = entry.is_answer and entry.briefing and entry.data == rows
             if is_contribution and _would_subtract(entry, agreement):
-                raise Refused("other_sources")
+                among = ", ".join(entry.sources) or "the whole roster of that time"
+                raise Refused(
+                    "other_sources",
+                    f"on {entry.time} it contributed these rows among another set of sources "
+                    f"({among}), and two sums would subtract. Ask for a run with that set",
+                )
         for breach in self._folder.policy.budget_breaches(agreement.study, self._ledger.spent()):
             raise breach
 

@@ -6,12 +6,13 @@ from study_protocol.plan.study import Study
 
 def protocol_sentences(study: Study, *, is_target: bool) -> list[str]:
     """They go beside the sentences of `disclosure`, which say what the statistics are."""
-    leaving = "; then ".join(step.leaves for step in steps_of(is_target=is_target))
+    steps = steps_of(is_target=is_target)
+    leaving = "; then ".join(step.leaving(study, is_target=is_target) for step in steps)
     sentences = [
         f"The messages, in order: {leaving}.",
         "Every site checks the result. So the coordinator, the target and each source all read the "
-        "target's estimates and variances, and the sums over the sources. A source can subtract "
-        "its own terms, and so has the sums over the others.",
+        "target's estimates, variances and counts, and the sums over the sources. A source can "
+        "subtract its own terms, and so has the sums over the others.",
         "The coordinator may leave sources out of a run, as long as this site's policy holds for "
         "the rest (min_sources).",
     ]

@@ -10,7 +10,7 @@ from study_protocol.exchange import messages
 from study_protocol.exchange.refusals import Refused
 from study_protocol.exchange.roster import Agreement
 from study_protocol.exchange.wire import Binding, Envelope, Expected, pack
-from study_protocol.inference.summaries import Fusion
+from study_protocol.inference.results import Fusion
 
 
 def open_relayed(

@@ -6,6 +6,7 @@ from typing import Literal
 from study_protocol.exchange import messages
 from study_protocol.exchange.messages import Body
 from study_protocol.exchange.roster import Agreement
+from study_protocol.plan.study import Study
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +37,12 @@ class Step:
     def number(self) -> int:
         return SCHEDULE.index(self) + 1
 
+    def leaving(self, study: Study, *, is_target: bool) -> str:
+        """What this site's reply holds in this study."""
+        if self.reply is messages.Receipt and study.publish_weights and not is_target:
+            return f"{self.leaves}, and this site's weights"
+        return self.leaves
+
     def asks(self, *, is_target: bool) -> bool:
         return self.to in ("all", "target" if is_target else "sources")
 
@@ -50,7 +57,7 @@ PREPARE = Step(
     from_rows=True,
     spends_budget=False,
     relayed=True,
-    leaves="this site's own estimates and variances, and the briefing sealed to each source",
+    leaves="this site's own estimates, variances and counts, and a briefing sealed to each source",
 )
 BRIEF = Step(
     request=messages.Brief,
@@ -59,7 +66,8 @@ BRIEF = Step(
     from_rows=False,
     spends_budget=False,
     relayed=False,
-    leaves="a one-time public key, which says that this site is ready",
+    leaves="a one-time public key, and a mask key for the other sources that says that this "
+    "site is ready",
 )
 CONTRIBUTE = Step(
     request=messages.Contribute,
@@ -86,7 +94,7 @@ PUBLISH = Step(
     from_rows=False,  # published weights follow from the terms, which `CONTRIBUTE` accounted for
     spends_budget=False,
     relayed=False,
-    leaves="a signature of the result, and a source's weights if the study publishes them",
+    leaves="a signature of the result",
     needs_every_reply=False,  # the result exists by now, and a lost site must not cost it
 )
 SCHEDULE = (PREPARE, BRIEF, CONTRIBUTE, DECRYPT, PUBLISH)

@@ -259,6 +259,89 @@ def test_going_on_without_a_site_that_never_answers(trial):
     assert trial.lines("D") == ["approval"]
 
 
+def test_changed_rows_stop_one_study_here_and_end_no_run(trial):
+    trial.agree()
+    trial.rounds(1, "A")
+    other = shutil.copy(trial.root / "B.csv", trial.root / "other.csv")
+    assert trial.invite(folder="other", seed=1) == 0
+    assert (trial.approve("A", "other"), trial.approve("B", "other", "--data", other)) == (0, 0)
+    where = ("--folder", trial.shared, "--out", trial.root / "other-out")
+    for _ in range(2):
+        assert cli("coordinator", "step", trial.root / "other", *where) == 0
+        trial.answer("A")
+    export = trial.root / "B.csv"
+    whole = export.read_text()
+    export.write_text("\n".join(whole.splitlines()[:100]))
+    for options in (["--dry-run"], []):
+        assert "its data changed" in trial.answer("B", *options, status=2)
+    assert trial.lines("B") == ["approval", "approval", "briefing", "key"]  # the other study's
+    export.write_text(whole)
+    trial.rounds(4)
+    assert_same(Result.load(trial.out), fit(FRAME, **KEYS))
+
+
+def test_a_fault_in_the_report_costs_no_result_and_no_signature(trial, monkeypatch):
+    trial.agree()
+    trial.rounds(3)
+    trial.answer("B")
+    trial.answer("C")
+    monkeypatch.setattr(Result, "files", lambda self: 1 / 0)
+    assert "its tables are in" in trial.hub(status=1)
+    for name in "ABC":
+        assert "ZeroDivisionError" in trial.answer(name, status=1)
+        (own,) = (trial.root / name / "results").iterdir()
+        assert list(Result.load(own).diagnostics) == [name]
+    trial.hub(status=1)
+    assert_same(Result.load(trial.out), fit(FRAME, **KEYS))
+    assert "Signed by: A, B, C" in trial.verify()
+
+
+def test_a_step_says_what_this_site_sends_and_holds(trial):
+    for name in "ABC":
+        trial.set_policy(name, allow_publish_weights=True)
+    trial.agree(publish_weights=True)
+    trial.hub()
+    assert "holds no key share" in trial.answer("A")
+    trial.hub()
+    assert "key share lasts until" in trial.answer("B")
+    trial.file("brief-from-B").unlink()
+    assert "The same bytes will leave" in trial.answer("B", "--dry-run")
+    assert not list(trial.shared.glob("*brief-from-B*"))
+    trial.rounds(2)
+    assert "holds no key share" in trial.answer("B")
+    trial.rounds(1, "C")
+    assert "and this site's weights" in trial.answer("B", "--dry-run")
+    assert "will leave: a signature of the result." in trial.answer("A", "--dry-run")
+
+
+def test_after_a_refusal_the_advice_fits_what_has_left(trial):
+    trial.add_site("D", FRAME[FRAME.site == "C"].head(120))
+    trial.agree("ABCD")
+    trial.rounds(2, "ABCD")
+    trial.answer("B")
+    trial.set_policy("D", min_sources=4)
+    assert "only the name of the rule leaves" in trial.answer("D", status=1)
+    for _ in range(2):
+        shown = trial.hub(status=1)
+        assert "will join no other set" in shown
+        assert "--without" not in shown
+    trial.hub("--restart", "--without", "D")
+    trial.rounds(1, "A")
+    assert "another set of sources (B, C, D)" in trial.answer("B", status=1)
+
+
+def test_a_private_source_approves_only_with_enough_selected_rows(trial, capsys):
+    rows = FRAME[FRAME.site == "B"].drop(columns="site")
+    selected = np.where(np.arange(len(rows)) < 60, "Y", "N")
+    rows.assign(itt=selected).to_csv(trial.root / "B.csv", index=False)
+    assert trial.invite(epsilon=1, delta=1e-5, where={"itt": "Y"}) == 0
+    trial.set_policy("B", min_rows=61)
+    assert trial.approve("B") == 2
+    assert "min_rows is 61; there are 60" in capsys.readouterr().err
+    trial.set_policy("B", min_rows=60)
+    assert trial.approve("B") == 0
+
+
 def test_verify_notices_what_was_changed_after_signing(trial):
     for name in "ABC":
         trial.set_policy(name, allow_overall=True)

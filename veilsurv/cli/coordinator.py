@@ -57,9 +57,10 @@ def init(options: Namespace) -> None:
 
 def run(options: Namespace) -> None:
     from veilsurv.deploy.coordinate import coordinate
+    from veilsurv.run_results import hand_over
 
     storage.check_destination(options.out)
     result = coordinate(
         options.folder, say, wait=options.wait, timeout=options.timeout, without=options.without
     )
-    print(f"\n{result.summary()}\n\nOpen {result.save(options.out) / 'report.html'}")
+    print(f"\n{hand_over(result, options.out)}\n\nOpen {options.out / 'report.html'}")

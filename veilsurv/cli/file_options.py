@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from veilsurv.cli.arguments import add_command
+from veilsurv.cli.arguments import add_command, add_names
 
 
 def add_commands(commands: Any, sites: Any, coordinators: Any) -> None:
@@ -22,22 +22,10 @@ def add_commands(commands: Any, sites: Any, coordinators: Any) -> None:
         )
     site.add_argument("--dry-run", action="store_true", help="show what would leave; send nothing")
     hub.add_argument("--out", type=Path, required=True, metavar="RESULT", help="for the results")
-    hub.add_argument(
-        "--without",
-        action="append",
-        default=[],
-        metavar="NAME",
-        help="start again without this source; may be repeated",
-    )
+    add_names(hub, "--without", "start again without this source")
     hub.add_argument("--restart", action="store_true", help="give the run up and start a new one")
 
     verify = add_command(commands, "verify", "verify.verify", "check the signatures of a result")
     verify.add_argument("result", type=Path, metavar="RESULT", help="the result's folder")
     verify.add_argument("--fingerprint", help="of the study and roster, as the sites approved it")
-    verify.add_argument(
-        "--signed-by",
-        action="append",
-        default=[],
-        metavar="NAME",
-        help="require this site's signature; may be repeated (default: every site's)",
-    )
+    add_names(verify, "--signed-by", "require this site's signature (default: every site's)")

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from veilsurv.cli.arguments import add_command, duration
+from veilsurv.cli.arguments import add_command, add_names, duration
 
 
 def add_commands(sites: Any, coordinators: Any) -> None:
@@ -58,13 +58,7 @@ def add_commands(sites: Any, coordinators: Any) -> None:
         help="use an existing certificate, its key and its CA's certificate (PEM)",
     )
     run.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
-    run.add_argument(
-        "--without",
-        action="append",
-        default=[],
-        metavar="NAME",
-        help="leave this source out; may be repeated",
-    )
+    add_names(run, "--without", "leave this source out")
     run.add_argument(
         "--wait",
         type=duration,

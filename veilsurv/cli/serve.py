@@ -22,14 +22,17 @@ def serve(options: Namespace) -> None:
     with exclusively(folder.path), threadpool_limits(1), closing(endings):
         # Without --forever, disconnect first: how long the diagnostics take is not theirs to see.
         for ending in endings if options.forever else list(endings):
-            if not isinstance(ending, RunError):
-                say(f"\n{finish_site_result(ending.path, ending.outcome).summary()}")
+            try:
+                if isinstance(ending, RunError):
+                    raise ending
+                say(f"\n{finish_site_result(ending.path, ending.outcome)}")
                 report = ending.path / "report.html"
                 print(f"\nThis site's result and diagnostics: {report}", flush=True)
-            elif options.forever:
-                say(f"veilsurv: {ending}")
-            else:
-                failures.append(str(ending))
+            except RunError as error:
+                if options.forever:
+                    say(f"veilsurv: {error}")
+                else:
+                    failures.append(str(error))
     if failures:
         raise RunError("\n".join(failures))
 

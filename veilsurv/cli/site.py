@@ -56,8 +56,8 @@ def withdraw(options: Namespace) -> None:
     folder.withdraw(named[0])
     standing.tidy(folder)
     print(
-        f"Withdrew the approval of {named[0].label}. The site refuses every further request for "
-        "it; what has left cannot be recalled, and stays in the ledger."
+        f"Withdrew the approval of {named[0].label}. The site answers no further request for it, "
+        "so tell the coordinator. What has left cannot be recalled, and stays in the ledger."
     )
 
 

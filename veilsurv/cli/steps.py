@@ -7,7 +7,7 @@ from site_app.custody.folder import SiteFolder
 from veilsurv import storage
 from veilsurv.mailbox.coordinator_step import coordinator_step
 from veilsurv.mailbox.site_step import site_step
-from veilsurv.run_results import coordinator_result
+from veilsurv.run_results import coordinator_result, hand_over
 
 _show = partial(print, flush=True)
 
@@ -24,7 +24,7 @@ def coordinator(options: Namespace) -> None:
     if outcome is None:
         return
     result = coordinator_result(outcome)
-    print(f"\n{result.summary()}\n\nOpen {result.save(options.out) / 'report.html'}")
+    print(f"\n{hand_over(result, options.out)}\n\nOpen {options.out / 'report.html'}")
     if outcome.unconfirmed:
         unsigned = ", ".join(outcome.unconfirmed)
         print(f"Not signed by {unsigned}. Another step adds the signatures that arrive.")

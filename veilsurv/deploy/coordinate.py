@@ -41,11 +41,5 @@ def coordinate(
             try:
                 app(grid, context_for(COORDINATOR_NODE))
             except RunFailed as failure:
-                if failure.contributed and not agreement.study.private:
-                    advice = (
-                        "A source that has sent its ciphertext will join no other set of sources."
-                    )
-                else:
-                    advice = "If a source cannot take part, you may run again --without it."
-                raise RunError(f"{failure}\n{advice}") from None
+                raise RunError(f"{failure}\n{failure.advice(agreement.study)}") from None
     return coordinator_result(outcomes[0])

@@ -31,6 +31,7 @@ from veilsurv import demo, storage
 from veilsurv.federation import Federation
 from veilsurv.flower import stock_nodes
 from veilsurv.result import Result
+from veilsurv.run_results import hand_over
 from veilsurv.simulated_site import SimulatedCustodian, agree, simulated_result
 
 PROGRESS_PREFIX = "veilsurv: "
@@ -67,7 +68,7 @@ def _coordinate(grid: Grid, context: Context) -> None:
     else:
         result = _simulate(grid, context)
     if context.run_config.get("report", True):
-        print(f"{result.summary()}\n\nWrote {result.save(out) / 'report.html'}", flush=True)
+        print(f"{hand_over(result, out)}\n\nWrote {out / 'report.html'}", flush=True)
     else:
         storage.write_folder(out, result.data_files())
 

@@ -6,7 +6,7 @@ share, lives in the SuperNode's memory, sealed to the site's own key.
 
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from flwr.app import ConfigRecord, Context, Message, RecordDict
@@ -110,7 +110,8 @@ def host(context: Context) -> Iterator[Participant]:
             state = identity.public.seal(pack(participant.state), sealing)
             context.state[_RECORD] = ConfigRecord({"run": run, "state": state})
         for path, outcome in kept:  # now, since this process ends with its reply
-            finish_site_result(path, outcome)
+            with suppress(RunError), _noting(folder):  # the signature leaves, report or none
+                finish_site_result(path, outcome)
 
 
 @contextmanager

@@ -26,7 +26,7 @@ from veilsurv.deploy.coordinator_key import coordinator_identity
 from veilsurv.mailbox.letters import Attempt, Label, Letter, Mailbox, Unusable, write_letter
 
 Say = Callable[[str], None]
-_AGAIN = "Start again with --restart once that is mended, or go on with --without NAME."
+_AGAIN = "Once that is mended, start again with --restart."
 
 
 class Current(Record):
@@ -100,8 +100,9 @@ class _Desk:
         except _Waiting:
             return None
         except RunFailed as error:
-            write_record(path, current.model_copy(update={"failure": str(error)}))
-            raise RunError(f"{error}\n{_AGAIN}") from None
+            failure = f"{error}\n{error.advice(self.wanted.study)}"
+            write_record(path, current.model_copy(update={"failure": failure}))
+            raise RunError(f"{failure}\n{_AGAIN}") from None
 
     def _coordinator(self, attempt: Attempt) -> Coordinator:
         return Coordinator(self.wanted.leaving_out(attempt.without), attempt.binding.run)

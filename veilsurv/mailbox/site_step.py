@@ -1,7 +1,7 @@
 """`site step`: answer the letters that await a site."""
 
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import timedelta
 from pathlib import Path
@@ -18,7 +18,7 @@ from study_protocol.base.errors import InputError, RunError, VeilsurvError
 from study_protocol.base.files import exclusively
 from study_protocol.exchange.messages import Abort
 from study_protocol.exchange.refusals import Refused
-from study_protocol.exchange.schedule import SCHEDULE, Step, steps_of
+from study_protocol.exchange.schedule import DECRYPT, SCHEDULE, Step, steps_of
 from study_protocol.exchange.wire import Envelope
 from veilsurv.mailbox import standing, vault
 from veilsurv.mailbox.letters import (
@@ -57,13 +57,17 @@ def site_step(
                 _sort(letter, folder.card.name, studies)
             except Unusable as why:
                 mailbox.pass_over(letter.path, why)
-        try:
-            refusals = [why for study in studies.values() for why in study.advance(dry_run)]
-        finally:
-            for note in mailbox.notes():
-                say(note)
-    if refusals:
-        raise RunError("\n".join(refusals))
+        faults: list[VeilsurvError] = []
+        for study in studies.values():
+            try:
+                study.advance(dry_run)
+            except VeilsurvError as fault:  # one study's trouble does not hold up the others
+                faults.append(fault)
+        for note in mailbox.notes():
+            say(note)
+    if faults:
+        only_mistakes = all(isinstance(fault, InputError) for fault in faults)
+        raise (InputError if only_mistakes else RunError)("\n".join(map(str, faults)))
 
 
 def _sort(letter: Letter, site: str, studies: dict[str, "_Exchange"]) -> None:
@@ -94,6 +98,10 @@ class _Exchange:
     def _coordinator(self) -> PublicIdentity:
         return PublicIdentity(bytes.fromhex(self.approval.invitation.coordinator_key))
 
+    @property
+    def _is_target(self) -> bool:
+        return self.folder.card.name == self.approval.agreement.target
+
     def receive(self, letter: Letter) -> None:
         approval, label = self.approval, letter.label
         if approval.outdated:
@@ -104,8 +112,8 @@ class _Exchange:
         if self.requests.setdefault((label.attempt, label.step), letter) is not letter:
             raise Unusable("a copy of another file")
 
-    def advance(self, dry_run: bool) -> Iterator[str]:
-        """Answer the latest attempt's open requests. Yields the reason for each refusal."""
+    def advance(self, dry_run: bool) -> None:
+        """Answer the latest attempt's open requests. Raises `RunError` after a refusal."""
         now, name = self._standing, f"Study {self.approval.label}"
         attempts = [*([now.attempt] if now else []), *(attempt for attempt, _ in self.requests)]
         if not attempts:
@@ -123,35 +131,54 @@ class _Exchange:
                 self._store(Standing(attempt=attempt, aborted=True))
             self.say(f"{name}: the coordinator gave this run up. Waiting for it to start another.")
             return
-        steps = steps_of(is_target=self.folder.card.name == self.approval.agreement.target)
+        steps = steps_of(is_target=self._is_target)
         due = [
             s for s in steps if (attempt, s.name) in self.requests and s.name not in now.answered
         ]
+        if due and not now.answered:
+            self._check_rows()
+        refusals = []
         for step in due:
             self.say(f"{name}, {self._preview(step, attempt)}")
             if dry_run:
+                self.say("  Dry run: nothing was sent. If a check fails, a refusal leaves instead.")
                 return
             now, refusal = self._answer(step, now)
             if refusal:
-                yield f"{name}: {self.folder.card.name} refused: {refusal}"
-        if now.sent and not due and not dry_run:
-            self._post(now.sent)
+                refusals.append(f"{name}: {self.folder.card.name} refused: {refusal}")
+        if now.sent and not due and not self.mailbox.holds(now.sent.label, self.folder.card.public):
+            self.say(f"{name}: its last file is missing or damaged. The same bytes will leave.")
+            if not dry_run:
+                self._post(now.sent)
         self.say(f"{name}: {_status(now, steps)}")
+        if refusals:
+            raise RunError("\n".join(refusals))
+
+    def _check_rows(self) -> None:
+        """A misplaced or changed export is the steward's to mend, and need not end everyone's run.
+
+        Nothing of the request is used, so stopping here answers no question about the rows.
+        """
+        try:
+            self.folder.approved_rows(self.approval.agreement)
+        except (InputError, Refused) as error:
+            raise InputError(
+                f"Study {self.approval.label}: nothing was sent, and the run waits: {error}"
+            ) from None
 
     def _preview(self, step: Step, attempt: Attempt) -> str:
         without = f", without {', '.join(attempt.without)}" if attempt.without else ""
         onward = ", who passes it on to the other sites" if step.relayed else ""
+        leaving = step.leaving(self.approval.agreement.study, is_target=self._is_target)
         return (
             f"round {step.number} of {len(SCHEDULE)} ({step.name}){without}.\n"
-            f"  What will leave: {step.leaves}.\n  To: the coordinator{onward}."
+            f"  What will leave: {leaving}.\n  To: the coordinator{onward}."
         )
 
     def _answer(self, step: Step, now: Standing) -> tuple[Standing, str]:
         """The reply is on disk with the new state, and the old state's key gone, before it leaves.
         So whatever is interrupted, no second reply is ever made after one has left."""
         folder, identity, name = self.folder, self.folder.identity, self.folder.card.name
-        if not now.answered and not (data := folder.data_file(self.approval.export)).is_file():
-            raise InputError(f"The data file {data} is missing. Put it back; nothing was sent.")
         errors, finished = list[Exception](), list[tuple[Path, SiteOutcome]]()
 
         def on_event(event: Envelope | SiteOutcome | Exception) -> None:
@@ -173,9 +200,11 @@ class _Exchange:
         state = self._lock(participant.state, now.state) if participant.state else None
         answered = (*now.answered, step.name)
         now = self._store(Standing(attempt=now.attempt, answered=answered, sent=sent, state=state))
+        if errors:
+            self.say("  The site refuses, so only the name of the rule leaves.")
         self._post(sent)
         for path, outcome in finished:
-            summary = finish_site_result(path, outcome).summary()
+            summary = finish_site_result(path, outcome)
             self.say(f"\n{summary}\n\nThis site's result and diagnostics: {path / 'report.html'}")
         return now, "".join(map(_detail, errors))
 
@@ -201,8 +230,12 @@ def _status(now: Standing, steps: list[Step]) -> str:
         return "this site has left the run. Waiting for the coordinator to start another."
     if steps[-1].name in now.answered:
         return "finished; this site has checked and signed the result."
-    until = f" Its keys last until {now.state.expires:%Y-%m-%d %H:%M} UTC." if now.state else ""
-    return f"waiting for the coordinator's next file.{until}"
+    waiting = "waiting for the coordinator's next file."
+    if now.state is None:
+        return waiting
+    if DECRYPT in steps and DECRYPT.name not in now.answered:
+        return f"{waiting} Its key share lasts until {now.state.expires:%Y-%m-%d %H:%M} UTC."
+    return f"{waiting} It holds no key share."
 
 
 def _detail(error: Exception) -> str:
