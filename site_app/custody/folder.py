@@ -129,7 +129,7 @@ class SiteFolder:
         policy, study, is_target = self.policy, agreement.study, self.card.name == agreement.target
         breaches = [
             *policy.study_breaches(study, len(agreement.sources), is_target=is_target),
-            *policy.data_breaches(study, cohort, is_target=is_target, approving=True),
+            *policy.data_breaches(study, cohort, is_target=is_target),
         ]
         asked = agreement.study_digest, cohort.digest()
         paid = [e for e in self.ledger.entries() if e.release and (e.study, e.data) == asked]

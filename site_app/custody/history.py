@@ -7,7 +7,7 @@ from contextlib import suppress
 from site_app.cohort import Cohort, Covariate
 from site_app.custody.approval import Approval, Export
 from site_app.custody.folder import SiteFolder
-from site_app.reading import selected_rows
+from site_app.reading import is_private_source, selected_rows
 from study_protocol.base.errors import InputError, counted
 from study_protocol.base.labels import label_key
 from study_protocol.exchange.invitation import Invitation
@@ -91,6 +91,13 @@ def warnings(
                     f"only {counted(differing, 'participant')}. Subtracting the two results could "
                     "reveal their outcomes."
                 )
+    least = folder.policy.min_rows
+    if is_private_source(study, folder.card.name) and len(cohort) < least <= cohort.file_rows:
+        yield (
+            f"The study selects {counted(len(cohort))}, and min_rows is {least}. With epsilon "
+            "the site counts the whole file and will not refuse, because a refusal would "
+            "tell the others about the selected rows. So would your declining for this reason."
+        )
     if study.private and (unbounded := folder.ledger.unbounded()):
         yield (
             f"This site has answered without differential privacy (last on {unbounded[-1].time}). "

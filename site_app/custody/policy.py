@@ -150,14 +150,11 @@ class Policy(Record):
                 "min_time_gap", f"min_time_gap is {self.min_time_gap:g}; the study's is {gap:.2g}"
             )
 
-    def data_breaches(
-        self, study: Study, cohort: Cohort, *, is_target: bool, approving: bool = False
-    ) -> Iterator[Refused]:
-        """The rules that this site's rows break. Under differential privacy a source in a run
-        may look only at its file's number of rows, which is public. A steward who is `approving`
-        sends nothing, so then the selected rows count."""
+    def data_breaches(self, study: Study, cohort: Cohort, *, is_target: bool) -> Iterator[Refused]:
+        """The rules that this site's rows break. Under differential privacy a source may look
+        only at its number of rows, which is public."""
         blind = study.private and not is_target
-        rows = cohort.file_rows if blind and not approving else len(cohort)
+        rows = cohort.file_rows if blind else len(cohort)
         if rows < self.min_rows:
             yield Refused("min_rows", f"min_rows is {self.min_rows}; there are {rows}")
         if blind:

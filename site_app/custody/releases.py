@@ -1,8 +1,9 @@
 """Noisy releases that a source keeps, so that a rerun repeats one and spends nothing."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
 from secure_agg.identity import bind
 from study_protocol.base.errors import InputError, ProtocolError
@@ -13,15 +14,25 @@ from study_protocol.inference.terms import Discrepancy
 
 
 class KeptFile(Record):
-    """`release` is the packed record. Only its own protocol version can use it."""
+    """`release` is the packed record. Only its own protocol version can use it.
+
+    `draw` is random, and tells two releases apart even if their numbers are equal, as all those
+    with zero weight are.
+    """
 
     format_version: Literal[1] = 1
     protocol_version: int = PROTOCOL_VERSION
     release: Blob
+    draw: Blob = b""
 
+    @classmethod
+    def of(cls, release: Discrepancy) -> Self:
+        return cls(release=pack(release), draw=os.urandom(16))
 
-def release_digest(release: Discrepancy) -> str:
-    return bind(pack(release)).hex()
+    @property
+    def digest(self) -> str:
+        """How the ledger names it."""
+        return bind(self.release + self.draw).hex()
 
 
 @dataclass(frozen=True)
@@ -50,4 +61,9 @@ class KeptRelease:
             ) from None
 
     def store(self, release: Discrepancy) -> None:
-        write_record(self.path, KeptFile(release=pack(release)))
+        write_record(self.path, KeptFile.of(release))
+
+    def digest(self, release: Discrepancy) -> str:
+        """The ledger's name for `release`: a new one, unless it is the one kept here."""
+        kept = read_record(self.path, KeptFile) if self.path.exists() else None
+        return (kept if kept and kept.release == pack(release) else KeptFile.of(release)).digest

@@ -9,7 +9,7 @@ from site_app.cohort import Cohort
 from site_app.custodian import Comparison, SiteOutcome
 from site_app.custody.folder import SiteFolder
 from site_app.custody.ledger import UNBOUNDED, Entry
-from site_app.custody.releases import KeptRelease, release_digest
+from site_app.custody.releases import KeptRelease
 from study_protocol.base.errors import InputError
 from study_protocol.exchange.messages import Refusal
 from study_protocol.exchange.refusals import Refused
@@ -97,17 +97,17 @@ class Steward:
                 return KeptRelease(self._folder.path, binding.study, entry.data, entry.briefing)
         raise Refused("order", "the study was approved anew during the run; start the run again")
 
-    def _is_paid(self, release: Discrepancy | None) -> bool:
+    def _is_paid(self, binding: Binding, release: Discrepancy | None) -> bool:
         if release is None:
             return False
-        digest = release_digest(release)
+        digest = self._kept(binding).digest(release)
         return any(entry.release == digest for entry in self._ledger.entries())
 
     def _check_contribution(
         self, binding: Binding, agreement: Agreement, release: Discrepancy | None
     ) -> None:
         """Repeating a noisy release that is paid for tells nothing new, to any set of sources."""
-        if self._is_paid(release):
+        if self._is_paid(binding, release):
             return
         rows = self._kept(binding).rows
         for entry in self._ledger.entries():
@@ -136,9 +136,11 @@ class Steward:
             account["briefing"] = self._kept(binding).briefing
             account |= {"sources": agreement.sources, "without": agreement.without}
             if step.spends_budget and study.private:
-                cost = (0, 0) if self._is_paid(contribution) else (study.epsilon, study.delta)
+                cost = (
+                    (0, 0) if self._is_paid(binding, contribution) else (study.epsilon, study.delta)
+                )
                 account |= {"epsilon": cost[0], "delta": cost[1]}
-                account["release"] = release_digest(contribution)
+                account["release"] = self._kept(binding).digest(contribution)
         return account
 
     def _write_reply(self, reply: Envelope, **fields: Any) -> None:

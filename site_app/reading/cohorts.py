@@ -63,12 +63,26 @@ def start_reading(data: Data, study: Study, choices: Choices, own: str | None) -
 
 
 def read_cohorts(data: Data, study: Study, choices: Choices, own: str | None) -> Read:
-    """One cohort from the `own` file of that site, or else one for each site in the file."""
+    """One cohort from the `own` file of that site, or else one for each site in the file.
+
+    A private source checks and settles its file before `where`, which could single out one person
+    and so make whether it takes part depend on them.
+    """
+    at_source = own is not None and label_key(own) != label_key(study.target)
+    if not (at_source and study.private and study.where) or choices.blind:
+        return _read(data, study, choices, own)
+    mapping = _read(data, study, choices, own, whole=True).mapping
+    return replace(_read(data, study, Choices(mapping, blind=True), own), mapping=mapping)
+
+
+def _read(
+    data: Data, study: Study, choices: Choices, own: str | None, *, whole: bool = False
+) -> Read:
     reading = start_reading(data, study, choices, own)
     with reading.doubting():
         structure.check_other_rows(reading)
     reading.stop_at_problems()
-    file_rows = _select(reading, from_file=not isinstance(data, pd.DataFrame))
+    file_rows = _select(reading, from_file=not isinstance(data, pd.DataFrame), whole=whole)
     values = _read_values(reading)
     dropped = dropped_rows(reading, values)
     reading.stop_at_problems()
@@ -95,7 +109,7 @@ def read_cohorts(data: Data, study: Study, choices: Choices, own: str | None) ->
     return Read(cohorts, reading.rows[~dropped], choices.settled())
 
 
-def _select(reading: Reading, *, from_file: bool) -> Array:
+def _select(reading: Reading, *, from_file: bool, whole: bool) -> Array:
     """Narrow the rows to the analysed ones; return each site's number of rows before that."""
     with gathering(reading.problems):
         selection.select_parameter(reading)
@@ -105,7 +119,10 @@ def _select(reading: Reading, *, from_file: bool) -> Array:
         selection.select_sites(reading)
     file_rows = np.bincount(reading.site[reading.site >= 0], minlength=len(reading.names))
     with gathering(reading.problems):
-        selection.select_population(reading)
+        if whole:
+            selection.population_columns(reading)  # settles how they are read
+        else:
+            selection.select_population(reading)
     if not len(reading.rows):
         reading.stop_at_problems()
     if not reading.problems:

@@ -40,10 +40,15 @@ def select_parameter(reading: Reading) -> None:
     reading.keep(chosen)
 
 
+def population_columns(reading: Reading) -> dict[str, Column]:
+    """The columns that `where` names."""
+    where = reading.study.where or {}
+    return {name: coded_column(reading, name, allowed) for name, allowed in where.items()}
+
+
 def select_population(reading: Reading) -> None:
     """Keep the rows that `where` allows."""
-    where = reading.study.where or {}
-    columns = {name: coded_column(reading, name, allowed) for name, allowed in where.items()}
+    where, columns = reading.study.where or {}, population_columns(reading)
     chosen = np.ones(len(reading.rows), dtype=bool)
     for name, column in columns.items():
         rows = column.among(where[name])[column.codes]

@@ -330,18 +330,6 @@ def test_after_a_refusal_the_advice_fits_what_has_left(trial):
     assert "another set of sources (B, C, D)" in trial.answer("B", status=1)
 
 
-def test_a_private_source_approves_only_with_enough_selected_rows(trial, capsys):
-    rows = FRAME[FRAME.site == "B"].drop(columns="site")
-    selected = np.where(np.arange(len(rows)) < 60, "Y", "N")
-    rows.assign(itt=selected).to_csv(trial.root / "B.csv", index=False)
-    assert trial.invite(epsilon=1, delta=1e-5, where={"itt": "Y"}) == 0
-    trial.set_policy("B", min_rows=61)
-    assert trial.approve("B") == 2
-    assert "min_rows is 61; there are 60" in capsys.readouterr().err
-    trial.set_policy("B", min_rows=60)
-    assert trial.approve("B") == 0
-
-
 def test_verify_notices_what_was_changed_after_signing(trial):
     for name in "ABC":
         trial.set_policy(name, allow_overall=True)
