@@ -105,7 +105,12 @@ def newest_format(model: type[BaseModel]) -> int:
 def check_format(content: dict[str, Any], origin: object, newest: int = 1) -> None:
     """Refuse a file written by a later release. Each stored format counts its own versions."""
     version = content.get("format_version", 1)
-    if version not in range(1, newest + 1):
+    if type(version) is not int or version < 1:
+        raise InputError(
+            f"{origin} has format version {version!r:.20}. It must be a whole number from 1, "
+            "without quotes."
+        )
+    if version > newest:
         known = "version 1" if newest == 1 else f"versions 1 to {newest}"
         raise InputError(
             f"{origin} has format version {version!r:.20} and this veilsurv reads {known}. "

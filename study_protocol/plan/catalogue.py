@@ -48,15 +48,14 @@ class Term:
 
 @dataclass(frozen=True)
 class Estimand:
-    """`benefit` is the direction of a contrast that means fewer or later events, and `meaning`
-    words it for a sentence. A `banded` estimand gets a simultaneous band."""
+    """`benefit` is the direction of a contrast that means fewer or later events. A `banded`
+    estimand gets a simultaneous band."""
 
     name: str
     label: str
     scale: Scale
     terms: tuple[Term, ...]
     benefit: Literal[-1, 0, 1] = 0
-    meaning: str = ""
     banded: bool = False
 
     @property
@@ -118,7 +117,6 @@ _ENTRIES = (
         DIFFERENCE,
         _contrast("time"),
         benefit=1,
-        meaning="the difference in survival, treated minus control,",
         banded=True,
     ),
     Estimand(
@@ -127,7 +125,6 @@ _ENTRIES = (
         RATIO,
         _contrast("time"),
         benefit=1,
-        meaning="the ratio of survival, treated over control,",
     ),
     Estimand("rmst_control", "RMST, control", TIME, _control("area")),
     Estimand("rmst_treated", "RMST, treated", TIME, _treated("area")),
@@ -137,7 +134,6 @@ _ENTRIES = (
         TIME_DIFFERENCE,
         _contrast("area"),
         benefit=1,
-        meaning="the difference in RMST, treated minus control,",
     ),
     Estimand(
         "risk_ratio",
@@ -145,7 +141,6 @@ _ENTRIES = (
         RATIO,
         _contrast("time", complement=True),
         benefit=-1,
-        meaning="the ratio of risks, treated over control,",
     ),
     Estimand(
         "rmst_ratio",
@@ -153,7 +148,6 @@ _ENTRIES = (
         RATIO,
         _contrast("area"),
         benefit=1,
-        meaning="the ratio of RMST, treated over control,",
     ),
     Estimand(
         "average_hazard_ratio",
@@ -161,7 +155,6 @@ _ENTRIES = (
         RATIO,
         _contrast("horizon", complement=True) + _contrast("area", sign=-1),
         benefit=-1,
-        meaning="the ratio of average hazards, treated over control,",
     ),
     Estimand("median_control", "Median, control", TIME, _control("median")),
     Estimand("median_treated", "Median, treated", TIME, _treated("median")),
@@ -171,7 +164,6 @@ _ENTRIES = (
         TIME_DIFFERENCE,
         _contrast("median"),
         benefit=1,
-        meaning="the difference in median survival, treated minus control,",
     ),
     Estimand(
         "hazard_ratio",
@@ -179,7 +171,6 @@ _ENTRIES = (
         RATIO,
         _contrast("hazard"),
         benefit=-1,
-        meaning="the hazard ratio, treated over control,",
     ),
     Estimand(
         "incidence_control",
@@ -201,7 +192,6 @@ _ENTRIES = (
         DIFFERENCE,
         _contrast("time", "incidence"),
         benefit=-1,
-        meaning="the difference in cumulative incidence, treated minus control,",
         banded=True,
     ),
     Estimand(
@@ -210,7 +200,6 @@ _ENTRIES = (
         RATIO,
         _contrast("time", "incidence"),
         benefit=-1,
-        meaning="the ratio of cumulative incidence, treated over control,",
     ),
     Estimand(
         "time_lost_difference",
@@ -218,7 +207,6 @@ _ENTRIES = (
         TIME_DIFFERENCE,
         _contrast("area", "incidence"),
         benefit=-1,
-        meaning="the difference in time lost to the event, treated minus control,",
     ),
 )
 CATALOGUE = {entry.name: entry for entry in _ENTRIES}

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from scipy.stats import norm
 
-from experiments import designs
+from experiments import bias_sweep, designs, simulation
 from experiments.privacy import membership, views
 from experiments.scoring import score
 from tests.helpers import ROOT
@@ -48,14 +48,22 @@ def test_an_interrupted_simulation_resumes_to_the_same_tables_on_fewer_cores(tmp
     quick("simulation", tmp_path, "--jobs", "2")
     first = (tmp_path / "simulation.csv").read_text()
     next((tmp_path / "work/simulation").iterdir()).unlink()
-    assert "16 of 18 replicates already done" in quick("simulation", tmp_path)
+    total = 2 * len(simulation.settings(quick=True))
+    assert f"{total - 2} of {total} replicates already done" in quick("simulation", tmp_path)
     assert (tmp_path / "simulation.csv").read_text() == first
-    assert pd.read_csv(tmp_path / "simulation.csv").method.nunique() == 9
+    assert pd.read_csv(tmp_path / "simulation.csv").method.nunique() == 11
 
 
 def test_the_bias_sweep_covers_every_setting(tmp_path):
     quick("bias_sweep", tmp_path)
-    assert len(pd.read_csv(tmp_path / "bias_sweep_worst.csv").dropna()) == 13
+    table = pd.read_csv(tmp_path / "bias_sweep_worst.csv").dropna()
+    assert list(table.setting) == ["target-only", *bias_sweep.variants(0)]
+
+
+def test_incidence_is_covered_unless_every_model_is_wrong(tmp_path):
+    quick("competing", tmp_path, "--replicates", "10")
+    coverage = pd.read_csv(tmp_path / "competing.csv").groupby("wrong").coverage.mean()
+    assert coverage["all"] < 0.5 < 0.8 < coverage.drop("all").min()
 
 
 def test_the_benchmarks_two_implementations_agree(tmp_path):
@@ -72,8 +80,16 @@ def test_event_days_are_found_in_plain_daily_summaries(tmp_path):
 
 def test_one_sources_sum_is_solved(tmp_path):
     quick("privacy.solve_sums", tmp_path)
-    table = pd.read_csv(tmp_path / "privacy_solve_sums.csv").set_index(["sources", "design"])
-    assert table.loc[(1, "veilsurv, guaranteed interval"), "within_0.001_se"] == 1
+    table = pd.read_csv(tmp_path / "privacy_solve_sums.csv").set_index(["sources", "observer"])
+    exact = table[table.case == "all agree"].one_exact
+    assert (exact[1, "coordinator or target"], exact[2, "a source"]) == (1, 1)
+    assert exact[1, "coordinator, with DP"] < 1
+
+
+def test_a_probing_target_finds_people_only_without_the_guards(tmp_path):
+    quick("privacy.probe", tmp_path, "--replicates", "4")
+    attacks = pd.read_csv(tmp_path / "privacy_probe.csv").iloc[1:]
+    assert attacks["guards on"].mean() < 0.25 < attacks["guards off"].mean()
 
 
 def test_a_lone_persons_outcome_shows_only_without_min_cell(tmp_path):

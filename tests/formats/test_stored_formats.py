@@ -144,9 +144,12 @@ def test_a_signed_result_opens_and_its_signatures_verify():
 
 def test_each_format_counts_its_own_versions():
     check_format({"format_version": 2}, "a file", newest=2)
-    for version, newest in ((2, 1), (3, 2), (0, 2), ("2", 2)):
+    for version, newest in ((2, 1), (3, 2)):
         with pytest.raises(InputError, match="Upgrade veilsurv"):
             check_format({"format_version": version}, "a file", newest)
+    for version in (0, "2", True, [1]):
+        with pytest.raises(InputError, match="whole number from 1, without quotes"):
+            check_format({"format_version": version}, "a file", 2)
 
 
 def test_a_later_format_is_refused_by_name(tmp_path):

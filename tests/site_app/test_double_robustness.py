@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from experiments import competing
 from tests.helpers import rows_of
 from veilsurv import fit
 
@@ -65,35 +66,10 @@ def test_a_shifted_source_is_reweighted_when_the_shared_model_is_wrong():
     assert "x squared" in result.diagnostics["B"].target_balance["weighted"]
 
 
-def competing_rates(x, smooth):
-    if smooth:
-        return 0.6 * np.exp(0.8 * x), 0.5 * np.exp(-0.6 * x)
-    return 0.15 + 2.0 * (x > 0.3), 0.1 + 1.5 * (np.abs(x) < 0.5)  # no Cox model has these forms
-
-
-@pytest.mark.parametrize("wrong", ["event models", "propensity", "censoring", "both of those"])
-def test_cumulative_incidence_survives_each_wrong_model(wrong):
-    rng, rows = np.random.default_rng(1), 30_000
-    x = rng.normal(size=rows).clip(-2.5, 2.5)
-    first, second = competing_rates(x, smooth=wrong != "event models")
-    arm = rng.random(rows) < 1 / (1 + np.exp(-x))
-    lost = (
-        0.1 + 1.2 * (np.abs(x - 0.5) > 1)
-        if wrong in ("censoring", "both of those")
-        else 0.5 * np.exp(0.5 * x)
-    )
-    times = rng.exponential(1 / np.array([lost, first * np.where(arm, 0.7, 1), second]))
-    frame = pd.DataFrame(
-        {"site": "A", "t": times.min(axis=0), "d": times.argmin(axis=0), "a": arm, "x": x}
-    )
-    total = 0.7 * first + second
-    truth = np.mean(0.7 * first / total * -np.expm1(-total))
-    keys = KEYS | {"event_values": 1, "competing_values": 2, "covariates": ["x"]}
-    keys |= {"propensity": 0.5} if wrong in ("propensity", "both of those") else {}
-
-    def error(**changes):
-        row = rows_of(fit(frame, **keys | changes), "target", "incidence_treated").iloc[0]
-        return abs(row.estimate - truth) / row.se
-
-    assert error() < 3
-    assert error(propensity=0.5, learners="km") > 10  # with every model wrong
+@pytest.mark.parametrize("wrong", list(competing.WRONG)[1:])
+def test_cumulative_incidence_survives_each_wrong_model_but_not_all(wrong):
+    frame = competing.draw(wrong, "A", 30_000, np.random.default_rng(1))
+    table = fit(frame, competing.STUDY, **competing.WRONG[wrong]).estimates
+    own = table[table.method == "target"]
+    error = (np.abs(own.estimate - competing.truth(wrong)) / own.se).max()
+    assert error > 10 if wrong == "all" else error < 3
