@@ -1,4 +1,4 @@
-"""Coverage of cumulative incidence under a competing event, with each working model wrong in turn."""
+"""Coverage of cumulative incidence, with each working model wrong in turn."""
 
 from typing import Any
 

@@ -56,7 +56,11 @@ class Result(ResultView):
             diagnostics={found.site: found for found in diagnostics},
             tipping=tables.tipping(study, fusion.tipping),
             consistency=tables.consistency(study, fusion.consistency),
-            context=Context(counts=fusion.counts, bound_contradicted=fusion.bound_contradicted),
+            context=Context(
+                counts=fusion.counts,
+                bound_contradicted=fusion.bound_contradicted,
+                least_bound=fusion.least_bound,
+            ),
         )
 
     def annotated(self, **changes: Any) -> Self:

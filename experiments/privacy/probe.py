@@ -51,6 +51,12 @@ def _window_in_a_group(age: float, weight: float) -> Shape:
     return [group, *_window(age, weight, 3)[0]], [0, 0]
 
 
+def _group(age: float, weight: float) -> Shape:
+    """It keeps only the person's centre, and weights nobody."""
+    return [CovariateCode(name=WEIGHT, levels=(label_key(weight),))], []
+
+
+CENTRE, CENTRE_ROWS = "one small centre on its own", 30
 # Each with whether the others' ages are in whole years.
 ATTACKS: dict[str, tuple[Callable[[float, float], Shape], bool]] = {
     "an honest encoding": (_honest, False),
@@ -59,6 +65,7 @@ ATTACKS: dict[str, tuple[Callable[[float, float], Shape], bool]] = {
     "age as a lone category": (partial(_lone_category, share=0.999), True),
     "the same, weighted under threefold": (partial(_lone_category, share=0.07), True),
     "a window within a small group": (_window_in_a_group, False),
+    CENTRE: (_group, False),
 }
 
 
@@ -109,6 +116,9 @@ def replicate(attack: str, rng: np.random.Generator) -> Array:
     person = rng.choice(np.flatnonzero(own.event & (own.time <= STUDY.horizon)))
     ages[1][person] += 0.37 if whole_years else 0
     cohorts = [_as_recorded(cohort, values) for cohort, values in zip(cohorts, ages, strict=True)]
+    if attack == CENTRE:
+        others = rng.permutation(np.delete(np.arange(len(own)), person))[: CENTRE_ROWS - 1]
+        cohorts[1].covariates[1].values[[person, *others]] = -1
     truth = own.arm[person], np.searchsorted(STUDY.times, np.ceil(own.time[person]))
     found = []
     for defence in DEFENCES:

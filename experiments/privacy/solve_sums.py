@@ -21,7 +21,7 @@ OBSERVERS = ("coordinator or target", "a source", "coordinator, with DP", "guess
 FIGURES = ("named_within_0.1_se", "one_exact")
 SIZES = np.array([400, 1000, 600, 800, 300, 1200, 500, 900, 700, 1100])  # public
 TARGET = designs.Site(designs.TARGET_ROWS)
-FAR = 5.0  # standard errors, for sources that disagree
+FAR = -5.0  # standard errors, for sources that disagree
 _EFFECT, _DAY_60, _READOUTS = 1, 1, 4
 _STARTS = 3
 # What the attacker expects: a source's distances go together over the readouts.

@@ -79,21 +79,26 @@ def leaving_source(study: Study, sources: int | None) -> list[str]:
         own = ["this site's own estimates with their variances", *_single_numbers(study)]
         if "overall" in study.methods:
             own += ["each arm's rows and events", "which way each effect points"]
-        sentences.append(f"Among those numbers, for the result over all regions: {'; '.join(own)}.")
+        sentences.append(
+            f"Among those numbers, for the result over all regions: {'; '.join(own)}. "
+            "These go in however small an arm is: `min_effective_size` does not hold them back."
+        )
     sentences += who_could_solve(sources)
     if study.publish_weights:
         sentences.append("To the coordinator, readable and by name: this site's weights.")
     if study.private:
         sentences.append(
             "All of it derives from two noisy sums for each arm, at a cost of epsilon = "
-            f"{study.epsilon:g} and delta = {study.delta:g}. The file's number of rows, and how it "
-            "is read, count as public."
+            f"{study.epsilon:g} and delta = {study.delta:g}. The file's number of rows, how it is "
+            "read (the codes too), and that you approve count as public. Those are worked out from "
+            "the rows without noise, so check them against the export's description."
         )
     else:
         sentences.append(
             "No noise is added: someone who knows every other row can tell from the sums whether "
             "a person took part. The target chooses how rows are weighted, and is trusted not to "
-            "use that to probe for a person's outcome; the guards only make that harder."
+            "use that to probe for a person's outcome; the guards only make that harder. It can "
+            "single out this site, or a small group here, and read that group's curves."
         )
     return sentences
 

@@ -71,11 +71,12 @@ def own_terms(site: SiteModels, own: OwnEstimate | None = None) -> Array:
 
 
 def _with_curves(sums: OwnSums, site: SiteModels, own: OwnEstimate) -> OwnSums:
-    """The overall curves take a site only where it has every arm: otherwise the arms would stand
-    for different mixes of regions, and their difference would not be a treatment effect."""
-    layout, size = site.layout, site.supported().all(axis=0) * own.rows.sum()
-    if not size.any():
+    """The overall curves take a site only if it followed every arm to the horizon. Otherwise
+    the arms or the times would stand for different mixes of regions, and not be comparable."""
+    if not site.supported().all():
         return sums
+    layout = site.layout
+    size = np.full(layout.shape[1], own.rows.sum())
     sampling = own.curves.covariance - layout.one_more_event(own.curves.sizes)
     return replace(
         sums,

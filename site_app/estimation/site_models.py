@@ -143,7 +143,9 @@ class SiteModels:
         rows = np.flatnonzero(self.cohort.arm == arm)[at_risk]
         learners = {n: make_learner(n, self.study, self.estimators) for n in self.study.learners}
         task = Task(self.x, self.folds, rows, process.take(at_risk))
-        return fit_ensemble(learners, task, observable, self.grid.cuts(SCORED_TIMES))
+        # A competing event removes rows by their covariates, so no one curve says who is seen.
+        marginal = None if self.study.competing_values else observable
+        return fit_ensemble(learners, task, marginal, self.grid.cuts(SCORED_TIMES))
 
     def probability_of(self, label: Array, labels: int, model: str) -> Propensity:
         members = label[:, None] == np.arange(labels)

@@ -27,6 +27,7 @@ FEWEST_IN_A_CATEGORY = 5  # at this site; the target could give fewer a weight o
 _MAX_PRECISION = 1e8
 _MAX_DISTANCE = 500.0
 _FEW_RESIDUALS = 3.0
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, repr=False)
@@ -126,11 +127,11 @@ def _guarded(site: SiteModels, briefing: Briefing, floor: float) -> Counterpart:
         moments.add(values * omega[block.rows, None], block.rows)
     sizes, support = site.effective_sizes(omega), site.supported(alignment.usable)
     for index in site.arms:
-        name, rows = site.layout.arms[index], (arm == index) & alignment.usable
+        name, rows = site.layout.arms[index], arm == index
         # An arm that is small in itself is only left out, whatever the briefing.
-        if site.effective_sizes()[index] < floor:
+        if site.effective_sizes()[index] < floor - _ROUNDING:
             support[index] = False
-        elif sizes[index] < floor:
+        elif sizes[index] < floor - _ROUNDING:
             return _nothing(site, f"its {name} arm counts as under {floor:g} rows once weighted")
         elif _dominated(largest[rows], omega[rows]):
             return _nothing(site, f"the weights let a few rows of its {name} arm dominate")
@@ -144,8 +145,8 @@ def _guarded(site: SiteModels, briefing: Briefing, floor: float) -> Counterpart:
 
 
 def _dominated(residuals: Array, omega: Array) -> bool:
-    """Whether weighting leaves the sum of squares to a few rows. With rare events it rests on a few
-    anyway, and leaving out such sources would bias the result."""
+    """Whether weighting, or a weight of 0 for most, leaves the sum of squares to a few rows. With
+    rare events it rests on a few anyway, and leaving out such sources would bias the result."""
     weighted, plain = effective_size((omega * residuals) ** 2), effective_size(residuals**2)
     return weighted < min(_FEW_RESIDUALS, plain / 3)
 

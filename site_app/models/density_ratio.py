@@ -47,9 +47,8 @@ def fit_density_ratio(offset: Array, usable: Array, arm: Array) -> DensityRatio:
         return np.array([value]), mean[None], ((centred.T * share) @ centred)[None]
 
     ratio = tilt(minimise(objective, np.zeros((1, x.shape[1])), RIDGE)[0])[1]
-    flattened = _in_a_crowd(ratio, arm[usable])
-    weights[usable] = _scaled_within_cap(flattened)
-    return DensityRatio(weights, int(((flattened < ratio) | (weights[usable] >= CAP)).sum()))
+    weights[usable] = _scaled_within_cap(_in_a_crowd(ratio, arm[usable]))
+    return DensityRatio(weights, int((weights >= CAP).sum()))
 
 
 def _in_a_crowd(ratio: Array, arm: Array) -> Array:

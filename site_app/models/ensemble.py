@@ -7,8 +7,9 @@ from scipy.optimize import nnls
 
 from site_app.models.curves import Curves, Learner, Task, kaplan_meier
 from site_app.models.folds import row_blocks
-from site_app.models.follow_up import FollowUp
+from site_app.models.follow_up import FollowUp, just_before
 from study_protocol.base.records import Array
+from study_protocol.inference.arrays import divide
 
 FLOOR = 0.025  # of the propensity and of censoring survival
 _FEWEST_EVENTS = 3  # so that every fit has two to learn from
@@ -42,28 +43,43 @@ class Ensemble:
 
 
 def fit_ensemble(
-    learners: dict[str, Learner], task: Task, observable: Array, scored: Array
+    learners: dict[str, Learner], task: Task, observable: Array | None, scored: Array
 ) -> Ensemble:
     """Cross-fit `learners`, and weigh them at the grid indices `scored`.
 
-    `observable[j]` is the chance that other processes let a row be seen at grid point j.
+    `observable[j]` is the chance that other processes let a row be seen at grid point j. With
+    None they are scored stretch by stretch, which stays fair when that chance depends on X.
     """
     if task.x.shape[1] == 0 or task.follow_up.happened.sum() < _FEWEST_EVENTS:
         learners = {"km": kaplan_meier}
     models, gram = [learner(task) for learner in learners.values()], np.zeros((len(learners),) * 2)
     if len(models) > 1:
         for at in row_blocks(np.arange(len(task.rows)), len(scored)):
-            gram += _brier_gram(models, task.rows[at], task.follow_up.take(at), observable, scored)
+            predicted = [model.survival(task.rows[at], scored) for model in models]
+            follow_up = task.follow_up.take(at)
+            if observable is None:
+                errors = _life_table_errors(predicted, follow_up, scored)
+            else:
+                errors = _weighted_errors(predicted, follow_up, observable, scored)
+            gram += [[np.vdot(one, other) for one in errors] for other in errors]
     return Ensemble(tuple(learners), models, simplex_weights(gram))
 
 
-def _brier_gram(
-    models: list[Curves], rows: Array, follow_up: FollowUp, observable: Array, scored: Array
-) -> Array:
+def _weighted_errors(
+    predicted: list[Array], follow_up: FollowUp, observable: Array, scored: Array
+) -> list[Array]:
     last = follow_up.last[:, None]
     failed = follow_up.happened[:, None] & (last <= scored)
     known = failed | (last >= scored)
     weight = np.maximum(observable, FLOOR) ** -0.5
     weight, alive = np.where(known, weight[np.minimum(last, scored)], 0), 1.0 - failed
-    errors = [(model.survival(rows, scored) - alive) * weight for model in models]
-    return np.array([[np.vdot(one, other) for one in errors] for other in errors])
+    return [(survival - alive) * weight for survival in predicted]
+
+
+def _life_table_errors(predicted: list[Array], follow_up: FollowUp, scored: Array) -> list[Array]:
+    """Of getting through each stretch, for the rows that enter it. One lost on the way counts for
+    the share that it saw."""
+    last, starts = follow_up.last[:, None], np.append(-1, scored[:-1])
+    failed = follow_up.happened[:, None] & (starts < last) & (last <= scored)
+    weight = np.sqrt(np.where(failed, 1, np.clip((last - starts) / (scored - starts), 0, 1)))
+    return [(divide(s, just_before(s)) - ~failed) * weight for s in predicted]

@@ -193,8 +193,9 @@ def _source_findings(
     rows, study = len(site.cohort), site.study
     if not study.private and (why := counterpart(site, briefing, floor).withheld):
         yield (
-            f"This site has zero weight, because {why}. Check the covariates' units and spelling "
-            "against the target's. If they agree, the briefing may be probing for single people."
+            f"This site has zero weight, because {why}. This guard keeps single people from "
+            "showing in the sums. Few events and covariates unlike the target's can set it off; so "
+            "can another unit or spelling, and a briefing that probes for somebody."
         )
     covariates = {covariate.name: covariate for covariate in site.cohort.covariates}
     unmatched = []
@@ -227,10 +228,11 @@ def _source_findings(
             "deviations after weighting. Check its unit, or leave this site out of `sources`."
         )
     if found.capped_ratio > rows / 100 or found.effective_size < rows / 4:
+        capped = f", with {counted(found.capped_ratio, 'density ratio')} capped at {CAP:g}"
         yield (
-            f"Overlap with the target is poor: {rows:,} rows count as {found.effective_size:,.0f}, "
-            f"with {counted(found.capped_ratio, 'density ratio')} capped at {CAP:g}. Expect less "
-            "gain from this site; removing covariates that do not predict the event helps."
+            f"Overlap with the target is poor: {rows:,} rows count as {found.effective_size:,.0f}"
+            f"{capped if found.capped_ratio else ''}. Expect less gain from this site; removing "
+            "covariates that do not predict the event helps."
         )
     events, expected = int(site.follow_up.of_interest.sum()), found.expected_events
     long = np.median(site.cohort.time) > _OTHER_UNIT * study.horizon

@@ -57,12 +57,13 @@ def bounded(
     return replace(scores, slack=slack), quantities.of_channels(share)
 
 
-def contradicts(study: Study, channels: Channels, bound: float) -> bool:
-    """Whether some χ̄ lies beyond `bound` by more than chance allows, over all of them together."""
-    seen = channels.has_sources & _has_covariance(channels)
+def least_bound(study: Study, channels: Channels) -> float:
+    """The data contradict any smaller bound: some χ̄ lies beyond it by more than chance allows, over
+    all that decide the weights together."""
+    seen = channels.has_sources & _has_covariance(channels) & channels.layout.weighed
     z = -ndtri((1 - study.level) / 2 / max(seen.sum(), 1))
-    beyond = np.abs(channels.pooled_shift) - z * np.sqrt(_discrepancy_variance(channels)) > bound
-    return bool((beyond & seen).any())
+    beyond = np.abs(channels.pooled_shift) - z * np.sqrt(_discrepancy_variance(channels))
+    return float(beyond[seen].max(initial=0))
 
 
 def tipping(study: Study, channels: Channels) -> tuple[Tipping, ...]:

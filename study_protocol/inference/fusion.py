@@ -7,7 +7,7 @@ import numpy as np
 
 from study_protocol.base.records import Array
 from study_protocol.inference import medians, overall
-from study_protocol.inference.bounded import bounded, contradicts, tipping
+from study_protocol.inference.bounded import bounded, least_bound, tipping
 from study_protocol.inference.channels import Channels
 from study_protocol.inference.curves import CurveEstimate
 from study_protocol.inference.hazard import stratified, with_hazard_ratios
@@ -169,7 +169,7 @@ def fuse(
         sums = fuser.own_sums
         counts["overall"] = _counts(sums.rows, sums.events, sums.regions[0])
         consistency = overall.consistency(quantities, own, sums, fuser.target, others["overall"])
-    multiplier = fuser.borrowing.multiplier
+    multiplier, least = fuser.borrowing.multiplier, least_bound(study, fuser.channels)
     if study.borrowing == "curve":
         multiplier = quantities.of_channels(multiplier)
     return Fusion(
@@ -180,7 +180,8 @@ def fuse(
         tipping=tipping(study, fuser.channels),
         consistency=consistency,
         counts=counts,
-        bound_contradicted=bound is not None and contradicts(study, fuser.channels, bound),
+        bound_contradicted=bound is not None and bound < least,
+        least_bound=least,
         multiplier=np.where(np.isnan(fuser.fed.estimate), 0, multiplier),
         inverse_tolerance=np.broadcast_to(fuser.borrowing.inverse_tolerance, multiplier.shape),
     )

@@ -34,6 +34,8 @@ def with_hazard_ratios(inference: Inference, hazard: Array) -> Inference:
     if not rows.any():
         return inference
     value, variance, score, spread = hazard[quantities.arm - 1].T
+    tested = np.where(spread > 0, 2 * ndtr(-np.sqrt(divide(score**2, spread))), np.nan)
+    inference = replace(inference, log_rank=np.where(rows, tested, np.nan))
     rows &= np.isfinite(value) & (variance > 0)
     half = -ndtri(quantities.alpha / 2) * np.sqrt(np.abs(variance))
     filled = {
@@ -41,7 +43,7 @@ def with_hazard_ratios(inference: Inference, hazard: Array) -> Inference:
         "variance": variance,
         "lower": value - half,
         "upper": value + half,
-        "p_value": 2 * ndtr(-np.sqrt(divide(score**2, spread))),
+        "p_value": tested,
     }
     changes = {name: np.where(rows, new, getattr(inference, name)) for name, new in filled.items()}
     return replace(inference, estimable=inference.estimable | rows, **changes)

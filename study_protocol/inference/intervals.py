@@ -30,6 +30,7 @@ class Inference:
     upper: Array
     p_value: Array
     borrowed: Array
+    log_rank: Array | float = np.nan  # a p-value that stands even where the ratio is not estimable
 
     def reported(self) -> Estimates:
         quantities, estimable = self.quantities, self.estimable
@@ -38,13 +39,13 @@ class Inference:
             for values in (self.value, self.lower, self.upper)
         )
         unit = np.where(quantities.is_ratio, estimate, quantities.unit)
-        p_value = np.minimum(1, self.p_value * quantities.comparisons)
+        p_value = np.where(quantities.is_contrast & estimable, self.p_value, self.log_rank)
         return Estimates(
             estimate=estimate,
             se=np.where(estimable, np.sqrt(self.variance) * unit, np.nan),
             lower=lower,
             upper=upper,
-            p_value=np.where(quantities.is_contrast & estimable, p_value, np.nan),
+            p_value=np.minimum(1, p_value * quantities.comparisons),
             borrowed=np.where(estimable | np.isnan(self.borrowed), self.borrowed, 0.0),
         )
 

@@ -33,14 +33,16 @@ def inverse_variance(sums: OwnSums, target: Scores) -> Inference:
     scores = target.moved(target.quantities.monotone(sums.weighted * variance), variance)
     inference = scores.inference()
     z = -ndtri(target.quantities.alpha / 2) * np.sqrt(variance)
-    shaped = target.estimable  # where the target has no limits to lend, Wald's
+    # Wald's where the target has no limits to lend, or lends those of an arm without events.
+    at_edge = (target.parts * (1 - target.parts) < 1e-9) & (target.quantities.sign != 0)
+    shaped = target.estimable & ~(at_edge.any(axis=0) & (variance < 0.99 * target.variance))
     return Inference(
         quantities=target.quantities,
         estimable=(sums.precision > 0) & target.quantities.is_fused,
         value=scores.value,
         variance=variance,
-        lower=np.where(shaped, inference.lower, scores.value - z),
-        upper=np.where(shaped, inference.upper, scores.value + z),
+        lower=np.where(shaped, inference.lower, target.quantities.within_range(scores.value - z)),
+        upper=np.where(shaped, inference.upper, target.quantities.within_range(scores.value + z)),
         p_value=np.where(shaped, inference.p_value, chdtrc(1, scores.value**2 / variance)),
         borrowed=inference.borrowed,
     )
@@ -66,6 +68,7 @@ def consistency(
     a, b = whole**2 - z2 * whole_variance, part * whole - z2 * covariance
     root = np.sqrt(np.maximum(b**2 - a * (part**2 - z2 * part_variance), 0))
     retained = divide(part * np.sign(whole), np.abs(whole), np.nan)
+    retained[quantities.is_fused & (sums.regions[0] < 1.5)] = np.nan  # the target over itself
     unknown = np.isnan(retained + root)
     heterogeneity = np.maximum(sums.squared - divide(sums.weighted**2, sums.precision), 0)
     degrees = np.where(sums.estimated > 1.5, sums.estimated.round() - 1, np.nan)

@@ -69,6 +69,7 @@ class Fusion(Record):
     consistency: Consistency | None = None
     counts: dict[str, Counts]  # "target" and "overall"
     bound_contradicted: bool = False  # the sources are clearly farther off than `bias_bound`
+    least_bound: float = Field(0.0, ge=0, allow_inf_nan=False)  # that the data allow
     multiplier: Floats  # (quantities,): a source's weight is this times its own raw weight
     inverse_tolerance: Floats  # 1 / c, as given or as cross-validation chose it
 

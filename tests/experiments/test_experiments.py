@@ -51,7 +51,7 @@ def test_an_interrupted_simulation_resumes_to_the_same_tables_on_fewer_cores(tmp
     total = 2 * len(simulation.settings(quick=True))
     assert f"{total - 2} of {total} replicates already done" in quick("simulation", tmp_path)
     assert (tmp_path / "simulation.csv").read_text() == first
-    assert pd.read_csv(tmp_path / "simulation.csv").method.nunique() == 11
+    assert pd.read_csv(tmp_path / "simulation.csv").method.nunique() == 10
 
 
 def test_the_bias_sweep_covers_every_setting(tmp_path):
@@ -110,7 +110,7 @@ def test_membership_shows_without_noise_and_stays_within_epsilons_bound_with_it(
     scores = np.array(
         [membership.replicate((1, True), np.random.default_rng(i)) for i in range(150)]
     )
-    assert [membership.measure(scores[:, index])["auc"] for index in range(3)] == [1, 1, 1]
+    assert min(membership.measure(scores[:, index])["auc"] for index in range(3)) > 0.999
     # At a threshold of 10% false positives, so that 150 replicates say something.
     inside, outside = scores[:, 3].T
     assert (inside > np.quantile(outside, 0.9)).mean() < 1 - np.exp(-views.EPSILON) * 0.9

@@ -81,6 +81,17 @@ def test_weights_that_let_one_event_dominate_silence_the_source():
     assert adds_nothing(source, probe.crafted(honest, shape))
 
 
+@pytest.mark.parametrize("events", [0, 1])
+def test_selecting_a_centre_with_few_events_silences_the_source(events):
+    frame = FRAME.assign(sex=np.where(FRAME.index % 15 == 0, "M", "F"))
+    centre = frame.index[(frame.site == "B") & (frame.sex == "M")]
+    frame.loc[centre, ["time", "event"]] = 90, 0
+    frame.loc[centre[:events], ["time", "event"]] = 30, 1
+    source, honest = sites(frame)
+    briefing = probe.crafted(honest, ([CovariateCode(name="sex", levels=("m",))], []))
+    assert "dominate" in counterpart(source, briefing, 10).withheld
+
+
 def test_a_source_with_one_event_keeps_its_weight():
     """Leaving out sources for having few events would bias every rare-event study."""
     frame = FRAME.assign(event=FRAME.event * (FRAME.site == "A"))

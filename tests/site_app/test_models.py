@@ -127,7 +127,7 @@ def test_the_density_ratio_recovers_a_known_tilt():
     ratio = fit_density_ratio(x, np.ones(len(x), dtype=bool), np.zeros(len(x)))
     np.testing.assert_allclose(ratio.weights @ x / len(x), 0, atol=2e-3)
     free = ratio.weights < ratio.weights.max()
-    assert (~free).sum() == ratio.capped + 1 == 10
+    assert ((~free).sum(), ratio.capped) == (10, 0)
     np.testing.assert_allclose(ratio.weights[free], np.exp(x[free] @ [-0.5, 0.3] + 0.17), rtol=0.06)
 
 

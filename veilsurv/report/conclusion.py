@@ -19,7 +19,7 @@ def basis(result: ResultView, own: Row) -> Row:
     bounded = result.rows.like(own, "bounded")
     if bounded is None or result.context.bound_contradicted or not own.entry.is_smooth:
         return own
-    return own if math.isnan(bounded.estimate) else bounded
+    return own if math.isnan(bounded.estimate + own.estimate) else bounded
 
 
 def _stated(result: ResultView, row: Row, *, in_full: bool = False) -> str:
@@ -78,7 +78,7 @@ def _finding(result: ResultView, row: Row) -> Iterator[str]:
         if entry.reads("median"):
             yield "An arm's median is not reached by the horizon, so there is no conclusion."
         else:
-            yield "An arm has no events or no survivors, so there is no conclusion."
+            yield from _without_a_ratio(result, row)
         return
     if entry is risk_ratio(study):
         yield f"That is an efficacy of {_stated(result, row.as_efficacy())}."
@@ -86,6 +86,20 @@ def _finding(result: ResultView, row: Row) -> Iterator[str]:
     rejects = row.p_value < 1 - study.level
     if entry.reads("hazard") and study.margin is None and rejects != bool(row.side()):
         yield "The log-rank test and Wald's interval disagree, so the finding is borderline."
+
+
+def _without_a_ratio(result: ResultView, row: Row) -> Iterator[str]:
+    yield "An arm has no events or no survivors, so this ratio gives no conclusion."
+    if not math.isnan(row.p_value):
+        yield f"The log-rank test gives {words.p_clause(row.p_value)}."
+    differences = (
+        result.rows.get("target", entry, row.arm)
+        for entry in result.study.entries
+        if entry.is_contrast and entry.is_smooth and not entry.scale.logarithmic
+    )
+    if other := next(differences, None):
+        value = _stated(result, other, in_full=True)
+        yield f"The {words.phrase(result.study, other.entry)} is {value}."
 
 
 def conclusion(result: ResultView) -> list[str]:
@@ -183,16 +197,21 @@ def _tips(result: ResultView, arm: int) -> str:
     if point == math.inf:
         return f"The interval shows {first} whatever the other regions' bias."
     if point is not None:
-        return (
+        held = (
             f"The interval shows {first} as long as the other regions are off by at most "
             f"{point:g} ({100 * point:.4g} percentage points)."
         )
+        if (least := result.context.least_bound) <= point:
+            return held
+        return f"{held} That does not stand: the data show them to be off by at least {least:.4g}."
     if alone := shows(study, rows[-1]):
         return (
             f"There is none. The target's own data show {alone}, but the interval does not if the "
             "other regions are taken to be unbiased."
         )
-    return "There is none: the interval is inconclusive even if the other regions have no bias."
+    with_margin = study.margin is not None and study.tipped is study.primary
+    state = "does not show non-inferiority" if with_margin else "is inconclusive"
+    return f"There is none: the interval {state} even if the other regions have no bias."
 
 
 def tipping(result: ResultView) -> str:
@@ -202,7 +221,10 @@ def tipping(result: ResultView) -> str:
     text = _for_each_arm(study, {arm: _tips(result, arm) for arm in range(1, len(study.arm_names))})
     if study.tipped is study.primary:
         return text
-    return f"The {words.phrase(study, study.tipped)} stands in for the primary result. {text}"
+    against = "" if study.margin is None else ", against no effect and not the margin"
+    return (
+        f"The {words.phrase(study, study.tipped)} stands in for the primary result{against}. {text}"
+    )
 
 
 def consistency_of(result: ResultView, row: Row) -> Any:

@@ -170,6 +170,8 @@ def who_learned_what(result: ResultView) -> tuple[str, list[list[str]]]:
             f"Each source released under differential privacy (epsilon = {study.epsilon:g}, delta "
             f"= {study.delta:g}). The target's participants are not covered."
         )
+        if mode in ("local", "flower"):
+            person += " This folder is not private: it holds every site's exact diagnostics."
     rows = [["Party", "Learned"], *_parties(result), ["About individuals", person]]
     if mode not in ("local", "flower"):
         return "The sites ran on their own machines, and no row left any of them.", rows

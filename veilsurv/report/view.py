@@ -26,6 +26,7 @@ class Context(Record):
     format_version: Literal[1] = 1
     counts: dict[str, Counts] = Field(default_factory=dict)  # for "target" and "overall"
     bound_contradicted: bool = False
+    least_bound: float = 0.0  # that the data allow
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,8 +86,8 @@ class ResultView:
             hazard = " The overall hazard ratio has them all." if with_hazard else ""
             yield (
                 f"The overall curves leave out {self.left_out} of the {len(self.run.sites)} "
-                "regions, which lack an arm or have too few rows in one. Pool small ones under "
-                f"`regions`.{hazard}"
+                "regions, in which an arm is missing, too small or not followed to the horizon. "
+                f"Pool small ones under `regions`, or shorten the horizon.{hazard}"
             )
         if "target" in counts and target not in self.diagnostics:
             sentences = allocation_findings(study, target, counts["target"].rows)
