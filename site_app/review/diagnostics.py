@@ -131,10 +131,11 @@ def _survival(site: SiteModels, briefing: Briefing, is_target: bool) -> dict[str
     survival, censoring, floored, expected = np.empty(rows), np.empty(rows), 0, 0.0
     vanishing = 0
     for block in site.blocks():
-        curves = site.censoring_models[block.arm].survival(block.rows)
-        last = site.follow_up.last[block.rows]
-        censoring[block.rows] = curves[:, -2]
-        used = np.where(last > 0, curves[np.arange(len(last)), last - 1], 1)
+        last, size = site.follow_up.last[block.rows], site.grid.size
+        needed, at = np.unique(np.append(last - 1, size - 2) % size, return_inverse=True)
+        curves = site.censoring_models[block.arm].survival(block.rows, needed)
+        censoring[block.rows] = curves[:, at[-1]]
+        used = np.where(last > 0, curves[np.arange(len(last)), at[:-1]], 1)
         floored += int((used < site.censoring_floors[block.arm][last - 1]).sum())
         vanishing += int((used < FLOOR).sum())
         shared, basis = alignment.shared.cox(block.arm), alignment.basis[block.rows]

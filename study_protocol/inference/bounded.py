@@ -59,9 +59,10 @@ def bounded(
 
 def least_bound(study: Study, channels: Channels) -> float:
     """The data contradict any smaller bound: some χ̄ lies beyond it by more than chance allows, over
-    all that decide the weights together."""
-    seen = channels.has_sources & _has_covariance(channels) & channels.layout.weighed
-    z = -ndtri((1 - study.level) / 2 / max(seen.sum(), 1))
+    all that decide the weights together. Unseen ones count too, so that the estimands do not."""
+    layout = channels.layout
+    seen = channels.has_sources & _has_covariance(channels) & layout.weighed
+    z = -ndtri((1 - study.level) / 2 / (len(layout.arms) * layout.weighed.sum()))
     beyond = np.abs(channels.pooled_shift) - z * np.sqrt(_discrepancy_variance(channels))
     return float(beyond[seen].max(initial=0))
 

@@ -76,7 +76,7 @@ class OwnSums(Vector):
     regions: Array  # 1 if the site is in the overall curves
     rows: Array
     events: Array
-    size: Array  # n, in the columns that the site can estimate for every arm
+    size: Array  # n, if it is
     curves: Array  # n θ
     covariance: Array  # n² cov(θ)
     precision: Array  # for each quantity, 1 / var(θ)

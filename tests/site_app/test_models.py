@@ -134,7 +134,7 @@ def test_the_density_ratio_recovers_a_known_tilt():
 def test_an_unreachable_target_leaves_finite_capped_weights():
     x = np.random.default_rng(0).normal(50, 1, (500, 1))
     ratio = fit_density_ratio(x, np.arange(500) > 9, np.arange(500) % 2)
-    assert ratio.capped > 0
+    assert ratio.capped == (ratio.weights == CAP).sum()
     assert ratio.weights[10:].mean() == pytest.approx(1)
     assert not ratio.weights[:10].any()
     assert ratio.weights.max() <= CAP

@@ -84,7 +84,7 @@ def test_an_arm_without_events_keeps_its_log_rank_test():
     row = rows_of(result, "target", "hazard_ratio").iloc[0]
     assert np.isnan(row.estimate)
     assert row.p_value == pytest.approx(logrank(*arms).pvalue, rel=1e-6)
-    assert "The log-rank test gives p < 0.001. The difference in survival" in said(result)
+    assert "The log-rank test gives p < 0.001. The survival difference" in said(result)
 
 
 def test_no_conclusion_rests_on_a_bounded_ratio_that_the_target_cannot_estimate():

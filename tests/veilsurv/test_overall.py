@@ -106,11 +106,11 @@ def test_small_regions_count_in_the_overall_result_and_tiny_ones_in_its_hazard_r
     assert result.context.counts["overall"].regions == large_enough == 3
 
 
-def test_a_region_that_is_the_whole_retains_all_of_it():
-    table = fit(FRAME, **KEYS | ASKED | {"sources": [], "covariates": []}).consistency
+def test_a_region_that_is_nearly_the_whole_retains_all_of_it():
+    frame = trial((6000, 50), seed=2)
+    table = fit(frame, **KEYS | ASKED | {"covariates": []}).consistency
     for limit in (table.retained_lower, table.retained, table.retained_upper):
-        np.testing.assert_allclose(limit[np.isfinite(limit)], 1, atol=0.03)
-    assert np.isfinite(table.retained_lower).any()
+        np.testing.assert_allclose(limit, 1, atol=0.06)
     assert table.retained.between(table.retained_lower, table.retained_upper).all()
 
 
