@@ -16,7 +16,7 @@ from study_protocol.exchange.refusals import Code, reason
 from study_protocol.exchange.relay import check_prepared
 from study_protocol.exchange.roster import Agreement
 from study_protocol.exchange.schedule import SCHEDULE, Step
-from study_protocol.exchange.wire import RUN_BYTES, Binding, Envelope, pack
+from study_protocol.exchange.wire import RUN_BYTES, Binding, Envelope, pack, unpack
 from study_protocol.inference.arrays import require_shapes
 from study_protocol.inference.fusion import fuse
 from study_protocol.inference.results import Fusion
@@ -59,14 +59,17 @@ class _Reply:
 class Coordinator:
     """One run. `requests` holds the message for each site that `step` asks.
 
-    Give `run` only to take up an earlier run again, by absorbing its replies anew.
+    Give `run` only to take up an earlier run again, by absorbing its replies anew, and
+    `published` if it got as far as a result: computing that again could round it differently.
     """
 
     fusion: Fusion
-    result: bytes  # the fusion, as the sites sign it
 
-    def __init__(self, agreement: Agreement, run: bytes | None = None) -> None:
+    def __init__(
+        self, agreement: Agreement, run: bytes | None = None, published: bytes = b""
+    ) -> None:
         self_test()
+        self.result = published  # the fusion, as the sites sign it
         self.agreement, self.binding = agreement, agreement.binding(run or os.urandom(RUN_BYTES))
         self.rounds: list[RoundRecord] = []
         self.weights: dict[str, Array] = {}
@@ -170,8 +173,11 @@ class Coordinator:
 
     def _fuse(self, replies: Mapping[str, _Reply]) -> Mapping[str, Body]:
         total = _aggregate(self._aggregator.finish, replies)
-        self.fusion = fuse(self.agreement.study, self._summary, total)
-        self.result = pack(self.fusion)
+        if self.result:
+            self.fusion = unpack(self.result, Fusion)
+        else:
+            self.fusion = fuse(self.agreement.study, self._summary, total)
+            self.result = pack(self.fusion)
         shares = {site: reply.signed for site, reply in replies.items()}
         to_source = messages.Publish(result=self.result, shares=shares)
         to_target = to_source.model_copy(update={"ciphertexts": self._ciphertexts})

@@ -11,6 +11,7 @@ import pytest
 
 from site_app.participant import RunState
 from study_protocol.exchange.wire import Envelope
+from study_protocol.inference.fusion import fuse
 from tests.helpers import KEYS, assert_same
 from tests.site_folders import FRAME, Folders, cli
 from veilsurv import Result, fit, storage
@@ -293,6 +294,17 @@ def test_a_fault_in_the_report_costs_no_result_and_no_signature(trial, monkeypat
         assert list(Result.load(own).diagnostics) == [name]
     trial.hub(status=1)
     assert_same(Result.load(trial.out), fit(FRAME, **KEYS))
+    assert "Signed by: A, B, C" in trial.verify()
+
+
+def test_signatures_outlast_a_change_in_the_coordinators_rounding(trial, monkeypatch):
+    trial.agree()
+    trial.rounds(5)
+    monkeypatch.setattr(  # as after a library's upgrade
+        "fl_strategy.coordinator.fuse",
+        lambda study, summary, total: fuse(study, summary, total * (1 + 1e-12)),
+    )
+    assert "every site has checked" in trial.hub()
     assert "Signed by: A, B, C" in trial.verify()
 
 

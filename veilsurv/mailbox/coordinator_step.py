@@ -16,7 +16,7 @@ from fl_strategy.coordinator import Coordinator
 from secure_agg import Identity
 from study_protocol.base.errors import InputError, RunError, VeilsurvError
 from study_protocol.base.files import exclusively, read_record, write_record
-from study_protocol.base.records import Record
+from study_protocol.base.records import Blob, Record
 from study_protocol.exchange.messages import Abort
 from study_protocol.exchange.roster import Agreement
 from study_protocol.exchange.schedule import CONTRIBUTE, SCHEDULE
@@ -30,12 +30,16 @@ _AGAIN = "Once that is mended, start again with --restart."
 
 
 class Current(Record):
-    """The latest attempt at one study and roster. `failure` is why it ended, if it did."""
+    """The latest attempt at one study and roster. `failure` is why it ended, if it did.
+
+    `published` is the result that the sites were asked to sign.
+    """
 
     format_version: Literal[1] = 1
     protocol_version: int = PROTOCOL_VERSION
     attempt: Attempt
     failure: str = ""
+    published: Blob = b""
 
 
 class _Waiting(VeilsurvError):
@@ -95,8 +99,14 @@ class _Desk:
         if current.failure:
             raise RunError(f"{current.failure}\n{_AGAIN}")
         self._attempt, self._round_ended = current.attempt, current.attempt.started
+        coordinator = self._coordinator(current.attempt, current.published)
+
+        def keep_result(round_begun: str) -> None:
+            if coordinator.result != current.published:
+                write_record(path, current.model_copy(update={"published": coordinator.result}))
+
         try:
-            return conduct(self._coordinator(current.attempt), self, lambda round_begun: None)
+            return conduct(coordinator, self, keep_result)
         except _Waiting:
             return None
         except RunFailed as error:
@@ -104,8 +114,8 @@ class _Desk:
             write_record(path, current.model_copy(update={"failure": failure}))
             raise RunError(f"{failure}\n{_AGAIN}") from None
 
-    def _coordinator(self, attempt: Attempt) -> Coordinator:
-        return Coordinator(self.wanted.leaving_out(attempt.without), attempt.binding.run)
+    def _coordinator(self, attempt: Attempt, published: bytes = b"") -> Coordinator:
+        return Coordinator(self.wanted.leaving_out(attempt.without), attempt.binding.run, published)
 
     def _take_in(self, attempt: Attempt | None) -> None:
         """Keep each new reply of the present attempt. Of two to one request, the first counts."""
