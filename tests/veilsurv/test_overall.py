@@ -106,11 +106,15 @@ def test_small_regions_count_in_the_overall_result_and_tiny_ones_in_its_hazard_r
     assert result.context.counts["overall"].regions == large_enough == 3
 
 
-def test_a_region_that_is_nearly_the_whole_retains_all_of_it():
-    frame = trial((6000, 50), seed=2)
-    table = fit(frame, **KEYS | ASKED | {"covariates": []}).consistency
-    for limit in (table.retained_lower, table.retained, table.retained_upper):
-        np.testing.assert_allclose(limit, 1, atol=0.06)
+def test_a_region_that_is_nearly_the_whole_has_only_the_rests_uncertainty():
+    frame, keys = trial((6000, 300), seed=2), KEYS | ASKED | {"covariates": []}
+    result, rest = (fit(frame, **keys | {"target": name}) for name in "AB")
+    own, other = (rows_of(r, "target", "survival_difference") for r in (result, rest))
+    table = result.consistency.query("estimand == 'survival_difference'")
+    half = (table.retained_upper - table.retained_lower) / 2
+    np.testing.assert_allclose(
+        half, 1.96 * 300 / 6300 * np.hypot(own.se, other.se) / own.estimate, rtol=0.15
+    )
     assert table.retained.between(table.retained_lower, table.retained_upper).all()
 
 
