@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from veilsurv.regions import Regions
     from veilsurv.result import Result
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "DataError",
     "InputError",
