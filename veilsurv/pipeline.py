@@ -67,4 +67,6 @@ class Pipeline:
         return compare_methods(self.sites[0], self.sites[1:])
 
     def diagnostics(self) -> list[SiteDiagnostics]:
-        return [review(s, self.prepared[1], is_target=s is self.sites[0]) for s in self.sites]
+        # The target goes last: what its review keeps would add to the sources' peak memory.
+        sources = [review(site, self.prepared[1], is_target=False) for site in self.sites[1:]]
+        return [review(self.sites[0], self.prepared[1], is_target=True), *sources]

@@ -56,9 +56,7 @@ class PartialLikelihood:
         self.shape = (1 if strata is None else int(strata.max()) + 1, follow_up.size)
         self.cell = cell[self.order]
         self._happened = follow_up.happened[self.order]
-        self._with_one = np.ones((1 + x.shape[1], len(x)))
-        self._with_one[1:] = x.take(self.order, axis=0).T
-        self.x = self._with_one[1:].T
+        self.x = np.ascontiguousarray(x.T).take(self.order, axis=1).T  # each column in one piece
         self._starts = np.flatnonzero(np.diff(self.cell, prepend=-1))
 
     def _by_cell(self, values: Array) -> Array:
@@ -73,7 +71,8 @@ class PartialLikelihood:
 
     def risk_sets(self, risk: Array) -> tuple[Array, Array]:
         """The total risk at risk (fits, cells), and its mean of x (fits, columns, cells)."""
-        sums = self._within_strata(self._by_cell(risk[:, None] * self._with_one), backwards=True)
+        by_cell = [self._by_cell(risk), *(self._by_cell(risk * column) for column in self.x.T)]
+        sums = self._within_strata(np.stack(by_cell, axis=1), backwards=True)
         total = np.maximum(sums[:, 0], 1e-100)
         return total, sums[:, 1:] / total[:, None]
 
@@ -86,22 +85,35 @@ class PartialLikelihood:
         """`included` says which rows, in this likelihood's `order`, each fit has."""
         score, happened = points @ self.x.T, np.atleast_2d(self._happened * included)
         top = score.max(axis=1, keepdims=True)
-        risk, events = np.exp(np.maximum(score - top, -200)) * included, self._by_cell(happened)
+        observed, events = np.vecdot(happened, score), self._by_cell(happened)
+        score -= top  # from here on one array is the risk, and then the expected events
+        risk = np.exp(np.maximum(score, -200, out=score), out=score)
+        risk *= included
         total, mean = self.risk_sets(risk)
-        expected = risk * self._within_strata(events / total).take(self.cell, axis=1)
-        value = (events * (np.log(total) + top)).sum(axis=1) - np.vecdot(happened, score)
+        cumulative = self._within_strata(events / total)
+        expected = np.multiply(risk, cumulative.take(self.cell, axis=1), out=risk)
+        value = (events * (np.log(total) + top)).sum(axis=1) - observed
         hessian = (self.x.T * expected[:, None]) @ self.x
         hessian -= (mean * events[:, None]) @ mean.swapaxes(1, 2)
         return value, (expected - happened) @ self.x, hessian
 
 
 def fit_cox(
-    x: Array, follow_up: FollowUp, *, ridge: float = RIDGE, strata: Array | None = None
+    x: Array,
+    follow_up: FollowUp,
+    *,
+    ridge: float = RIDGE,
+    strata: Array | None = None,
+    rows: Array | None = None,
 ) -> CoxModel:
-    """Fit to `x` (rows, columns)."""
+    """Fit to `x` (rows, columns). Giving `rows` here lets their copy go before the fit starts."""
+    if rows is not None and not rows.all():
+        x, follow_up = x[rows], follow_up.take(rows)
+        strata = None if strata is None else strata[rows]
     centre, spread = standardise(x)
-    likelihood = PartialLikelihood((x - centre) / spread, follow_up, strata)
-    (coefficients,) = minimise(likelihood, np.zeros((1, x.shape[1])), ridge)
+    likelihood, columns = PartialLikelihood((x - centre) / spread, follow_up, strata), x.shape[1]
+    del x, follow_up, strata
+    (coefficients,) = minimise(likelihood, np.zeros((1, columns)), ridge)
     hazard = likelihood.hazard(relative_risk(likelihood.x @ coefficients))
     return CoxModel(coefficients / spread, centre, hazard)
 

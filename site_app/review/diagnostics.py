@@ -77,7 +77,7 @@ def diagnose(site: SiteModels, briefing: Briefing, *, is_target: bool) -> SiteDi
     found = describe_site(site, is_target=is_target)
     if not site.arms:
         return found
-    parts = _survival(site, briefing, is_target) | _associations(site)
+    parts = _associations(site) | _survival(site, briefing, is_target)
     if len(site.arms) > 1 and site.arms[0] == 0:
         parts |= _arm_comparison(site)
     return found.model_copy(update=parts)
@@ -186,10 +186,9 @@ def _associations(site: SiteModels) -> dict[str, object]:
     spread = standardise(site.x)[1]
 
     def per_sd(follow_up: FollowUp) -> dict[str, float]:
-        rows = follow_up.last >= 0
         if not follow_up.happened.any():
             return {}
-        fit = fit_cox(site.x[rows], follow_up.take(rows), strata=site.cohort.arm[rows])
+        fit = fit_cox(site.x, follow_up, strata=site.cohort.arm, rows=follow_up.last >= 0)
         ratios = np.exp(fit.coefficients * spread).tolist()
         return dict(zip(spelled(site.cohort, site.encoding.columns), ratios, strict=True))
 
