@@ -9,11 +9,13 @@ import pandas as pd
 from study_protocol.base.errors import InputError, ProtocolError
 from study_protocol.exchange.attestation import Attestation
 from study_protocol.exchange.wire import unpack
-from study_protocol.inference.summaries import Fusion
+from study_protocol.inference.results import Fusion
 from veilsurv import storage
 from veilsurv.result import Result
 
 _UNSIGNED = "weights.csv"  # each source works out its own
+_ON_REQUEST = ("tipping.csv", "consistency.csv")  # not every study has them
+_CONTEXT = "context.json"  # the counts that the report shows
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,8 @@ class Verified:
 
 def verify_result(folder: Path) -> Verified:
     """Raises `ProtocolError` if a signature or a table is not what it should be."""
-    run = Result.load(folder).run
+    saved = _load(folder)
+    run = saved.run
     if (signed := run.attestation) is None:
         raise InputError(
             f"{folder} holds no signatures. Only a run across machines has them, and none from "
@@ -42,13 +45,30 @@ def verify_result(folder: Path) -> Verified:
             "This veilsurv cannot recompute the tables from the signed result. Verify it with the "
             "version that run.json names."
         ) from None
-    files, listed = Result.assemble(run, fusion, {}).data_files(), storage.listed_files(folder)
-    tables = [n for n in files if n.endswith(".csv") and n != _UNSIGNED and n in listed]
-    for name in tables:
-        saved = storage.from_csv(storage.read_file(folder, name))
-        if not _same(saved, storage.from_csv(files[name])):
+    expected = Result.assemble(run, fusion, {})
+    files, listed = expected.data_files(), storage.listed_files(folder)
+    tables = [name for name in files if name.endswith(".csv") and name != _UNSIGNED]
+    for name in dict.fromkeys([*tables, *(n for n in _ON_REQUEST if (folder / n).exists())]):
+        if not (
+            name in files
+            and name in listed
+            and _same(*map(storage.from_csv, (storage.read_file(folder, name), files[name])))
+        ):
             raise ProtocolError(f"{folder / name} is not what follows from the signed result.")
-    return Verified(signed, signers, tables)
+    if saved.context != expected.context:
+        raise ProtocolError(f"{folder / _CONTEXT} is not what follows from the signed result.")
+    return Verified(signed, signers, [*tables, _CONTEXT])
+
+
+def _load(folder: Path) -> Result:
+    """A folder that is no result is the user's mistake; a result that was changed fails."""
+    listed = storage.listed_files(folder)
+    try:
+        return Result.load(folder)
+    except (InputError, ValueError, KeyError, TypeError) as error:
+        if "run.json" not in listed:
+            raise
+        raise ProtocolError(f"Not verified: {folder} cannot be read as saved. {error}") from None
 
 
 def _same(saved: pd.DataFrame, recomputed: pd.DataFrame) -> bool:

@@ -367,3 +367,18 @@ def test_verify_notices_what_was_changed_after_signing(trial):
         changed = storage.to_json(run | content) if name == "run.json" else content
         storage.write_folder(trial.out, files | {name: changed})  # with a manifest that fits
         assert message in trial.verify(status=status)
+    counts = json.loads(files["context.json"])
+    counts["counts"]["overall"]["rows"][0] += 1
+    for name, content, message in [
+        ("context.json", storage.to_json(counts), "context.json is not what follows"),
+        ("estimates.csv", files["estimates.csv"].replace(b"0.", b"x.", 1), "Not verified"),
+        ("run.json", b"[", "Not verified"),
+    ]:
+        storage.write_folder(trial.out, files | {name: content})
+        assert message in trial.verify(status=1)
+    table = files.pop("consistency.csv")
+    storage.write_folder(trial.out, files)
+    (trial.out / "consistency.csv").write_bytes(table.replace(b"0.", b"9."))  # and not listed
+    assert "consistency.csv is not what follows" in trial.verify(status=1)
+    (trial.out / "bands.csv").write_bytes(b"edited")
+    assert "changed after it was saved" in trial.verify(status=1)
