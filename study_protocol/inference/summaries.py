@@ -10,13 +10,10 @@ from study_protocol.inference.arrays import (
     SMALLEST_VARIANCE,
     empty,
     moderate,
+    require_shapes,
     split_count,
 )
-from study_protocol.inference.arrays import require_shapes as require_shapes
-from study_protocol.inference.briefing import Briefing as Briefing
-from study_protocol.inference.briefing import Encoding as Encoding
 from study_protocol.inference.curves import CurveEstimate
-from study_protocol.inference.results import Fusion as Fusion
 from study_protocol.inference.terms import OwnSums
 from study_protocol.plan.layout import Layout
 from study_protocol.plan.quantities import Quantities
