@@ -4,8 +4,11 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 from threadpoolctl import threadpool_limits
 
+from site_app.estimation.source import compare
+from site_app.estimation.target import summarise_target
 from study_protocol.base.offline import silence_flower
-from tests.helpers import NOT_DISTRIBUTED
+from study_protocol.inference.terms import source_terms
+from tests.helpers import NOT_DISTRIBUTED, models, study, trial
 
 silence_flower()
 threadpool_limits(1)
@@ -25,3 +28,11 @@ def pytest_runtest_makereport(item, call):
     if needed and unexcused and os.environ.get("VEILSURV_REQUIRE_ALL"):
         report.outcome = "failed"
     return report
+
+
+@pytest.fixture(scope="module")
+def clear():
+    """The summary, briefing and terms of `trial()`, computed apart from any run."""
+    target, *sources = models(trial())
+    summary, briefing = summarise_target(target)
+    return summary, briefing, [source_terms(study(), compare(s, briefing)) for s in sources]

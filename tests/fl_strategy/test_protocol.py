@@ -17,7 +17,6 @@ from fl_strategy.coordinator import Coordinator
 from fl_strategy.strategy import FusionStrategy
 from secure_agg import Identity, ring
 from site_app import participant
-from site_app.estimation.source import compare
 from site_app.estimation.target import summarise_target
 from site_app.participant import Participant
 from study_protocol.base.errors import InputError, RunError
@@ -25,7 +24,6 @@ from study_protocol.base.limits import MAX_MESSAGE_BYTES
 from study_protocol.exchange import messages, wire
 from study_protocol.exchange.schedule import ROUNDS, Step
 from study_protocol.exchange.wire import Envelope, pack, unpack
-from study_protocol.inference.terms import source_terms
 from tests.federated import advance, mutate, refusal, replies_to, rewritten, step, with_briefing
 from tests.helpers import KEYS, assert_same, models, study, trial
 from veilsurv import fit
@@ -42,14 +40,6 @@ NODES = {"A": 2, "B": 3, "C": 4}
 @pytest.fixture
 def sites():
     return LocalSites(Federation(study(), FRAME))
-
-
-@pytest.fixture(scope="module")
-def clear():
-    """The summary, briefing and terms, computed apart from any run."""
-    target, *sources = models(FRAME)
-    summary, briefing = summarise_target(target)
-    return summary, briefing, [source_terms(study(), compare(s, briefing)) for s in sources]
 
 
 @pytest.mark.parametrize(

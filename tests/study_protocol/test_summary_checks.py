@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 from secure_agg import ring
 from site_app.estimation.source import compare
-from site_app.estimation.target import summarise_target
 from study_protocol.base.errors import ProtocolError
 from study_protocol.exchange.wire import pack, unpack
 from study_protocol.inference.briefing import Briefing
@@ -19,13 +18,6 @@ from tests.federated import mutate
 from tests.helpers import models, study, trial
 
 FRAME = trial()
-
-
-@pytest.fixture(scope="module")
-def clear():
-    target, *sources = models(FRAME)
-    summary, briefing = summarise_target(target)
-    return summary, briefing, [source_terms(study(), compare(s, briefing)) for s in sources]
 
 
 @pytest.mark.parametrize(

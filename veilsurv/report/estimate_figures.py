@@ -10,10 +10,11 @@ import numpy as np
 
 from site_app.review.diagnostics import SiteDiagnostics
 from study_protocol.plan.catalogue import Curve, Estimand
-from veilsurv.report import conclusion, style, words
+from veilsurv.report import style, words
 from veilsurv.report.chart import Chart, Look, Mark, Panel, mark
 from veilsurv.report.rows import Row, arms_of, of_arm
 from veilsurv.report.style import short
+from veilsurv.report.tipping import tipping_rows
 from veilsurv.report.view import RegionsView, ResultView
 
 RULE = {"color": "black", "linewidth": 0.8}
@@ -158,7 +159,7 @@ def tipping(result: ResultView) -> Chart:
     }
     keys = {f"Estimate and {words.level_text(study)} interval": look}
     for arm in range(1, len(study.arm_names)):
-        found = conclusion.tipping_rows(result, arm)
+        found = tipping_rows(result, arm)
         marks = list(_with_interval(list(found), list(found.values()), look))
         with_margin = study.margin is not None and entry is study.primary
         places = (entry.scale.null, study.threshold if with_margin else None)

@@ -9,7 +9,9 @@ from site_app.review.diagnostics import e_value
 from study_protocol.plan.catalogue import CATALOGUE
 from veilsurv.report import conclusion, words
 from veilsurv.report.explanations import fused_caveat
+from veilsurv.report.overall import consistency_of, retained_text
 from veilsurv.report.rows import EFFICACY, Row, risk_ratio
+from veilsurv.report.tipping import shows, tipping_rows
 from veilsurv.report.view import ResultView
 from veilsurv.report.words import p_text
 
@@ -141,7 +143,7 @@ def tipping(result: ResultView, every: int = 1) -> Table:
     """Each `every`-th bound, with the last, the study's own and the tipping point."""
     study, rows = result.study, []
     for arm in () if result.tipping.empty else range(1, len(study.arm_names)):
-        found = conclusion.tipping_rows(result, arm)
+        found = tipping_rows(result, arm)
         bounds, point = list(found), result.tipping_point[study.arm_names[arm]]
         remarks = {point: " (tipping point)", study.bias_bound: " (the study's)"}
         if point == study.bias_bound:
@@ -158,7 +160,7 @@ def tipping(result: ResultView, every: int = 1) -> Table:
             row = found[bound]
             like = result.rows.like(row, "target") or found[bounds[-1]]
             cells = words.interval_text(row, like, threshold), words.share_text(row.borrowed)
-            rows.append([arm_cell(result, arm), name, *cells, conclusion.shows(study, row) or "-"])
+            rows.append([arm_cell(result, arm), name, *cells, shows(study, row) or "-"])
     return table_of(
         f"Tipping point: {words.phrase(study, study.tipped)}",
         ["Arm", "Bias bound", interval_header(result, "Estimate"), "Borrowed", "Shows"],
@@ -170,11 +172,11 @@ def tipping(result: ResultView, every: int = 1) -> Table:
 
 def agreement_cells(result: ResultView, row: Row) -> list[str]:
     """The share retained, the regions that point the same way, and Cochran's test."""
-    if (found := conclusion.consistency_of(result, row)) is None:
+    if (found := consistency_of(result, row)) is None:
         return ["", "", ""]
     same = f"{found.same_direction:.0f} of {found.regions:.0f}"
     return [
-        conclusion.retained_text(found),
+        retained_text(found),
         "" if math.isnan(found.same_direction) else same,
         "" if math.isnan(found.q) else f"{found.q:.1f} ({p_text(found.p_interaction)})",
     ]

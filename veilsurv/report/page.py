@@ -19,6 +19,7 @@ from veilsurv.report import (
 )
 from veilsurv.report.chart import Chart
 from veilsurv.report.estimate_tables import Table
+from veilsurv.report.overall import overall_paragraphs
 from veilsurv.report.studio import Images, Studio
 from veilsurv.report.templates import TEMPLATES
 from veilsurv.report.view import RegionsView, ResultView
@@ -117,7 +118,7 @@ def report_files(result: ResultView, studio: Studio | None) -> dict[str, bytes]:
 
 def regions_files(regions: RegionsView, studio: Studio | None) -> dict[str, bytes]:
     painted, first = _order(studio, lambda: figures.regional_charts(regions)), regions.first
-    overall = conclusion.overall(first, with_target=False)
+    overall = overall_paragraphs(first, with_target=False)
     heading = words.method_name(first, "overall")
     main = {
         "primary": regional_tables.regional(regions),

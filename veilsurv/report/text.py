@@ -7,6 +7,7 @@ from itertools import pairwise
 from veilsurv.report import conclusion, estimate_tables, notes, regional_tables, words
 from veilsurv.report.estimate_tables import Table
 from veilsurv.report.explanations import fused_caveat
+from veilsurv.report.overall import overall_paragraphs
 from veilsurv.report.view import RegionsView, ResultView
 
 WIDTH = 100
@@ -80,7 +81,7 @@ def summary(result: ResultView) -> str:
 
 def regions_summary(regions: RegionsView) -> str:
     first = regions.first
-    overall = {words.method_name(first, "overall"): conclusion.overall(first, with_target=False)}
+    overall = {words.method_name(first, "overall"): overall_paragraphs(first, with_target=False)}
     skipped = (f"{name} was not a target: {why}" for name, why in regions.skipped.items())
     parts = [
         _paragraphs(filter(None, [first.study.title, first.run.caption])),
