@@ -62,11 +62,19 @@ def test_the_encrypted_run_equals_fit(keys):
     np.testing.assert_allclose(encrypted.weights.weight, expected, atol=1e-8)
 
 
+def telling(number):
+    """Whether finding these bytes means finding the number.
+
+    1 + 2^-52 is mostly zero bytes, as are a key's 20-bit residues: 1% of random keys hold it.
+    """
+    return len(repr(number)) > 14 and struct.pack(">d", number).count(0) < 4
+
+
 def numbers_in(content):
     if isinstance(content, dict | list | tuple):
         parts = content.values() if isinstance(content, dict) else content
         return [number for part in parts for number in numbers_in(part)]
-    return [content] if isinstance(content, float) and len(repr(content)) > 14 else []
+    return [content] if isinstance(content, float) and telling(content) else []
 
 
 def encodings(number):
