@@ -15,7 +15,7 @@ from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from queue import Empty, SimpleQueue
-from threading import Thread
+from threading import Semaphore, Thread
 from typing import Any, Self
 
 import msgpack
@@ -24,7 +24,7 @@ from veilsurv.report.chart import Chart, Panel, mark
 
 Images = dict[str, bytes]  # by file ending
 _MOST_CORES = 4
-_READY = "ready"
+_START, _READY = b"s", "ready"
 
 
 def _images(chart: Chart) -> Images:
@@ -35,9 +35,8 @@ def _images(chart: Chart) -> Images:
 
 
 def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(count or 1, _MOST_CORES)
 
 
 def _restyled() -> bool:
@@ -55,10 +54,11 @@ class Studio:
         self._jobs: SimpleQueue[tuple[Chart, Future[Images | None]] | None] = SimpleQueue()
         self._helpers: list[tuple[subprocess.Popen[bytes], Thread]] = []
         self._paints_too = "matplotlib.figure" in sys.modules
+        self._spare_cores = Semaphore(_cores() - 1)  # while helpers load, the analysis needs one
 
     def __enter__(self) -> Self:
         is_python = Path(sys.executable or "").name.lower().startswith("python")
-        cores = min(_cores(), _MOST_CORES)
+        cores = _cores()
         if is_python and cores > 1 and not _restyled():
             with suppress(OSError):
                 for _ in range(cores - 1 if self._paints_too else cores):
@@ -91,7 +91,10 @@ class Studio:
         """Hand one helper a chart at a time, for as long as it answers."""
         answers = msgpack.Unpacker(replies.raw)
         with suppress(OSError, ValueError, StopIteration):
-            ready = next(answers) == _READY
+            with self._spare_cores:
+                requests.write(_START)
+                requests.flush()
+                ready = next(answers) == _READY
             while ready and (job := self._jobs.get()):
                 images = None
                 try:
@@ -130,6 +133,8 @@ def _help() -> None:
         replies.write(msgpack.packb(message))
         replies.flush()
 
+    if requests.raw.read(1) != _START:
+        return
     gc.disable()
     _images(Chart([Panel("Load the fonts", [mark("plot", [0], [0])])], height=0.1))
     gc.freeze()  # so that no collection walks through matplotlib's modules
