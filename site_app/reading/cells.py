@@ -17,6 +17,7 @@ from study_protocol.base.labels import spelling
 from study_protocol.base.records import Array
 
 Cell = str | float | timedelta  # a date is ISO text, and an empty cell is ""
+_NOT_NUMBERS = str, timedelta
 _EXACT = 1e15  # larger integers are kept as text, since a float could round them
 
 
@@ -73,7 +74,7 @@ def others(cells: Sequence[Cell]) -> Iterator[tuple[int, str | timedelta]]:
     """The cells that are not stored as numbers, each after its index."""
     if isinstance(cells, Numbers):
         return ((at, "") for at in np.flatnonzero(np.isnan(cells.array)).tolist())
-    return ((at, cell) for at, cell in enumerate(cells) if isinstance(cell, str | timedelta))
+    return ((at, cell) for at, cell in enumerate(cells) if isinstance(cell, _NOT_NUMBERS))
 
 
 def marked(cells: Sequence[Cell], test: Callable[[str | timedelta], bool]) -> Array:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from site_app.reading.cells import Cell, Numbers, floats, others
+from site_app.reading.cells import Cell, Numbers, floats, marked, others
 from site_app.reading.dates import DAY, possible_dates
 from site_app.reading.mapping import Mark
 from site_app.reading.numerals import number, pointed
@@ -106,11 +106,10 @@ class Column:
     @cached_property
     def absent(self) -> Array:
         """Which cells are empty, declared missing, or a usual word for missing."""
-        absent = self.declared_missing.copy()
-        unread = np.flatnonzero(np.isnan(self._numbers))
-        words = (str(self.values[at]).casefold() for at in unread.tolist())
-        absent[unread] |= np.array([word in NOT_AVAILABLE or not word for word in words], bool)
-        return absent
+        unsaid = marked(
+            self.values, lambda cell: cell == "" or str(cell).casefold() in NOT_AVAILABLE
+        )
+        return self.declared_missing | unsaid
 
     @cached_property
     def words(self) -> Array:

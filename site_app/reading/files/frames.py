@@ -59,9 +59,7 @@ def read_parquet(file: IO[bytes], request: Request) -> Table:
         coded = column.dictionary_encode().unify_dictionaries().combine_chunks()
         values = coded.dictionary
         codes = coded.indices.cast(pyarrow.int32()).fill_null(len(values)).to_numpy()
-        whole = pyarrow.types.is_integer(values.type)
-        distinct = values.to_pylist() if whole else list(map(_scalar, values))
-        columns[name] = Cells(codes, [*distinct, None]).converted()
+        columns[name] = Cells(codes, [*_listed(values), None]).converted()
     return from_columns(columns, header, metadata.num_rows)
 
 
@@ -70,6 +68,13 @@ def _floats(column: Any) -> Cells:
     values, filled = column.drop_null().to_numpy(), column.is_valid().to_numpy()
     codes = np.where(filled, np.cumsum(filled) - 1, len(values))
     return Cells.of_array(codes, np.append(values, np.nan))
+
+
+def _listed(values: Any) -> list[Any]:
+    try:
+        return list(values.to_pylist())
+    except (OverflowError, ValueError):
+        return list(map(_scalar, values))
 
 
 def _scalar(value: Any) -> Cell:
