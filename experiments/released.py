@@ -22,7 +22,7 @@ from veilsurv.processes import Child, free_port
 
 RELEASE = "54699dd"
 ROOT = Path(__file__).parent.parent
-_TURNS = 3
+_TURNS = 15  # single runs of a second or less vary by a third
 _KEYS = (
     "target",
     "site",
@@ -96,7 +96,7 @@ class Version:
 
 
 def compare(calls: Mapping[str, tuple[Path, Study]], folder: Path) -> Iterator[dict[str, Any]]:
-    """The two versions take turns; each figure is a median of three, or for the slow ones one."""
+    """The two versions take turns; each figure is a median, or for the slow ones a single run."""
     archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True)
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder / "release", filter="data")
