@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
+from scipy.linalg.blas import strmm
 from scipy.special import ndtri
 
 from site_app.cohort import Cohort
@@ -69,6 +70,16 @@ def _draws(seed: int, times: int) -> Array:
     return np.random.default_rng(seed).standard_normal((times, BAND_DRAWS), np.float32)
 
 
+def _quantile_of_largest(root: Array, draws: Array, level: float) -> float:
+    """Of max |root @ draws|. Single precision ranks the paths, and the two at the quantile are
+    then computed in double, so that the result does not depend on the processor."""
+    paths = strmm(1.0, root.T.astype(np.float32), draws.T, side=1)
+    position = (len(paths) - 1) * level
+    ranks = [int(position), int(position) + 1]
+    around = np.argpartition(np.abs(paths, out=paths).max(axis=1), ranks)[ranks]
+    return float(np.interp(position, ranks, np.abs(root @ draws[:, around]).max(axis=0)))
+
+
 def band_critical_values(study: Study, moments: Moments, sizes: Array) -> Array:
     """For each banded quantity, the quantile of max |Z| over its estimand's reporting times."""
     quantities = Quantities.of(study)
@@ -80,8 +91,6 @@ def band_critical_values(study: Study, moments: Moments, sizes: Array) -> Array:
         matrix = (arms @ np.tensordot(arms, covariance, 1))[np.ix_(columns, columns)]
         matrix += np.eye(times) * (((arms / sizes) ** 2).sum() + 1e-14)
         root = np.linalg.cholesky(matrix) / np.sqrt(np.diag(matrix))[:, None]
-        paths = root.astype(np.float32) @ draws  # ample beside the draws' own error
         alpha = quantities.alpha[first]
-        largest = np.quantile(np.abs(paths, out=paths).max(axis=0), 1 - alpha)
-        critical[rows] = max(largest, -ndtri(alpha / 2))
+        critical[rows] = max(_quantile_of_largest(root, draws, 1 - alpha), -ndtri(alpha / 2))
     return critical

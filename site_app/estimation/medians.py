@@ -41,12 +41,14 @@ def own_medians(site: SiteModels) -> Array:
 
 def _doubly_robust(site: SiteModels, arm: int) -> tuple[Array, Array]:
     """The mean of φ on the whole grid, made a proper curve, and its variance."""
-    total, squares, rows = *np.zeros((2, site.grid.size)), len(site.cohort)
+    steps = site.event_steps[arm]
+    total, squares, rows = *np.zeros((2, steps.grid.size)), len(site.cohort)
     for block in site.blocks():
         causes = site.causes(arm, block.rows)
         phi = curves_from(causes)[0]
         if block.arm == arm:
-            phi = phi - site.residuals(block, causes)[0] * site.arm_weight[block.rows, None]
+            phi = phi - site.residuals(block, causes, steps)[0] * site.arm_weight[block.rows, None]
         total, squares = total + phi.sum(axis=0), squares + (phi**2).sum(axis=0)
+    total, squares = total[steps.latest], squares[steps.latest]
     variance = np.maximum(squares - total**2 / rows, 0) / (rows * (rows - 1))
     return isotonic_regression(total / rows, increasing=False).x.clip(0, 1), variance

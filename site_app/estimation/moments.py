@@ -50,15 +50,17 @@ class Moments:
         parts = (left, right), (left[..., first], right[..., second])
         return np.concatenate([np.einsum("inm,jnm->ijm", *both) for both in parts], axis=2)
 
-    def add(self, values: Array, group: Array | None = None) -> None:
+    def add(self, values: Array, group: Array | None = None, first: int = 0) -> None:
+        """`values` are those of the series from the `first` on; in any others the rows are 0."""
+        own, columns = slice(first, first + len(values)), values.shape[2]
         group = np.zeros(values.shape[1], dtype=int) if group is None else group
         member = (group == np.arange(len(self.rows))[:, None]).astype(float)
         self.rows += member.sum(axis=1)
-        self.total += (member @ values).swapaxes(0, 1)
-        self.cross += self._products(values, values)
+        self.total[:, own] += (member @ values).swapaxes(0, 1)
+        self.cross[own, own] += self._products(values, values)
         if self.across.size:
-            wide = np.hstack(list(values))
-            self.across += wide.T @ wide
+            wide, cells = np.hstack(list(values)), slice(own.start * columns, own.stop * columns)
+            self.across[cells, cells] += wide.T @ wide
 
     @property
     def mean(self) -> Array:
@@ -92,9 +94,10 @@ class SplitMoments:
         count = 1 if folds is None else FOLDS
         self._parts = [Moments.empty(layout, per_arm=per_arm) for _ in range(count)]
 
-    def add(self, values: Array, rows: Array) -> None:
+    def add(self, values: Array, rows: Array, first: int = 0) -> None:
         for fold, part in enumerate(self._parts):
-            part.add(values if self._folds is None else values[:, self._folds[rows] == fold])
+            own = values if self._folds is None else values[:, self._folds[rows] == fold]
+            part.add(own, first=first)
 
     @property
     def held_out(self) -> list[Moments]:

@@ -23,7 +23,7 @@ def own_moments(site: SiteModels) -> Moments:
     """Of φ."""
     moments = Moments.empty(site.layout)
     for block in site.blocks():
-        moments.add(np.subtract(*site.predictions_and_augmentation(block)))
+        moments.add(site.influence(block))
     return moments
 
 

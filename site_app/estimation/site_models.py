@@ -14,9 +14,10 @@ from site_app.models.encoding import encode, learn_encoding
 from site_app.models.ensemble import FLOOR, Ensemble, fit_ensemble
 from site_app.models.folds import Folds, default_repeats, row_blocks
 from site_app.models.follow_up import FollowUp, just_before
-from site_app.models.learners import Estimators, make_learner
+from site_app.models.learners import STEPPED, Estimators, make_learner
 from site_app.models.propensity import Propensity, fit_propensity, mixed_with_share
 from site_app.models.scores import curves_from, residuals
+from site_app.models.steps import Steps
 from study_protocol.base.labels import label_key
 from study_protocol.base.limits import MIN_ARM
 from study_protocol.base.records import Array
@@ -133,10 +134,28 @@ class SiteModels:
         marginal = {arm: self.of_arm(arm).censoring().kaplan_meier() for arm in self.arms}
         return {arm: np.maximum(curve / MOST_INFLATION, FLOOR) for arm, curve in marginal.items()}
 
-    def censoring(self, block: Block, columns: Array | slice = slice(None)) -> Array:
+    @cached_property
+    def every_step(self) -> Steps:
+        return Steps.of(self.grid, np.arange(self.grid.size))
+
+    @cached_property
+    def event_steps(self) -> dict[int, Steps]:
+        return {arm: self._steps(self.of_arm(arm)) for arm in self.arms}
+
+    @cached_property
+    def censoring_steps(self) -> dict[int, Steps]:
+        return {arm: self._steps(self.of_arm(arm).censoring()) for arm in self.arms}
+
+    def _steps(self, process: FollowUp) -> Steps:
+        if not STEPPED.issuperset(self.study.learners):
+            return self.every_step
+        return Steps.of(self.grid, process.last[process.happened])
+
+    def censoring(self, block: Block, columns: Array) -> Array:
         """G for the block's rows, floored."""
-        fitted = self.censoring_models[block.arm].survival(block.rows, columns)
-        return np.maximum(fitted, self.censoring_floors[block.arm][columns])
+        needed, at = self.censoring_steps[block.arm].behind(columns)
+        fitted = self.censoring_models[block.arm].survival(block.rows, needed)
+        return np.maximum(fitted, self.censoring_floors[block.arm][needed]).take(at, axis=1)
 
     def _cross_fit(self, arm: int, process: FollowUp, observable: Array) -> Ensemble:
         at_risk = process.last >= 0
@@ -199,37 +218,32 @@ class SiteModels:
                 support[arm] = self.grid.needed <= self.follow_up.take(rows).reach()
         return self.layout.for_each_curve(support)
 
-    def blocks(self, width: int | None = None) -> Iterator[Block]:
+    def blocks(self, width: int | None = None, among: Array | bool = True) -> Iterator[Block]:
         for arm in self.arms:
-            rows = np.flatnonzero(self.cohort.arm == arm)
+            rows = np.flatnonzero((self.cohort.arm == arm) & among)
             yield from (Block(arm, part) for part in row_blocks(rows, width or self.grid.size))
 
-    def read(self, curves: Sequence[Array]) -> Array:
-        """From each curve on the grid to the layout's columns."""
-        return np.concatenate([self.grid.reduce(curve) for curve in curves], axis=-1)
-
-    def residuals(self, block: Block, causes: Sequence[Array]) -> list[Array]:
+    def residuals(self, block: Block, causes: Sequence[Array], steps: Steps) -> list[Array]:
         """The block's U under the event model `causes`, before weighting by the arm."""
-        follow_up = self.follow_up.take(block.rows)
-        return residuals(causes, self.censoring(block, slice(follow_up.width)), follow_up)
+        follow_up = steps.place(self.follow_up.take(block.rows))
+        censoring = self.censoring(block, steps.kept[1 : follow_up.width] - 1)
+        return residuals(causes, censoring, follow_up)
 
-    def augmentation(self, block: Block, causes: Sequence[Array]) -> Array:
-        """U as (arms, rows, columns); zero in the other arms."""
-        own = self.read(self.residuals(block, causes))
-        values = np.zeros((len(self.every_arm), *own.shape))
-        values[block.arm] = own * self.arm_weight[block.rows, None]
-        return values
+    def augmentation(self, block: Block, causes: Sequence[Array], steps: Steps) -> Array:
+        """U in the block's arm, (rows, columns). It is 0 in the others."""
+        return steps.read(self.residuals(block, causes, steps)) * self.arm_weight[block.rows, None]
 
     def causes(self, arm: int, rows: Array) -> list[Array]:
-        """The site's own event models for `arm`, on the grid."""
-        return [model.survival(rows) for model in self.event_models[arm]]
+        """The site's own event models for `arm`, at that arm's `event_steps`."""
+        kept = self.event_steps[arm].kept
+        return [model.survival(rows, kept) for model in self.event_models[arm]]
 
-    def predictions_and_augmentation(self, block: Block) -> tuple[Array, Array]:
-        """The curves and U of the site's own event models, each (arms, rows, columns). φ is the
-        first less the second."""
-        causes = {arm: self.causes(arm, block.rows) for arm in self.arms}
-        augmentation = self.augmentation(block, causes[block.arm])
-        predictions = np.zeros_like(augmentation)
-        for arm, own in causes.items():
-            predictions[arm] = self.read(curves_from(own))
-        return predictions, augmentation
+    def influence(self, block: Block, ratio: Array | float = 1.0) -> Array:
+        """φ, (arms, rows, columns): the curves of the site's own event models, less `ratio` U."""
+        values = np.zeros((len(self.every_arm), len(block.rows), self.layout.shape[1]))
+        for arm, steps in self.event_steps.items():
+            causes = self.causes(arm, block.rows)
+            values[arm] = steps.read(curves_from(causes))
+            if arm == block.arm:
+                values[arm] -= ratio * self.augmentation(block, causes, steps)
+        return values

@@ -122,9 +122,9 @@ def _guarded(site: SiteModels, briefing: Briefing, floor: float) -> Counterpart:
     moments, largest = SplitMoments(site.layout, site.validation_folds), np.zeros(len(arm))
     for block in site.blocks():
         causes = alignment.shared.causes(block.arm, alignment.basis[block.rows])
-        values = site.augmentation(block, causes)
-        largest[block.rows] = np.abs(values[block.arm]).max(axis=1)
-        moments.add(values * omega[block.rows, None], block.rows)
+        values = site.augmentation(block, causes, site.every_step)
+        largest[block.rows] = np.abs(values).max(axis=1)
+        moments.add(values[None] * omega[block.rows, None], block.rows, first=block.arm)
     sizes, support = site.effective_sizes(omega), site.supported(alignment.usable)
     for index in site.arms:
         name, rows = site.layout.arms[index], arm == index

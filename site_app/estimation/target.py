@@ -136,8 +136,9 @@ def _anchor(site: SiteModels, shared: SharedModel, basis: Array, own: Moments) -
     """ξ = S~ - φ. It also adds φ to `own`."""
     moments, arms = SplitMoments(site.layout, site.validation_folds, per_arm=2), len(site.arms)
     for block in site.blocks():
-        phi = np.subtract(*site.predictions_and_augmentation(block))
-        predicted = [site.read(curves_from(shared.causes(a, basis[block.rows]))) for a in site.arms]
+        phi = site.influence(block)
+        curves = (curves_from(shared.causes(arm, basis[block.rows])) for arm in site.arms)
+        predicted = list(map(site.every_step.read, curves))
         moments.add(np.concatenate([phi, predicted - phi]), block.rows)
         own.add(phi)
     means, covariances = (
@@ -162,7 +163,7 @@ def _private_anchor(site: SiteModels, shared: SharedModel, basis: Array, own: Mo
     variance = np.bincount(arm, (z - means[arm]) ** 2) / (counts - 1) + 0.25 / counts
     with_z = np.zeros((len(counts), *layout.shape))  # cov(mean z of an arm, θ0)
     for block in site.blocks():
-        phi = np.subtract(*site.predictions_and_augmentation(block))
+        phi = site.influence(block)
         with_z[block.arm] += (z[block.rows] - means[block.arm]) @ phi / counts[block.arm] / rows
         own.add(phi)
     slope = -divide(np.einsum("aam->am", with_z), (variance / counts)[:, None])

@@ -11,8 +11,9 @@ import numpy as np
 
 from site_app.models.curves import Task
 from site_app.models.encoding import standardise
+from site_app.models.exponentials import survival_table
 from site_app.models.follow_up import FollowUp
-from site_app.models.newton import minimise, minimise_each
+from site_app.models.newton import Objective, Squares, minimise, minimise_each
 from study_protocol.base.records import Array
 
 RIDGE = 1.0  # on standardised covariates: a standard normal prior on each coefficient
@@ -21,11 +22,6 @@ _MAX_SCORE = 50.0
 
 def relative_risk(score: Array) -> Array:
     return np.exp(np.clip(score, -_MAX_SCORE, _MAX_SCORE))
-
-
-def _survival(risk: Array, hazard: Array) -> Array:
-    curves = np.dot(-risk[:, None], hazard[None])  # faster than `outer`
-    return np.exp(curves, out=curves)
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,7 +37,7 @@ class CoxModel:
 
     def survival(self, x: Array, columns: Array | slice = slice(None)) -> Array:
         """The first stratum's curves, (rows, columns)."""
-        return _survival(self.risk(x), self.hazard[0, columns])
+        return survival_table(self.risk(x), self.hazard[0, columns])
 
 
 class PartialLikelihood:
@@ -57,6 +53,7 @@ class PartialLikelihood:
         self.cell = cell[self.order]
         self._happened = follow_up.happened[self.order]
         self.x = np.ascontiguousarray(x.T).take(self.order, axis=1).T  # each column in one piece
+        self._squares = Squares(self.x.T)
         self._starts = np.flatnonzero(np.diff(self.cell, prepend=-1))
 
     def _by_cell(self, values: Array) -> Array:
@@ -81,21 +78,26 @@ class PartialLikelihood:
         jumps = self._by_cell(self._happened * 1.0) / self.risk_sets(risk[None])[0][0]
         return self._within_strata(jumps).reshape(self.shape)
 
-    def __call__(self, points: Array, included: Array | float = 1.0) -> tuple[Array, Array, Array]:
+    def of(self, included: Array | float = 1.0) -> Objective:
         """`included` says which rows, in this likelihood's `order`, each fit has."""
-        score, happened = points @ self.x.T, np.atleast_2d(self._happened * included)
+        happened = np.atleast_2d(self._happened * included)
+        return partial(self._at, included, self._by_cell(happened), happened @ self.x)
+
+    def _at(
+        self, included: Array | float, events: Array, x_of_events: Array, points: Array
+    ) -> tuple[Array, Array, Array]:
+        score = points @ self.x.T
         top = score.max(axis=1, keepdims=True)
-        observed, events = np.vecdot(happened, score), self._by_cell(happened)
         score -= top  # from here on one array is the risk, and then the expected events
         risk = np.exp(np.maximum(score, -200, out=score), out=score)
         risk *= included
         total, mean = self.risk_sets(risk)
         cumulative = self._within_strata(events / total)
         expected = np.multiply(risk, cumulative.take(self.cell, axis=1), out=risk)
-        value = (events * (np.log(total) + top)).sum(axis=1) - observed
-        hessian = (self.x.T * expected[:, None]) @ self.x
+        value = (events * (np.log(total) + top)).sum(axis=1) - np.vecdot(x_of_events, points)
+        hessian = self._squares(expected)
         hessian -= (mean * events[:, None]) @ mean.swapaxes(1, 2)
-        return value, (expected - happened) @ self.x, hessian
+        return value, expected @ self.x - x_of_events, hessian
 
 
 def fit_cox(
@@ -113,7 +115,7 @@ def fit_cox(
     centre, spread = standardise(x)
     likelihood, columns = PartialLikelihood((x - centre) / spread, follow_up, strata), x.shape[1]
     del x, follow_up, strata
-    (coefficients,) = minimise(likelihood, np.zeros((1, columns)), ridge)
+    (coefficients,) = minimise(likelihood.of(), np.zeros((1, columns)), ridge)
     hazard = likelihood.hazard(relative_risk(likelihood.x @ coefficients))
     return CoxModel(coefficients / spread, centre, hazard)
 
@@ -126,7 +128,7 @@ class RiskCurves:
     hazard: Array
 
     def survival(self, rows: Array, columns: Array | slice) -> Array:
-        return _survival(self.risk[rows], self.hazard[columns])
+        return survival_table(self.risk[rows], self.hazard[columns])
 
 
 def cross_fit_cox(task: Task) -> RiskCurves:
@@ -136,7 +138,7 @@ def cross_fit_cox(task: Task) -> RiskCurves:
     x = (task.x - centre) / spread
     likelihood = PartialLikelihood(x[task.rows], task.follow_up.compressed())
     coefficients = minimise_each(
-        lambda included: partial(likelihood, included=included * 1.0),
+        lambda included: likelihood.of(included * 1.0),
         task.folds.training(task.rows[likelihood.order]),
         x.shape[1],
         RIDGE,

@@ -10,6 +10,7 @@ from study_protocol.base.errors import StudyError
 from study_protocol.plan.study import Study
 
 Estimators = Mapping[str, Any]  # the objects behind a study's "custom:" names
+STEPPED = frozenset({"km", "cox"})  # their curves move only where an event happened
 
 
 def custom_estimator(name: str, estimators: Estimators) -> Any:

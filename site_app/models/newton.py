@@ -23,6 +23,24 @@ class ConvergenceWarning(UserWarning):
     """A working model's fit stopped short of its optimum."""
 
 
+class Squares:
+    """Σ weight x x' over the rows of `x` (columns, rows), for each fit's weights: a Hessian's core.
+
+    Where the columns' products fit in a batch they are kept, which is three times as fast.
+    """
+
+    def __init__(self, x: Array) -> None:
+        self._x, few = x, len(x) * x.size <= BATCH_CELLS
+        self._products = (x[:, None] * x).reshape(len(x) ** 2, x.shape[1]) if few else None
+
+    def __call__(self, weights: Array, rows: slice = slice(None)) -> Array:
+        """From `weights` (fits, rows) to (fits, columns, columns)."""
+        x = self._x[:, rows]
+        if self._products is None:
+            return (x * weights[:, None]) @ x.T
+        return (weights @ self._products[:, rows].T).reshape(len(weights), len(x), len(x))
+
+
 def minimise(objective: Objective, start: Array, ridge: float | Array) -> Array:
     """Minimise each fit's `objective` plus `ridge` / 2 times the squared norm."""
     curvature = np.eye(start.shape[1]) * ridge

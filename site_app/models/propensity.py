@@ -12,13 +12,14 @@ from site_app.models.encoding import check_design, standardise
 from site_app.models.ensemble import simplex_weights
 from site_app.models.folds import Folds
 from site_app.models.learners import Estimators, custom_estimator, slow_repeats
-from site_app.models.newton import minimise_each
+from site_app.models.newton import Squares, minimise_each
 from study_protocol.base.errors import StudyError
 from study_protocol.base.records import Array
 from study_protocol.plan.keys import CUSTOM
 from study_protocol.plan.study import Study
 
 _CACHED_CELLS = 2**13  # fits times rows that stay in the processor's cache
+_LARGEST_SCORE = 700.0  # beyond it the odds overflow
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,17 +38,19 @@ def fit_logistic(design: Array, label: Array, included: Array) -> Array:
     """Coefficients (fits, columns) for `design` (columns, rows), one fit for each row of
     `included`. The first column is the intercept, and carries no ridge."""
 
-    against = 1 - 2.0 * label
+    against, squares = 1 - 2.0 * label, Squares(design)
 
     def of_rows(points: Array, included: Array, rows: slice) -> tuple[Array, Array, Array]:
-        x, weight = design[:, rows], included[:, rows] * 1.0
+        x, weight = design[:, rows], included[:, rows]
         score = points @ x
-        small = np.exp(-np.abs(score))  # one exponential serves the value and the chance
-        likelier = 1 / (1 + small)
-        loss = np.maximum(score * against[rows], 0) - np.log(likelier)
-        error = np.copysign(likelier - 0.5, score) + against[rows] / 2
-        hessian = (x * (weight * small * likelier**2)[:, None]) @ x.T
-        return np.einsum("fn,fn->f", weight, loss), (weight * error) @ x.T, hessian
+        score *= against[rows]  # the log odds of the other label
+        capped = np.minimum(score, _LARGEST_SCORE)
+        odds = np.exp(capped)  # one exponential serves the value and the chance
+        total = 1 + odds
+        loss = np.log(total) + (score - capped)
+        wrong = odds / total * weight
+        value = np.einsum("fn,fn->f", weight, loss)
+        return value, wrong @ (x * against[rows]).T, squares(wrong / total, rows)
 
     def objective(points: Array, included: Array) -> tuple[Array, Array, Array]:
         step = max(_CACHED_CELLS // len(points), len(design))
@@ -59,7 +62,7 @@ def fit_logistic(design: Array, label: Array, included: Array) -> Array:
 
     ridge = np.append(1e-8, np.full(len(design) - 1, RIDGE))
     return minimise_each(
-        lambda rows: partial(objective, included=rows), included, len(design), ridge
+        lambda rows: partial(objective, included=rows * 1.0), included, len(design), ridge
     )
 
 

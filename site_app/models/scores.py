@@ -36,7 +36,7 @@ def _weighted_martingale(survival: Array, censoring: Array, follow_up: FollowUp)
     steps[:, first:][np.arange(first, width) > follow_up.last[:, None]] = 0
     events = np.flatnonzero(follow_up.happened), follow_up.last[follow_up.happened]
     steps[events] += inverse[events]
-    steps[:, 1:] /= censoring[:, : width - 1]
+    steps[:, 1:] /= censoring
     return steps
 
 
@@ -56,7 +56,7 @@ def residuals(causes: Sequence[Array], censoring: Array, follow_up: FollowUp) ->
         U_S(t_J) = S(t_J) Σ_{j<=J} dM_j / [S(t_j) G(t_{j-1})]
         U_F(t_J) = -Σ_{j<=J} [dM1_j - (F(t_J) - F(t_j)) / S(t_j) dM_j] / G(t_{j-1})
 
-    G is needed only at the first `follow_up.width` points.
+    G is given just before each of the first `follow_up.width` points but t_0, where it is 1.
     """
     shape = len(follow_up.last), follow_up.size
     survival = causes[0] if len(causes) == 1 else causes[0] * causes[1]
@@ -74,6 +74,6 @@ def residuals(causes: Sequence[Array], censoring: Array, follow_up: FollowUp) ->
     at_risk = np.arange(width) <= follow_up.last[:, None]
     first = -jumps[:, :width] / just_before(survival[:, :width]) * at_risk
     first[follow_up.of_interest, follow_up.last[follow_up.of_interest]] += 1
-    first[:, 1:] /= censoring[:, : width - 1]
+    first[:, 1:] /= censoring
     rest = _running_sum(to_come[:, :width] * steps - first, follow_up.size)
     return [total * survival, rest - to_come * total]

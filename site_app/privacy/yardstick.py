@@ -34,13 +34,14 @@ def row_values(
     basis: Array,
     follow_up: FollowUp,
 ) -> Array:
-    """Each row's residual, averaged over the readouts and clipped to ±`CLIP`. It depends on that
-    row and on the first three arguments alone."""
+    """Each row's residual, averaged over the readouts and clipped to ±`CLIP`. Up to rounding,
+    which the noise allows for, it depends on that row and on the first three arguments alone."""
     grid, z = layout.grid, np.zeros(len(arm))
     knots = np.append(0, grid.points[grid.cuts(STRETCHES)])
     for index, coarse in enumerate(censoring):
         followed = np.interp(grid.points, knots, np.append(1, coarse))[None]
         for rows in row_blocks(np.flatnonzero(arm == index), grid.size):
-            (curves,) = residuals(shared.causes(index, basis[rows]), followed, follow_up.take(rows))
+            causes, own = shared.causes(index, basis[rows]), follow_up.take(rows)
+            (curves,) = residuals(causes, followed[:, : own.width - 1], own)
             z[rows] = grid.reduce(curves)[:, layout.weighed].mean(axis=1)
     return np.nan_to_num(z).clip(-CLIP, CLIP)

@@ -132,7 +132,7 @@ def _survival(site: SiteModels, briefing: Briefing, is_target: bool) -> dict[str
     vanishing = 0
     for block in site.blocks():
         last, size = site.follow_up.last[block.rows], site.grid.size
-        needed, at = np.unique(np.append(last - 1, size - 2) % size, return_inverse=True)
+        needed, at = site.censoring_steps[block.arm].behind(np.append(last, size - 1) - 1)
         curves = site.censoring_models[block.arm].survival(block.rows, needed)
         censoring[block.rows] = curves[:, at[-1]]
         used = np.where(last > 0, curves[np.arange(len(last)), at[:-1]], 1)

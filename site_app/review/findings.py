@@ -125,9 +125,8 @@ def _covariate_findings(site: SiteModels) -> Iterator[str]:
     flat = np.zeros(len(names), dtype=bool)
     for fold in range(FOLDS):
         for arm in site.arms:
-            flat |= (
-                np.ptp(x[(site.folds.of_row[0] != fold) & (site.cohort.arm == arm)], axis=0) == 0
-            )
+            rows = (site.folds.of_row[0] != fold) & (site.cohort.arm == arm)
+            flat |= np.ptp(x.T.compress(rows, axis=1), axis=1) == 0
     if flat.any():
         yield (
             f"{_quoted(list(names[flat]))}: constant within an arm or a training fold. Merge rare "

@@ -88,7 +88,8 @@ def tipping(study: Study, channels: Channels) -> tuple[Tipping, ...]:
     step = _rounded(min(max(largest, 1e-9), 1e3) / _STEPS, 2, math.ceil)
     shown = {_rounded(step * index, 6, round) for index in range(_STEPS + 1)}
     shown |= set() if study.bias_bound is None else {study.bias_bound}
-    searched = sorted(shown | {step * _STEPS * index / _SEARCHED for index in range(_SEARCHED)})
+    between = (step * _STEPS * index / _SEARCHED for index in range(_SEARCHED))
+    searched = sorted(shown | {_rounded(bound, 6, round) for bound in between})
     tables = []
     for arm in range(len(quantities)):
 

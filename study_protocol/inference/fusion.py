@@ -43,9 +43,9 @@ def curve_estimates(study: Study, curves: CurveEstimate, hazard: Array | None = 
     return medians.with_medians(study, found, medians.interpolated(study, _from_curves(curves)))
 
 
-def own_estimates(study: Study, own: OwnEstimate) -> Estimates:
-    """Every quantity, from one site's rows alone."""
-    inference = Scores.of(Quantities.of(study), own.curves).inference(borrowed=0.0)
+def own_estimates(study: Study, own: OwnEstimate, scores: Scores | None = None) -> Estimates:
+    """Every quantity, from one site's rows alone. `scores` are its curves', if already made."""
+    inference = (scores or Scores.of(Quantities.of(study), own.curves)).inference(borrowed=0.0)
     found = with_hazard_ratios(inference, own.hazard).reported()
     return medians.with_medians(study, found, own.medians) if _asks_for_medians(study) else found
 
@@ -76,7 +76,7 @@ class Fuser:
 
     @cached_property
     def target(self) -> Estimates:
-        return own_estimates(self.study, self.summary.own)
+        return own_estimates(self.study, self.summary.own, self.scores)
 
     @cached_property
     def fed(self) -> Estimates:
@@ -117,20 +117,23 @@ class Fuser:
             from_sources = channels.b * sum(map(channels.layout.outer, scales))
             curves = channels.borrowing(borrowing.share, borrowing.shift, from_sources)
             scores = Scores.of(quantities, curves, channels.target)
-            fused = scores.inference(quantities.of_channels(borrowing.share))
+            share = quantities.of_channels(borrowing.share)
         else:
-            fused = self._pointwise(sum(added, np.zeros(len(quantities))))
+            scores, share = self._pointwise(sum(added, np.zeros(len(quantities)))), borrowing.share
         if study.interval != "guaranteed":
-            return fused
-        target = Scores.of(quantities, self.summary.own.curves)
+            return scores.inference(share)
+        target = self.scores
+        if quantities is not target.quantities:
+            target = Scores.of(quantities, self.summary.own.curves)
+        fused = scores.inference(share, tested=False)
         return guaranteed(fused, target, channels.independent_point(target))
 
-    def _pointwise(self, from_sources: Array) -> Inference:
+    def _pointwise(self, from_sources: Array) -> Scores:
         target, share = self.scores, self.borrowing.share
         b, g = (values[0] for values in pointwise_moments(self.summary, target))
         variance = target.variance - 2 * share * g + share**2 * b + from_sources
         value = target.quantities.monotone(target.value + self.borrowing.shift)
-        return target.moved(value, variance).inference(share)
+        return target.moved(value, variance)
 
     def bands(self) -> dict[str, Band]:
         """The fused band is the target's, widened to hold the fused intervals."""

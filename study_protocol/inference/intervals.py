@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -129,6 +130,7 @@ class Scores:
         """The upper limit for a positive `z`, and the lower for a negative one."""
         return self.value + np.sign(z) * (self._distance(z) + self.slack)
 
+    @cached_property
     def tail(self) -> Array:
         """The share that a limit leaves in its tail when it just reaches no effect."""
         side, gap = -np.sign(self.value), np.abs(self.value) - self.slack
@@ -138,8 +140,8 @@ class Scores:
             z += np.where(self._distance(side * (z + step)) < gap, step, 0)
         return ndtr(-z)
 
-    def inference(self, borrowed: Array | float = np.nan) -> Inference:
-        """Equal tails."""
+    def inference(self, borrowed: Array | float = np.nan, *, tested: bool = True) -> Inference:
+        """Equal tails. The p-values take the longest, and are NaN unless `tested`."""
         z = -ndtri(self.quantities.alpha / 2)
         return Inference(
             quantities=self.quantities,
@@ -148,7 +150,7 @@ class Scores:
             variance=self.variance,
             lower=self.limit(-z),
             upper=self.limit(z),
-            p_value=2 * self.tail(),
+            p_value=2 * self.tail if tested else np.full(len(z), np.nan),
             borrowed=np.broadcast_to(borrowed, self.value.shape),
         )
 
@@ -168,7 +170,7 @@ def guaranteed(fused: Inference, target: Scores, point: Array) -> Inference:
     shares = np.where(even, 0.5, NEAR_TAIL), np.where(even, 0.5, 1 - NEAR_TAIL)
     near, far = (-ndtri(share * alpha) for share in shares)
     point, side = np.where(even, target.value, point), np.sign(target.value)
-    p_value = target.tail() / np.where(side * point > 0, *shares)
+    p_value = target.tail / np.where(side * point > 0, *shares)
     return replace(
         fused,
         estimable=fused.estimable & target.estimable,

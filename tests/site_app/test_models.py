@@ -67,7 +67,7 @@ def test_a_rows_incidence_equals_its_formula(hazard):
     censoring = np.cumprod(rng.uniform(0.8, 1, (30, 8)), axis=1)
     last, cause = rng.integers(0, 8, 30), rng.integers(0, 3, 30)
     causes = [np.cumprod(1 - h, axis=1) for h in (first, after)]
-    u = residuals(causes, censoring, FollowUp(last, cause > 0, 8, cause == 2))
+    u = residuals(causes, censoring[:, : last.max()], FollowUp(last, cause > 0, 8, cause == 2))
     first = first.astype(np.longdouble)  # the loop loses digits where few are left
     second = after * (1 - first)
     expected = [
@@ -143,7 +143,7 @@ def test_an_unreachable_target_leaves_finite_capped_weights():
 def test_the_augmentation_is_finite_where_survival_reaches_zero():
     survival = np.tile([1, 0.5, 0, 0, 0.0], (2, 1))
     follow_up = FollowUp(np.array([2, 3]), np.array([True, True]), 5)
-    phi = survival - residuals([survival], np.ones((2, 5)), follow_up)[0]
+    phi = survival - residuals([survival], np.ones((2, 3)), follow_up)[0]
     np.testing.assert_allclose(phi, [[1, 1, 0, 0, 0], [1, 1, 1, 0, 0]], atol=1e-9)
 
 

@@ -7,7 +7,7 @@ from study_protocol.inference.fusion import curve_estimates
 from study_protocol.inference.intervals import Scores
 from study_protocol.inference.results import Band, Estimates
 from study_protocol.plan.quantities import Quantities
-from veilsurv.comparators.doubly_robust import Pool, pooled_estimates
+from veilsurv.comparators.doubly_robust import Pool, ccod_curves, pooled_curves
 from veilsurv.comparators.stratified_cox import stratified_cox
 
 
@@ -19,10 +19,11 @@ def compare_methods(
     if not study.comparators:
         return {}, {}
     pool, curves, bands = Pool.of(target, sources), {}, {}
-    if {"ccod", "pool"} & set(study.comparators):
-        curves["ccod"], curves["pool"], critical = pooled_estimates(pool)
-        if "ccod" in study.comparators:
-            bands["ccod"] = Scores.of(Quantities.of(study), curves["ccod"]).band(critical)
+    if "ccod" in study.comparators:
+        curves["ccod"], critical = ccod_curves(pool)
+        bands["ccod"] = Scores.of(Quantities.of(study), curves["ccod"]).band(critical)
+    if "pool" in study.comparators:
+        curves["pool"] = pooled_curves(pool)
     if "clcox" in study.comparators:
         curves["clcox"] = stratified_cox(pool)
     return {name: curve_estimates(study, curves[name]) for name in study.comparators}, bands

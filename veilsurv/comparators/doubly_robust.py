@@ -38,23 +38,31 @@ class Pool:
         return self.models.probability_of(self.site == 0, 2, "logistic").probability[:, 1]
 
 
-def pooled_estimates(pool: Pool) -> tuple[CurveEstimate, CurveEstimate, Array]:
-    """`ccod`, `pool`, and the critical values of the `ccod` bands.
+def ccod_curves(pool: Pool) -> tuple[CurveEstimate, Array]:
+    """The curves, and their bands' critical values.
 
-    A row's `ccod` value is [1{target} S - q(X) U] / P(target).
+    A row's value is [1{target} S - q(X) U] / P(target).
     """
     models, in_target, q = pool.models, pool.site == 0, pool.chance_of_target()
-    ccod = Moments.empty(models.layout, groups=pool.site.max() + 1, band=True)
-    pooled = Moments.empty(models.layout)
-    for block in models.blocks():
-        rows = block.rows
-        predictions, augmentation = models.predictions_and_augmentation(block)
-        values = in_target[rows, None] * predictions - q[rows, None] * augmentation
-        ccod.add(values / in_target.mean(), pool.site[rows])
-        pooled.add(predictions - augmentation)
+    moments = Moments.empty(models.layout, groups=pool.site.max() + 1, band=True)
+    for block in models.blocks(among=in_target):
+        values = models.influence(block, q[block.rows, None])
+        moments.add(values / in_target.mean(), pool.site[block.rows])
+    for block in models.blocks(among=~in_target):
+        causes, steps = models.causes(block.arm, block.rows), models.event_steps[block.arm]
+        augmentation = models.augmentation(block, causes, steps)
+        augmentation *= -q[block.rows, None] / in_target.mean()
+        moments.add(augmentation[None], pool.site[block.rows], first=block.arm)
     sizes = models.effective_sizes(q)
     return (
-        curve_estimate(models, ccod, sizes),
-        own_curves(models, pooled),
-        band_critical_values(models.study, ccod, sizes),
+        curve_estimate(models, moments, sizes),
+        band_critical_values(models.study, moments, sizes),
     )
+
+
+def pooled_curves(pool: Pool) -> CurveEstimate:
+    """As if all rows were the target's."""
+    moments = Moments.empty(pool.models.layout)
+    for block in pool.models.blocks():
+        moments.add(pool.models.influence(block))
+    return own_curves(pool.models, moments)

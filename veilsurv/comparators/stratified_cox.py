@@ -35,7 +35,8 @@ def stratified_cox(pool: Pool) -> CurveEstimate:
     risk, own = relative_risk(x @ beta), (site, follow_up.last)
     score = follow_up.happened[:, None] * (x - mean[own])
     score -= risk[:, None] * (x * hazard[own][:, None] - drift[own])
-    on_beta = np.linalg.solve(likelihood(beta[None])[2][0] + RIDGE * np.eye(len(beta)), score.T).T
+    information = likelihood.of()(beta[None])[2][0] + RIDGE * np.eye(len(beta))
+    on_beta = np.linalg.solve(information, score.T).T
 
     def counterfactual(rows: np.ndarray, assigned: int) -> tuple[np.ndarray, ...]:
         design = x[rows]

@@ -1,0 +1,39 @@
+"""The grid points at which a model's curves can move. Between them nothing needs computing."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from site_app.models.follow_up import FollowUp
+from study_protocol.base.records import Array
+from study_protocol.plan.grid import TimeGrid
+
+
+@dataclass(frozen=True, repr=False)
+class Steps:
+    """They may be a site's event times, so they never leave it."""
+
+    kept: Array  # indices of the study's grid, with its first and its last
+    latest: Array  # for each index of the study's grid, the step at or before it
+    grid: TimeGrid  # of the steps alone
+
+    @classmethod
+    def of(cls, grid: TimeGrid, indices: Array) -> Self:
+        kept = np.union1d(indices, [0, grid.size - 1])
+        latest = np.searchsorted(kept, np.arange(grid.size), "right") - 1
+        return cls(kept, latest, TimeGrid(grid.points[kept], latest[grid.readouts]))
+
+    def behind(self, columns: Array) -> tuple[Array, Array]:
+        """The grid indices of the steps that `columns` stand on, and each column's among those."""
+        needed, at = np.unique(self.latest[columns], return_inverse=True)
+        return self.kept[needed], at
+
+    def place(self, follow_up: FollowUp) -> FollowUp:
+        """Rows that are at risk at time 0 and whose events are all at steps, on this grid."""
+        return replace(follow_up, last=self.latest[follow_up.last], size=len(self.kept))
+
+    def read(self, curves: Sequence[Array]) -> Array:
+        """From each curve at the steps to the layout's columns."""
+        return np.concatenate([self.grid.reduce(curve) for curve in curves], axis=-1)

@@ -1,0 +1,64 @@
+"""Each shortcut in the arithmetic, against the obvious way."""
+
+import numpy as np
+import pytest
+from scipy.special import expit
+
+from site_app.estimation import curves, site_models
+from site_app.models import newton
+from site_app.models.cox import RIDGE
+from site_app.models.exponentials import survival_table
+from site_app.models.propensity import fit_logistic
+from tests.helpers import KEYS, assert_same, trial
+from veilsurv import fit
+
+
+@pytest.mark.parametrize("top", [0, 1e-12, 0.01, 0.5, 3, 1e4])
+def test_the_table_of_curves_equals_the_exponential(top):
+    rng = np.random.default_rng(0)
+    risk = np.append(np.exp(rng.normal(size=400)), [0, 1e-22, 5e21, 2 / (top or 1)])
+    hazard = np.append(0, np.sort(rng.uniform(0, top, 200)))
+    table = survival_table(risk, hazard)
+    np.testing.assert_allclose(table, np.exp(-np.outer(risk, hazard)), rtol=2e-14)
+    assert (table[:, 0] == 1).all()
+
+
+@pytest.mark.parametrize("competing", [False, True])
+def test_skipping_the_points_where_nothing_happens_changes_no_result(monkeypatch, competing):
+    frame = trial((60, 80, 100))
+    keys = KEYS | {"grid_step": 0.25, "times": [0.5, 20.25, 60], "methods": ["ccod", "pool"]}
+    keys["estimands"] = ["survival_difference", "rmst_difference", "median_treated"]
+    if competing:
+        frame.loc[::3, "event"] *= 2
+        keys |= {"event_values": [1], "competing_values": [2], "estimands": ["incidence_ratio"]}
+    skipping = fit(frame, **keys)
+    monkeypatch.setattr(site_models, "STEPPED", frozenset())
+    assert_same(skipping, fit(frame, **keys))
+
+
+@pytest.mark.parametrize("kept", [True, False])
+def test_weighted_squares_are_the_sum_over_rows(monkeypatch, kept):
+    rng = np.random.default_rng(0)
+    x, weights = rng.normal(size=(3, 20)), rng.uniform(size=(4, 10))
+    monkeypatch.setattr(newton, "BATCH_CELLS", 180 if kept else 179)
+    expected = np.einsum("fn,in,jn->fij", weights, x[:, 5:15], x[:, 5:15])
+    np.testing.assert_allclose(newton.Squares(x)(weights, slice(5, 15)), expected, rtol=1e-12)
+
+
+def test_the_logistic_fit_solves_its_equations_beside_a_row_whose_odds_overflow():
+    rng = np.random.default_rng(0)
+    x = np.append(rng.normal(size=20_000), 900)
+    label = np.append(rng.uniform(size=20_000) < expit(3 * x[:-1]), False)
+    design = np.array([np.ones_like(x), x])
+    _, found = fit_logistic(design, label, np.array([x < 900, x <= 900]))  # without it, then with
+    assert found @ design[:, -1] > 1000
+    score = design @ (label - expit(found @ design))
+    np.testing.assert_allclose(score, [0, RIDGE * found[1]], atol=1e-6)
+
+
+@pytest.mark.parametrize("level", [0.8, 0.95, 0.9999])
+def test_a_bands_quantile_is_that_of_double_precision(level):
+    root = np.linalg.cholesky(0.9 ** np.abs(np.subtract.outer(range(30), range(30))))
+    draws = curves._draws(0, 30)
+    expected = np.quantile(np.abs(root @ draws).max(axis=0), level)
+    assert curves._quantile_of_largest(root, draws, level) == pytest.approx(expected, rel=1e-13)
