@@ -53,9 +53,12 @@ class Version:
 
     def python(self, *words: object) -> str:
         command, environment = [sys.executable, *map(str, words)], os.environ | self.environment
-        return subprocess.run(
-            command, cwd=self.folder, env=environment, capture_output=True, text=True, check=True
-        ).stdout
+        done = subprocess.run(
+            command, cwd=self.folder, env=environment, capture_output=True, text=True
+        )
+        if done.returncode:
+            raise SystemExit(f"{' '.join(command[1:])} failed:\n{done.stderr}")
+        return done.stdout
 
     def call(self, path: Path, study: Study) -> list[float]:
         """CPU seconds of `fit`, after its imports, and the process's peak MB."""
