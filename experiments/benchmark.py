@@ -160,6 +160,14 @@ def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(_on_one_thread, function, *arguments).result()
 
 
+def _median_run(turns: int, path: Path, study: Study) -> tuple[list[Row], dict[str, Any]]:
+    """Of several runs, the one with the median time, so that its stages add up to its total."""
+    runs = [isolated(product, path, study) for _ in range(turns)]
+    runs.sort(key=lambda run: sum(row["cpu_s"] for row in run[0]))
+    stages, results = runs[turns // 2]
+    return stages, results
+
+
 def _largest_gap(ours: dict[str, Any], theirs: dict[str, Any], study: Study) -> float:
     """Between the two implementations' survival curves, in standard errors."""
     count = 2 * len(study.times)
@@ -181,7 +189,7 @@ def main() -> None:
             path, study = _workload(name, Path(folder))
             if name in ("flchain", "replicate", str(SIZES[-1])):
                 calls[name] = path, study
-            stages, ours = isolated(product, path, study)
+            stages, ours = _median_run(1 if options.quick else 5, path, study)
             total = {"cpu_s": sum(row["cpu_s"] for row in stages), "peak_mb": stages[-1]["peak_mb"]}
             stages.append({"stage": "all", **total})
             rows += [{"workload": name, "code": "veilsurv", **row} for row in stages]

@@ -22,7 +22,7 @@ from veilsurv.processes import Child, free_port
 
 RELEASE = "54699dd"
 ROOT = Path(__file__).parent.parent
-_TURNS = 15  # single runs of a second or less vary by a third
+_TURNS, _SLOW_TURNS = 15, 3  # single runs vary by a third
 _KEYS = (
     "target",
     "site",
@@ -99,16 +99,17 @@ class Version:
 
 
 def compare(calls: Mapping[str, tuple[Path, Study]], folder: Path) -> Iterator[dict[str, Any]]:
-    """The two versions take turns; each figure is a median, or for the slow ones a single run."""
+    """The two versions take turns; each figure is a median."""
     archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True)
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder / "release", filter="data")
     versions = Version(folder / "release", folder / "then"), Version(ROOT, folder / "now")
     tasks: dict[str, tuple[str, tuple[Any, ...], int]] = {
-        f"fit, {name}": ("call", arguments, 1 if name.isdigit() else _TURNS)
+        f"fit, {name}": ("call", arguments, _SLOW_TURNS if name.isdigit() else _TURNS)
         for name, arguments in calls.items()
     }
-    tasks |= {"veilsurv demo": ("demo", (), _TURNS), "deployed rounds": ("deployed", (), 1)}
+    tasks["veilsurv demo"] = "demo", (), _TURNS
+    tasks["deployed rounds"] = "deployed", (), _SLOW_TURNS
     for name, (method, arguments, turns) in tasks.items():
         runs = [[getattr(v, method)(*arguments) for v in versions] for _ in range(turns)]
         for index, unit in enumerate(("seconds", "peak_mb")[: len(runs[0][0])]):
