@@ -35,12 +35,11 @@ class Folds:
 
     @classmethod
     def deal(cls, groups: Array, seed: int, repeats: int = 1) -> Self:
-        """Random folds that share out each of `groups` evenly."""
+        """Random folds that share out each of the integer `groups` evenly."""
         rng, folds = np.random.default_rng(seed), np.empty((repeats, len(groups)), dtype=np.int8)
+        starts = groups.astype(np.int64) * len(groups)
         for deal in folds:
-            deal[np.lexsort([rng.permutation(len(groups)), groups])] = (
-                np.arange(len(groups)) % FOLDS
-            )
+            deal[np.argsort(starts + rng.permutation(len(groups)))] = np.arange(len(groups)) % FOLDS
         return cls(folds)
 
     def training(self, rows: Array | slice = slice(None)) -> Array:

@@ -4,11 +4,14 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
+from site_app.cohort import _lexsort
 from site_app.estimation import curves, site_models
 from site_app.models import newton
 from site_app.models.cox import RIDGE
 from site_app.models.exponentials import survival_table
+from site_app.models.folds import Folds
 from site_app.models.propensity import fit_logistic
+from study_protocol.base.limits import FOLDS
 from tests.helpers import KEYS, assert_same, trial
 from veilsurv import fit
 
@@ -62,3 +65,20 @@ def test_a_bands_quantile_is_that_of_double_precision(level):
     draws = curves._draws(0, 30)
     expected = np.quantile(np.abs(root @ draws).max(axis=0), level)
     assert curves._quantile_of_largest(root, draws, level) == pytest.approx(expected, rel=1e-13)
+
+
+@pytest.mark.parametrize("rows", [0, 1, 2, 30, 3000])
+def test_sorting_only_the_ties_gives_numpys_order(rows):
+    rng = np.random.default_rng(rows)
+    tying = [rng.choice([np.nan, -np.inf, -0.0, 0.0, 1.5, np.inf], rows) for _ in range(3)]
+    keys = [*tying, rng.integers(3, size=rows), rng.random(rows) < 0.3]
+    for chosen in (keys, keys[::-1], [rng.random(rows), *keys], [*keys, rng.random(rows)]):
+        np.testing.assert_array_equal(_lexsort(chosen), np.lexsort(chosen))
+
+
+def test_folds_are_dealt_in_turn_to_each_shuffled_group():
+    groups = np.random.default_rng(1).integers(18, size=500, dtype=np.int8)
+    rng = np.random.default_rng(7)
+    for deal in Folds.deal(groups, seed=7, repeats=3).of_row:
+        order = np.lexsort([rng.permutation(500), groups])
+        np.testing.assert_array_equal(deal[order], np.arange(500) % FOLDS)
