@@ -13,6 +13,7 @@ from study_protocol.base.records import Name, Record
 from study_protocol.plan.codes import EVERY_COLUMN, Codes, MissingValues, Names, Subject, at_most
 from study_protocol.plan.misplaced import lost_keys, refused_keys
 from study_protocol.plan.units import days_in
+from study_protocol.plan.variables import Variable, Variables, described
 
 PARAMETER_COLUMN = "PARAMCD"
 
@@ -44,6 +45,7 @@ class Columns(Record):
     covariates: Annotated[Names, at_most(limits.MAX_COVARIATES, "covariates")] = ()
     strata: Names | None = None
     levels: Mapping[Name, Annotated[Names, at_most(limits.MAX_CATEGORIES, "categories")]] = {}
+    variables: Variables | None = None
     subject: Subject | None = None
     parameter: Name | None = None
     missing: Literal["error", "drop", "impute"] = "error"
@@ -172,6 +174,14 @@ class Columns(Record):
         for name in dict.fromkeys([*named, *self.regions]):
             if label_key(region := self.region_of(name)) != label_key(name):
                 yield f"{name!r} is part of the region {region!r}, so it cannot be a site as well."
+
+    def variable(self, column: str) -> Variable:
+        """Return what `variables` says about a column, which may be nothing."""
+        return described(self.variables, column)
+
+    def column_title(self, column: str) -> str:
+        """Return what reports call a column: its label or name, with its unit if it has one."""
+        return self.variable(column).title(column)
 
     def region_of(self, site: str) -> str:
         """Return the region that pools this value of the site column, or else the value itself."""

@@ -9,6 +9,7 @@ from typing import Any
 
 from study_protocol.base.labels import label_key
 from study_protocol.base.settings import IF_A_NAME, move_up
+from study_protocol.plan.variables import Variable
 
 _OF_SITES = ("regions", "propensity")
 _OF_KNOWN_NAMES = ("levels", "missing_values", "arm_labels")
@@ -20,6 +21,7 @@ _NEEDED = (  # a study has at least one of each
 
 def refused_keys(keys: Mapping[str, Any], known: Collection[str]) -> Iterator[str]:
     """Yield sentences for all misplaced keys, if one of them makes the study invalid."""
+    yield from _below_variables(keys.get("variables"), known)
     lacking = {key for group in _NEEDED if all(keys.get(k) is None for k in group) for key in group}
     found = [*_entries(keys, known, ("where", *_OF_SITES, *_OF_KNOWN_NAMES))]
     if any(
@@ -36,6 +38,15 @@ def lost_keys(keys: Mapping[str, Any], known: Collection[str]) -> Iterator[str]:
     """Yield sentences for the keys that would pass for a region or a site."""
     for table, key in _entries(keys, known, _OF_SITES):
         yield move_up(key, table) + IF_A_NAME
+
+
+def _below_variables(variables: Any, known: Collection[str]) -> Iterator[str]:
+    """Yield sentences for the study keys below [variables] or below one column's table in it."""
+    for name, entry in variables.items() if isinstance(variables, Mapping) else ():
+        if isinstance(entry, Mapping):
+            yield from (move_up(key, f"variables.{name}") for key in entry if key in known)
+        elif name in known and not isinstance(entry, Variable):
+            yield move_up(name, "variables")
 
 
 def _entries(

@@ -30,6 +30,7 @@ from study_protocol.plan.keys import (
     Words,
     among,
 )
+from study_protocol.plan.variables import RiskRange
 
 COMPARATORS = ("ccod", "pool", "ivw", "clcox")
 METHODS = ("fed", "target", *COMPARATORS, "overall")
@@ -57,6 +58,7 @@ class Study(Columns):
 
     horizon: Number = Field(gt=1e-50, lt=1e50)
     times: Annotated[Times, at_most(limits.MAX_TIMES, "times")] = ()
+    expected_risk: RiskRange | None = None
     grid_step: Number | None = Field(None, gt=0)
     estimands: Annotated[Names, among(tuple(CATALOGUE))] = DEFAULT_ESTIMANDS
     methods: Annotated[Names, among(METHODS)] = METHODS[:2]
