@@ -1,8 +1,8 @@
 """Hold one site's rows, once read and validated, as the arrays that the analysis uses."""
 
 import hashlib
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -60,6 +60,10 @@ class Cohort:
     before any is selected or dropped, so it is all that a private source may treat as public.
     `coding` is a digest of the codes that the study leaves unsaid, for `reading.check_coding`.
     `no_competing_events` is the site's word that it may truly have none.
+
+    For a study's further analyses, `selectors` are the columns that pick their rows from these,
+    and `others` the rows of those that read the file in another way, by name. `numbers` are the
+    rows' numbers in the file, which show whom two analyses share.
     """
 
     name: str
@@ -74,6 +78,9 @@ class Cohort:
     stratum_labels: tuple[tuple[str, ...], ...] = ()
     coding: str = ""
     no_competing_events: bool = False
+    selectors: tuple[Covariate, ...] = ()
+    others: Mapping[str, "Cohort"] = field(default_factory=dict)
+    numbers: Array | None = None
 
     def __len__(self) -> int:
         return len(self.time)
@@ -93,6 +100,8 @@ class Cohort:
             covariates=tuple(replace(c, values=c.values[rows]) for c in self.covariates),
             competing=None if self.competing is None else self.competing[rows],
             stratum=None if self.stratum is None else self.stratum[rows],
+            selectors=tuple(replace(c, values=c.values[rows]) for c in self.selectors),
+            numbers=None if self.numbers is None else self.numbers[rows],
         )
 
     def _optional(self) -> dict[str, Array]:
@@ -106,9 +115,8 @@ class Cohort:
         longest = self.time.max(initial=0) or 1.0
         rounded = np.round(self.time / longest, 9)  # rounding error must not break ties
         values = [covariate.values for covariate in self.covariates]
-        return _lexsort(
-            [self.time, *values, *self._optional().values(), rounded, self.event, self.arm]
-        )
+        analysed = [self.time, *values, *self._optional().values(), rounded, self.event, self.arm]
+        return _lexsort([*(selector.values for selector in self.selectors), *analysed])
 
     def canonical(self) -> Self:
         """Return the same rows in their `canonical_order`."""
@@ -121,6 +129,11 @@ class Cohort:
             digest.update(values.astype("<f8").tobytes())
         for name, values in self._optional().items():
             digest.update(name.encode() + values.astype("<f8").tobytes())
+        for column in self.selectors:
+            digest.update(repr((column.name, column.labels)).encode())
+            digest.update(column.values.astype("<f8").tobytes())
+        for name, other in self.others.items():
+            digest.update(f"{name!r}{other.digest()}".encode())
         return digest.hexdigest()
 
 
@@ -148,8 +161,8 @@ def stack(cohorts: Sequence[Cohort]) -> Cohort:
     """Join several sites' rows into one cohort, one site after another."""
     covariates = map(_joined, zip(*(cohort.covariates for cohort in cohorts), strict=True))
     time, event, arm = (
-        np.concatenate([getattr(cohort, field) for cohort in cohorts])
-        for field in ("time", "event", "arm")
+        np.concatenate([getattr(cohort, name) for cohort in cohorts])
+        for name in ("time", "event", "arm")
     )
     competing = [cohort.competing for cohort in cohorts if cohort.competing is not None]
     strata = tuple(sorted({label for cohort in cohorts for label in cohort.stratum_labels}))

@@ -17,6 +17,7 @@ from site_app.custody.traces import Trace, outcome_digest
 from site_app.reading import read_numbered
 from study_protocol.base.errors import InputError
 from study_protocol.exchange.roster import Agreement
+from study_protocol.plan.populations import codes_in
 from study_protocol.plan.study import Study
 
 
@@ -90,7 +91,8 @@ class NewSum:
         `where` chooses the endpoint. Read together, they then repeat an identifier and fail."""
         study = self.agreement.study
         ours, theirs = study.where or {}, earlier.where or {}
-        both = {name: [*{*ours[name], *theirs[name]}] for name in ours.keys() & theirs.keys()}
+        coded = [name for name in ours if codes_in(ours[name]) and codes_in(theirs.get(name, ()))]
+        both = {name: [*{*ours[name], *theirs[name]}] for name in coded}
         together = study.replace(where=both or None)
         return ours != theirs and not any(self._readings(together, self.export))
 

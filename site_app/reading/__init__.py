@@ -4,6 +4,7 @@ from site_app.reading.choices import describe_mapping
 from site_app.reading.coding import check_coding, check_unit, stated_unit
 from site_app.reading.files.opening import Data
 from site_app.reading.mapping import SiteMapping
+from site_app.reading.selectors import categories_of, narrowed
 from site_app.reading.sites import (
     EVERY_SITE,
     is_private_source,
@@ -21,10 +22,12 @@ __all__ = [
     "EVERY_SITE",
     "Data",
     "SiteMapping",
+    "categories_of",
     "check_coding",
     "check_unit",
     "describe_mapping",
     "is_private_source",
+    "narrowed",
     "read_federation",
     "read_numbered",
     "read_site",

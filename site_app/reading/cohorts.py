@@ -16,6 +16,7 @@ from site_app.reading.follow_up import read_follow_up
 from site_app.reading.mapping import SiteMapping
 from site_app.reading.missingness import Values, dropped_rows
 from site_app.reading.reading import Reading
+from site_app.reading.selectors import narrowed, read_selectors
 from site_app.reading.subjects import advice_on_subjects, with_subjects
 from site_app.reading.table import Request
 from site_app.reading.time_units import TITLE_COLUMN, UNIT_COLUMN
@@ -24,6 +25,7 @@ from study_protocol.base.labels import label_key
 from study_protocol.base.records import Array
 from study_protocol.plan.codes import EVERY_COLUMN
 from study_protocol.plan.columns import PARAMETER_COLUMN
+from study_protocol.plan.populations import Condition, codes_in
 from study_protocol.plan.study import Study
 
 
@@ -43,7 +45,7 @@ def start_reading(data: Data, study: Study, choices: Choices, own: str | None) -
         raise StudyError(*lost)
     known = [*study.columns, *filter(None, [study.site]), PARAMETER_COLUMN, UNIT_COLUMN]
     known += [TITLE_COLUMN] if label_key(mapping.own_name(study.time or "")) == "aval" else []
-    known += structure.identifier_columns(study)
+    known += [*structure.identifier_columns(study), *study.named_columns]
     known += filter(None, [structure.entry_column(mapping.own_name(study.time or ""))])
     allowed = set(map(label_key, [*known, EVERY_COLUMN]))
     if unknown := [name for name in mapping.named_columns() if label_key(name) not in allowed]:
@@ -57,8 +59,10 @@ def start_reading(data: Data, study: Study, choices: Choices, own: str | None) -
         *(study.event_values or ()),
         *(code for table in mapping.codes.values() for code in table),
     ]
-    for lists in (study.levels, study.where or {}, study.regions or {}):
+    for lists in (study.levels, study.regions or {}):
         words += [value for values in lists.values() for value in values]
+    for _, condition in (*(study.where or {}).items(), *study.selecting):
+        words += codes_in(condition)
     outcome = [*map(mapping.own_name, (study.time_column, study.event_column))]
     table = open_table(data, request := Request(wanted, words, choices, essential=outcome))
     if not table.size:
@@ -81,9 +85,51 @@ def read_cohorts(data: Data, study: Study, choices: Choices, own: str | None) ->
     """
     at_source = own is not None and label_key(own) != label_key(study.target)
     if not (at_source and study.private and study.where) or choices.blind:
-        return _read(data, study, choices, own)
+        return _with_others(_read(data, study, choices, own), data, study, choices.mapping, own)
     mapping = _read(data, study, choices, own, whole=True).mapping
     return replace(_read(data, study, Choices(mapping, blind=True), own), mapping=mapping)
+
+
+def _with_others(
+    main: Read, data: Data, study: Study, mapping: SiteMapping, own: str | None
+) -> Read:
+    """Add the rows of each listed analysis that cannot be picked from the main analysis's."""
+    for name, listed in study.listed.items():
+        if study.narrowing(listed) is None:
+            as_main = listed.overriding({"target": study.target, "sources": study.sources or False})
+            try:
+                read = _read_listed(data, as_main, study.added_conditions(listed), mapping, own)
+            except DataError as error:
+                raise DataError(
+                    *(f"For the analysis {name!r}: {p}" for p in error.problems)
+                ) from None
+            by_site = {label_key(cohort.name): cohort for cohort in read}
+            cohorts = []
+            for cohort in main.cohorts:
+                nobody = replace(read[0].take(np.arange(0)), name=cohort.name, notes=())
+                theirs = by_site.get(label_key(cohort.name), nobody)
+                cohorts.append(replace(cohort, others={**cohort.others, name: theirs}))
+            numbers = [cohort.numbers for cohort in read if cohort.numbers is not None]
+            main = replace(main, cohorts=cohorts, rows=np.unique(np.hstack([main.rows, *numbers])))
+    return main
+
+
+def _read_listed(
+    data: Data, study: Study, added: dict[str, Condition], mapping: SiteMapping, own: str | None
+) -> list[Cohort]:
+    """Read a listed analysis's rows, of which its `added` conditions may well leave none."""
+    try:
+        return _read(data, study, Choices(mapping, blind=False), own).cohorts
+    except DataError as error:
+        if not added:
+            raise
+        wider = study.overriding({"where": {name: [] for name in added}})
+        wider = wider.replace(analyses=[{"name": "narrowed", "where": added}])
+        try:
+            read = _read(data, wider, Choices(mapping, blind=False), own)
+        except DataError:
+            raise error from None
+        return [narrowed(cohort, added) for cohort in read.cohorts]
 
 
 def settle_whole_file(data: Data, study: Study, mapping: SiteMapping, own: str) -> SiteMapping:
@@ -112,7 +158,7 @@ def _read(
         structure.check_other_rows(reading)
     reading.stop_at_problems()
     file_rows = _select(reading, from_file=not isinstance(data, pd.DataFrame), whole=whole)
-    values = _read_values(reading)
+    values, selectors = _read_values(reading), read_selectors(reading, study.selecting)
     dropped = dropped_rows(reading, values)
     reading.stop_at_problems()
     everyone = Cohort(
@@ -123,6 +169,8 @@ def _read(
         tuple(values.covariates),
         competing=values.outcome == codes.COMPETING if study.competing_values else None,
         no_competing_events=bool(choices.mapping.no_competing_events),
+        selectors=selectors,
+        numbers=reading.rows,
     )
     if study.strata:
         sites = [selection.site_stratum(reading, study.site_stratum)] if study.site_stratum else []

@@ -10,11 +10,13 @@ from site_app.reading.codes import coded_column
 from site_app.reading.column import Column, code_key
 from site_app.reading.mapping import entry
 from site_app.reading.reading import NO_SITE, OTHER_SITE, Reading
+from site_app.reading.selectors import in_range, read_range, read_selectors
 from study_protocol.base.errors import DataError, counted, suggest
 from study_protocol.base.labels import has_control_characters
 from study_protocol.base.limits import MAX_NAME, MAX_SOURCES
 from study_protocol.base.records import Array
 from study_protocol.plan.columns import PARAMETER_COLUMN
+from study_protocol.plan.populations import codes_in
 
 
 def select_parameter(reading: Reading) -> None:
@@ -50,12 +52,18 @@ def settle_selecting_columns(reading: Reading) -> None:
     if reading.has(study.site):
         site_column(reading)
     population_columns(reading)
+    read_selectors(reading, study.selecting)
 
 
 def population_columns(reading: Reading) -> dict[str, Column]:
     """Return the columns that `where` names."""
     where = reading.study.where or {}
-    return {name: coded_column(reading, name, allowed) for name, allowed in where.items()}
+    return {
+        name: read_range(reading, name)[0]
+        if isinstance(condition, dict)
+        else coded_column(reading, name, condition)
+        for name, condition in where.items()
+    }
 
 
 def select_population(reading: Reading) -> None:
@@ -63,14 +71,18 @@ def select_population(reading: Reading) -> None:
     where, columns = reading.study.where or {}, population_columns(reading)
     chosen = np.ones(len(reading.rows), dtype=bool)
     for name, column in columns.items():
-        rows = column.among(where[name])[column.codes]
+        condition, codes = where[name], codes_in(where[name])
+        if isinstance(condition, dict):
+            rows = in_range(column.numbers[column.codes], condition)
+        else:
+            rows = column.among(condition)[column.codes]
         if not rows.any():
             reading.doubt(
                 f"`where` keeps 0 rows of column {column.name!r}; it holds {column.listing()}."
-                f"{suggest(where[name][0], column.texts[:1000])}"
+                f"{suggest(codes[0], column.texts[:1000]) if codes else ''}"
             )
         else:
-            _check_listed(reading, column, where[name], "where", where[name])
+            _check_listed(reading, column, codes, "where", codes)
             _check_emptied(reading, column, rows)
         chosen &= rows
     if len(where) > 1 and not chosen.any():

@@ -11,6 +11,7 @@ MAX_COLUMNS = 500  # covariates after encoding
 MAX_DESIGN_CELLS = 100_000_000  # rows times encoded columns
 MAX_SOURCES = 50  # the most for which the encrypted sum cannot wrap
 MAX_ARMS = 6  # with the control
+MAX_ANALYSES = 100  # in one study, with the main one
 MAX_TIMES = 1_000
 MAX_GRID = 10_000
 MAX_MESSAGE_BYTES = 2**26

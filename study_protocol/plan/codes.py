@@ -52,6 +52,16 @@ _NAMES, _CODES = TypeAdapter(Names), TypeAdapter(Codes)
 _CODES_BY_COLUMN = TypeAdapter(dict[Name, Codes])
 
 
+def as_names(value: Any) -> tuple[str, ...]:
+    """Validate one name or a list of them, within a key that is validated by hand."""
+    return tuple(_valid(_NAMES, value))
+
+
+def as_codes(value: Any) -> tuple[str, ...]:
+    """Validate one code or a list of them, likewise."""
+    return tuple(_valid(_CODES, value))
+
+
 def _missing_values(value: Any) -> Any:
     return _valid(_CODES_BY_COLUMN if isinstance(value, Mapping) else _CODES, value)
 

@@ -12,6 +12,7 @@ from study_protocol.base.labels import NO, YES, label_key
 from study_protocol.base.records import Name, Record
 from study_protocol.plan.codes import EVERY_COLUMN, Codes, MissingValues, Names, Subject, at_most
 from study_protocol.plan.misplaced import lost_keys, refused_keys
+from study_protocol.plan.populations import Condition
 from study_protocol.plan.units import days_in
 from study_protocol.plan.variables import Variable, Variables, described
 
@@ -25,7 +26,7 @@ class Columns(Record):
     sources: Names | None = None
     site: Name | None = None
     regions: Mapping[Name, Names] | None = None
-    where: Mapping[Name, Codes] | None = None
+    where: Mapping[Name, Condition] | None = None
 
     time: Name | None = None
     start: Name | None = None

@@ -18,7 +18,7 @@ from study_protocol.base.records import Name
 from study_protocol.plan.arm_labels import ArmCodes, ArmLabels, match_labels
 from study_protocol.plan.catalogue import CATALOGUE, COMPETING_DEFAULTS, DEFAULT_ESTIMANDS, Estimand
 from study_protocol.plan.codes import Names, at_most
-from study_protocol.plan.columns import Columns
+from study_protocol.plan.further import FurtherAnalyses
 from study_protocol.plan.keys import (
     LEAST_CHANCE,
     Chances,
@@ -47,7 +47,7 @@ _SOUNDS_WANTED = re.compile(
 )
 
 
-class Study(Columns):
+class Study(FurtherAnalyses):
     """A validated, frozen study. Raises `StudyError` listing every problem.
 
     >>> Study(target="A", time="t", event="d", treatment="arm", horizon=90, times=[90, 30]).times
@@ -125,9 +125,15 @@ class Study(Columns):
             *self._question_problems(),
             *self._arm_problems(),
         ]
+        # The further analyses would only repeat the main one's problems.
+        problems = problems or [*self._further_problems()] or [*self._privacy_problems()]
         if problems:
-            raise ValueError("\n".join(problems))
+            raise ValueError("\n".join(dict.fromkeys(problems)))
         return self
+
+    def _privacy_problems(self) -> Iterator[str]:
+        for what in self._uncovered_by_privacy() if self.private else ():
+            yield f"The privacy argument for `epsilon` does not cover {what}; remove one."
 
     @property
     def _implied_borrowing(self) -> str:
@@ -272,12 +278,22 @@ class Study(Columns):
 
         Defaults follow the keys they depend on.
         """
-        keys = self.model_dump(include=self.model_fields_set)
+        return type(self)(**self._without_implied(include=self.model_fields_set) | changes)
+
+    def _without_implied(self, **options: Any) -> dict[str, Any]:
+        keys = self.model_dump(**options)
         if self.times == _even_times(self.horizon):
             keys.pop("times", None)
         if self.borrowing == self._implied_borrowing and self.borrowing == "curve":
             keys.pop("borrowing", None)  # so that tolerance = "cv" can imply the other
-        return type(self)(**keys | changes)
+        return keys
+
+    def _inherited(self) -> dict[str, Any]:
+        keys = self._without_implied(mode="json", exclude_none=True)
+        competing = COMPETING_DEFAULTS if self.competing_values else ()
+        if {*self.estimands, None} == {*DEFAULT_ESTIMANDS, *competing, self.primary_estimand, None}:
+            del keys["estimands"]
+        return keys
 
     def settings(self) -> dict[str, Any]:
         """Return the keys as a study file would hold them, its version among them."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from site_app.custody.disclosure import FEW_SOURCES
 from study_protocol.inference.lean import NEAR_TAIL, greatest_narrowing
+from study_protocol.plan.populations import condition_words
 from study_protocol.plan.study import Study
 from veilsurv.report import words
 from veilsurv.report.view import ResultView
@@ -29,7 +30,7 @@ def question(study: Study) -> dict[str, str]:
     if study.competing_values:
         endpoint += f"; competing events are coded {_either(study.competing_values)}"
     endpoint += "; the event is " + ("wanted" if study.event_is_good else "taken as harmful")
-    kept = " and ".join(f"{name} = {_either(codes)}" for name, codes in (study.where or {}).items())
+    kept = " and ".join(condition_words(*condition) for condition in (study.where or {}).items())
     population = study.population or "All participants in the data"
     primary = words.phrase(study, study.primary)
     if study.margin is not None:
