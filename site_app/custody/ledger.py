@@ -37,7 +37,7 @@ class Entry(Record):
     An approval has the `sha256` of its stored invitation. Lines of version 1 are unsigned.
     """
 
-    format_version: Literal[1, 2] = 2
+    format_version: Literal[1, 2, 3] = 3
     time: str
     what: str
     study: str = ""
@@ -57,6 +57,9 @@ class Entry(Record):
     # An approval also says under which protocol it was given, and how its rows are read.
     protocol: int = 1
     rows: int = 0
+    data_cut: str = ""  # as the study names it
+    deadline: str = ""  # of the invitation
+    exposes: tuple[str, ...] = ()  # the sites whose values the steward agreed that two sums show
     file: str = ""  # empty: the policy's `data`. A message's line has the name of its own file.
     mapping_file: str = ""  # empty: the policy's `mapping`
     mapping: dict[str, Any] | None = None  # that mapping as it was, with the choices then fixed
@@ -200,7 +203,7 @@ class Ledger:
         now, signer = datetime.now(UTC).isoformat(timespec="seconds"), self._signer()
         for fields in new:
             previous = _digest(lines[-1]) if lines else ""
-            entries.append(entry := Entry(format_version=2, time=now, previous=previous, **fields))
+            entries.append(entry := Entry(format_version=3, time=now, previous=previous, **fields))
             text = entry.model_dump_json(exclude_unset=True).encode().removesuffix(b"}")
             signature = signer.sign(_SIGNED, text).hex().encode()
             lines.append(text + _SIGNATURE + signature + b'"}\n')

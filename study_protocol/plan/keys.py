@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from datetime import date
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -16,6 +17,7 @@ PROPENSITIES = ("ensemble", "logistic", "interactions")
 CUSTOM = "custom:"  # prefix that records an estimator object handed to `fit`
 LEAST_CHANCE = 0.025  # of any arm
 _LONGEST_WORDS = 500
+_LONGEST_CUT = 60
 
 
 def _number(value: Any) -> Any:
@@ -74,6 +76,14 @@ def _words(value: Any) -> str:
     return text
 
 
+def _data_cut(value: Any) -> str:
+    text = value.isoformat() if isinstance(value, date) else value
+    if not isinstance(text, str) or not 0 < len(" ".join(text.split())) <= _LONGEST_CUT:
+        raise ValueError(f"expected a date, or 1 to {_LONGEST_CUT} characters in quotes")
+    return _words(text)
+
+
+DataCut = Annotated[str, BeforeValidator(_data_cut)]
 Number = Annotated[float, BeforeValidator(_number)]
 Count = Annotated[int, BeforeValidator(_number)]
 Times = Annotated[tuple[Number, ...], BeforeValidator(listed)]

@@ -23,6 +23,7 @@ from study_protocol.plan.keys import (
     LEAST_CHANCE,
     Chances,
     Count,
+    DataCut,
     Number,
     PropensityKey,
     Times,
@@ -73,6 +74,7 @@ class Study(FurtherAnalyses):
     title: Words | None = None
     endpoint: Words | None = None
     population: Words | None = None
+    data_cut: DataCut | None = None
     arm_labels: tuple[Words, ...] | Mapping[Name, Words] | None = None
 
     learners: Annotated[Names, among(LEARNERS, custom=True)] = ("km", "cox")

@@ -38,7 +38,7 @@ OLD = {"format_version": 1, "time": "then", "what": "approval"}
 def test_unsigned_lines_may_come_first_and_nowhere_else(ledger):
     rewrite(ledger, [OLD, OLD])
     ledger.append({"what": "key"}, {"what": "share"})
-    assert [entry.format_version for entry in ledger.entries()] == [1, 1, 2, 2]
+    assert [entry.format_version for entry in ledger.entries()] == [1, 1, 3, 3]
     assert ledger.entries()[-1].time.endswith("+00:00")
     good = written(ledger)
     for entries, number in [
@@ -134,5 +134,5 @@ def test_a_linked_ledger_is_written_in_its_own_place_with_its_version(ledger, tm
     ledger.path.rename(elsewhere := tmp_path / "elsewhere.jsonl")
     ledger.path.symlink_to(elsewhere)
     ledger.append({"what": "approval", "mapping": {"a": 1, "signature": "a column's name"}})
-    assert json.loads(elsewhere.read_text())["format_version"] == 2
+    assert json.loads(elsewhere.read_text())["format_version"] == 3
     assert (ledger.path.is_symlink(), len(ledger.entries())) == (True, 1)

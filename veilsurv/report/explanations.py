@@ -41,6 +41,7 @@ def question(study: Study) -> dict[str, str]:
         "Treatment": treatment,
         "Endpoint": endpoint,
         "Population": f"{population} (rows with {kept})" if kept else population,
+        **({"Data cut": study.data_cut} if study.data_cut else {}),
         "Primary result": primary[0].upper() + primary[1:],
     }
 

@@ -36,6 +36,11 @@ def _paragraphs(paragraphs: Iterable[str]) -> str:
     return "\n".join(textwrap.fill(text, WIDTH, break_on_hyphens=False) for text in paragraphs)
 
 
+def _heading(result: ResultView) -> Iterable[str]:
+    cut = result.study.data_cut and f"Data cut: {result.study.data_cut}"
+    return filter(None, [result.study.title, cut, result.run.caption])
+
+
 def _headed(parts: Mapping[str, list[str]]) -> list[str]:
     return [_paragraphs([f"{name}. {own[0]}", *own[1:]]) for name, own in parts.items() if own]
 
@@ -78,7 +83,7 @@ def summary(result: ResultView) -> str:
         shown = [*shown, f"And {more} more in the report."]
     further = f"The report's diagnostics have {counted(len(ranked.further), 'further note')}."
     parts = [
-        _paragraphs(filter(None, [study.title, result.run.caption])),
+        _paragraphs(_heading(result)),
         _paragraphs(conclusion.conclusion(result)),
         *_headed(conclusion.support(result)),
         *map(_table, tables),
@@ -94,7 +99,7 @@ def regions_summary(regions: RegionsView) -> str:
     first = regions.first
     overall = {words.method_name(first, "overall"): overall_paragraphs(first, with_target=False)}
     parts = [
-        _paragraphs(filter(None, [first.study.title, first.run.caption])),
+        _paragraphs(_heading(first)),
         *_headed(overall),
         _table(regional_tables.regional(regions, with_fused=False)),
         _table(regional_tables.regional_contrasts(regions)),
