@@ -1,9 +1,10 @@
 """One site's cross-fitted models, and the predictions and augmentation that they give each row."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from study_protocol.base.records import Array
 from study_protocol.inference.briefing import Briefing, Encoding
 from study_protocol.plan.grid import ROUNDING, TimeGrid
 from study_protocol.plan.layout import Layout
+from study_protocol.plan.overrides import alone
 from study_protocol.plan.study import Study
 
 SCORED_TIMES = 20
@@ -75,6 +77,22 @@ class SiteModels:
         self.follow_up = FollowUp.of(self.cohort, self.grid)
         self._answers: dict[str, tuple[Briefing, Any]] = {}
         self._chances: dict[tuple[str, int, bytes], Propensity] = {}
+        self._unbriefed: dict[str, Any] = {}
+
+    def for_study(self, study: Study) -> Self:
+        """Return the same fitted models for a study that differs in no key that they depend on."""
+        twin = copy.copy(self)
+        twin.study, twin.layout, twin._answers = study, Layout.of(study), {}
+        return twin
+
+    def for_any_target(self, work: Callable[[], Answer]) -> Answer:
+        """Call `work` once for all the analyses that differ in their target alone."""
+        settings = alone(self.study.settings()).items()
+        key = repr([pair for pair in settings if pair[0] not in ("target", "sources")])
+        if key not in self._unbriefed:
+            self._unbriefed[key] = work()
+        found: Answer = self._unbriefed[key]
+        return found
 
     def once(self, name: str, briefing: Briefing, work: Callable[[], Answer]) -> Answer:
         """Call `work` once for the latest briefing, since the terms and the diagnostics both need

@@ -101,22 +101,25 @@ def _guarded_arm(site: SiteModels, index: int, floor: float) -> GuardedArm:
     return GuardedArm(site.layout.arms[index], rows, site.arm_weight[rows], events, floor)
 
 
-def compare(site: SiteModels, briefing: Briefing, floor: float = MIN_EFFECTIVE_SIZE) -> Discrepancy:
+def compare(
+    site: SiteModels, briefing: Briefing, floor: float = MIN_EFFECTIVE_SIZE, releases: int = 1
+) -> Discrepancy:
     """Compare a source with the target, as χ_k = mean ξ - mean ωU and its variance.
 
     U is the residual under the target's shared model.
 
     The target shapes the briefing, so whatever goes wrong with it gives zero weight: a refusal
-    would answer a question about the rows. An arm needs an effective size of `floor`.
+    would answer a question about the rows. An arm needs an effective size of `floor`. Under
+    `epsilon`, the budget is shared among as many `releases` as one row can be in.
     """
     study = site.study
     check_coding(site.all_rows, briefing.coding)
     if study.private:
         from site_app.privacy.release import private_counterpart  # OpenDP is slow to import
 
-        found = Counterpart(*private_counterpart(site.all_rows, study, briefing, floor))
+        found = Counterpart(*private_counterpart(site.all_rows, study, briefing, floor, releases))
         return discrepancy(study, briefing, found)
-    own = own_terms(site) if study.shares_own_estimates else empty()
+    own = site.for_any_target(lambda: own_terms(site)) if study.shares_own_estimates else empty()
     found = counterpart(site, briefing, floor)
     return discrepancy(study, briefing, found).model_copy(update={"own": own})
 

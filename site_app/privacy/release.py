@@ -15,12 +15,16 @@ _CLEAR = 3.0  # a noisy count is trusted this many standard deviations above 0
 
 
 def private_counterpart(
-    cohort: Cohort, study: Study, briefing: Briefing, floor: float
+    cohort: Cohort, study: Study, briefing: Briefing, floor: float, releases: int = 1
 ) -> tuple[Array, Array, Array, Array]:
-    """Compute the means, covariances, sizes and support of a `Counterpart` in one noisy release."""
+    """Compute the means, covariances, sizes and support of a `Counterpart` in one noisy release.
+
+    A row that is in m `releases` moves them together √m times as far, so each gets that much more
+    noise, and all of them cost the study's epsilon once.
+    """
     assert study.epsilon is not None
     assert study.delta is not None
-    scale = noise.noise_scale(study.epsilon, study.delta)
+    scale = noise.noise_scale(study.epsilon, study.delta) * releases**0.5
     noisy = noise.add_noise(arm_sums(cohort, study, briefing), scale)
     return from_sums(noisy, scale, Layout.of(study), briefing, floor)
 

@@ -1,6 +1,6 @@
 """The published result. Everything here is on the reported scale, and NaN where there is none."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
@@ -10,6 +10,12 @@ from study_protocol.base.records import Floats, FloatsWithGaps, Record
 from study_protocol.inference.arrays import empty, require_shapes
 from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
+
+# Why a target did not run an analysis: its rows, a rule of its policy, or it was left out.
+Skip = Literal[
+    "data", "left_out", "min_rows", "min_events", "max_parameters_per_row", "min_difference"
+]
+Blocked = Literal["own", "all"]  # which of an analysis's sums a source made unreadable
 
 
 class Estimates(Record):
@@ -62,6 +68,15 @@ class Counts(Record):
     regions: int = 1
 
 
+class Further(Record):
+    """The results of a study's further analyses by name, and what became of the others."""
+
+    categories: dict[str, tuple[str, ...]] = Field(default_factory=dict)  # the target's
+    fusions: dict[str, "Fusion"] = Field(default_factory=dict)
+    skipped: dict[str, Skip] = Field(default_factory=dict)
+    blocked: dict[str, Blocked] = Field(default_factory=dict)
+
+
 class Fusion(Record):
     """The whole result of a run, as the coordinator publishes it and each site checks it."""
 
@@ -80,6 +95,7 @@ class Fusion(Record):
     multiplier: Floats  # (quantities,): a source's weight is this times its own raw weight
     arm_multipliers: Floats = Field(default_factory=empty)  # likewise, by arm, for single arms
     inverse_tolerance: Floats  # 1 / c, as given or as cross-validation chose it
+    further: Further | None = None  # if the study has several analyses, and this is the main one
 
     def check(self, study: Study) -> None:
         """Raise `ProtocolError` unless the result has the study's shapes and possible values."""

@@ -53,10 +53,10 @@ def expand(
 ) -> dict[str, Analysis]:
     """Return a study's analyses by name: the main one, subgroups, listed ones and other targets.
 
-    `sites` are all the study's sites, and their order is that of each analysis's sources. A
-    subgroup variable that waits for the target's `categories` has no analyses without them.
+    `sites` are all the study's sites, its target first. A subgroup variable that waits for the
+    target's `categories` has no analyses without them.
     """
-    main = Analysis(MAIN, "main", study, _sites_of(study, sites))
+    main = Analysis(MAIN, "main", study, tuple(sites))
     further = [
         *_subgroups(main, categories or {}),
         *(
@@ -76,6 +76,11 @@ def expand(
     return {analysis.name: analysis for analysis in (main, *further)}
 
 
+def releases_per_row(study: Study) -> int:
+    """Count the analyses that one row can be in. It is in one subgroup of each variable at most."""
+    return 1 + len(study.splits) + len(study.listed)
+
+
 def open_variables(study: Study) -> list[str]:
     """List the subgroup variables whose categories only the target's rows can give."""
     return [name for name, split in study.splits.items() if not split]
@@ -90,8 +95,8 @@ def _site(name: str, sites: Iterable[str]) -> str:
 
 def _sites_of(study: Study, sites: Sequence[str]) -> tuple[str, ...]:
     target = _site(study.target, sites)
-    wanted = sites if study.sources is None else [_site(name, sites) for name in study.sources]
-    return target, *(site for site in sites if site != target and site in wanted)
+    named = sorted(sites, key=label_key) if study.sources is None else study.sources
+    return target, *(site for name in named if (site := _site(name, sites)) != target)
 
 
 def _subgroups(main: Analysis, categories: Categories) -> Iterator[Analysis]:

@@ -78,19 +78,12 @@ def _simulate(federation: "Federation", options: Namespace, caption: str) -> "Re
     else:
         from veilsurv.flower.local import run_locally as engine
 
-    if not options.each_target:
-        with counting("Running", None) as work:
-            return engine(federation, work.say).annotated(caption=caption)
-    with counting("Targets", len(federation.cohorts)) as work:
+    with counting("Running", None) as work:
 
         def analyse(turn: "Federation") -> "Result":
-            found = engine(turn, lambda text: work.status(f"{turn.study.target}: {text}"))
-            work.advance()
-            return found.annotated(caption=caption)
+            return engine(turn, work.say).annotated(caption=caption)
 
-        regions = federation.each_target(analyse)
-        work.advance(len(regions.skipped))
-    return regions
+        return federation.each_target(analyse) if options.each_target else analyse(federation)
 
 
 def _deliver(

@@ -1,22 +1,26 @@
 """The analysis in one process with a plain sum, for someone who holds all rows."""
 
 import os
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
 from pydantic import ValidationError
 from threadpoolctl import threadpool_limits
 
+from site_app.analyses import SiteAnalyses
 from site_app.models.learners import Estimators
 from site_app.reading import EVERY_SITE, Data, SiteMapping
 from study_protocol.base.errors import InputError, explain
+from study_protocol.base.records import Array
+from study_protocol.plan.analyses import MAIN, releases_per_row
 from study_protocol.plan.keys import CUSTOM
 from study_protocol.plan.study import Study
 from veilsurv.local.federation import Federation, with_subjects
 from veilsurv.local.pipeline import Pipeline
 from veilsurv.output.run_record import RunRecord
 from veilsurv.results.regions import Regions
-from veilsurv.results.result import Result
+from veilsurv.results.result import Local, Result
 
 Tables = Data | Mapping[str, Data]
 StudyLike = Study | str | os.PathLike[str] | None
@@ -51,7 +55,8 @@ def fit(
     Returns
     -------
     Result
-        The estimates, weights, bands, tipping table and each site's diagnostics.
+        The estimates, weights, bands, tipping table and each site's diagnostics. With `targets`,
+        `subgroups` or `analyses` in the study, its `analyses` hold a `Result` for each.
 
     Raises
     ------
@@ -94,16 +99,28 @@ def fit_each_target(
 def analyse(federation: Federation, estimators: Estimators | None = None) -> Result:
     """Check the federation's data, and compute its result with a plain sum."""
     federation.check()
-    pipeline = Pipeline(federation.study, federation.cohorts, estimators)
-    names = [cohort.name for cohort in federation.cohorts]
+    study, plan, local = federation.study, federation.plan, federation.unfit()
+    sites = {cohort.name: SiteAnalyses(cohort, estimators) for cohort in federation.cohorts}
+    fusions, weights = {}, defaultdict[str, dict[str, Array]](dict)
     with threadpool_limits(1):  # the matrices are small, and threads only slow them down
-        fusion, weights = pipeline.fusion()
+        for name, analysis in plan.running.items():
+            cohorts = [sites[site].cohort(analysis) for site in analysis.sites]
+            models = [sites[site].models(analysis) for site in analysis.sites]
+            pipeline = Pipeline(
+                analysis.study, cohorts, estimators, models, releases_per_row(study)
+            )
+            fusions[name], found = pipeline.fusion()
+            for site, own in zip(analysis.sources, found, strict=True):
+                weights[site][name] = own
+            local[name] = Local(pipeline.diagnostics(), pipeline.comparators())
+        main = local.pop(MAIN)
         return Result.assemble(
-            RunRecord.of(federation.study, "fit", names),
-            fusion,
-            dict(zip(names[1:], weights, strict=True)),
-            pipeline.diagnostics(),
-            pipeline.comparators(),
+            RunRecord.of(study, "fit", list(sites)),
+            plan.gathered(fusions, {}),
+            {site: plan.joined_weights(own) for site, own in weights.items()},
+            main.diagnostics,
+            main.comparators,
+            local,
         )
 
 

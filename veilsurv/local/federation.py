@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Self
 
+from site_app.analyses import SiteAnalyses, check_analysis
 from site_app.cohort import Cohort
 from site_app.custody.policy import Policy
 from site_app.estimation.target import shared_encoding
@@ -19,13 +20,14 @@ from site_app.reading import (
     read_federation,
     stated_unit,
 )
-from site_app.review.readiness import check_rows
 from study_protocol.base.errors import DataError, InputError, gathering
 from study_protocol.base.files import read_settings
 from study_protocol.base.labels import label_key
+from study_protocol.inference.analysis_plan import AnalysisPlan
+from study_protocol.plan.analyses import MAIN, Analysis
 from study_protocol.plan.study import Study
 from veilsurv.results.regions import Regions
-from veilsurv.results.result import Result
+from veilsurv.results.result import Local, Result
 
 _SECOND_FILE = " A subject-level file, such as ADSL, goes after --subjects."
 
@@ -64,46 +66,61 @@ class Federation:
 
     def check(self) -> None:
         """Raise `DataError` for whatever would stop a site in the middle of a run."""
-        if self._problems:
-            raise DataError(*self._problems)
+        if problems := self._problems[MAIN]:
+            raise DataError(*problems)
 
     @cached_property
-    def _problems(self) -> list[str]:
-        target, problems = self.cohorts[0], list[str]()
-        with gathering(problems):
-            check_rows(self.cohorts, self.study)
-        shared = shared_encoding(target, self.study)
-        stating = next((c for c in self.cohorts if stated_unit(c.coding)), target)
-        for cohort in self.cohorts:
-            with gathering(problems):
-                check_coding(cohort, target.coding)
-                check_unit(cohort, stating.coding, stating.name)
-            with gathering(problems):
-                check_types(cohort, shared)
-                check_design(len(cohort), len(shared.columns))
-                check_design(len(cohort), len(learn_encoding(cohort).columns))
-        return problems
+    def _whole_plan(self) -> AnalysisPlan:
+        categories = SiteAnalyses(self.cohorts[0]).categories(self.study)
+        return AnalysisPlan.of(self.study, [c.name for c in self.cohorts], (), categories)
 
-    def with_target(self, name: str) -> Self:
-        """Return the same sites with another target.
+    @cached_property
+    def _problems(self) -> dict[str, list[str]]:
+        sites = {cohort.name: SiteAnalyses(cohort) for cohort in self.cohorts}
+        return {
+            name: _problems_of(analysis, [sites[site].cohort(analysis) for site in analysis.sites])
+            for name, analysis in self._whole_plan.analyses.items()
+        }
 
-        They are read anew, as a target is read strictly.
-        """
-        others = [c.name for c in self.cohorts if label_key(c.name) != label_key(name)]
-        study = self.study.replace(target=name, sources=others if self.study.sources else None)
-        return self if study == self.study else type(self)(study, self.data, self.mappings)
+    @property
+    def plan(self) -> AnalysisPlan:
+        """The study's analyses, of which those that the rows cannot support are skipped."""
+        return self._whole_plan.skipping(dict.fromkeys(self.unfit(), "data"))
+
+    def unfit(self) -> dict[str, Local]:
+        """Return the cause for each further analysis that the rows cannot support."""
+        problems = self._problems.items()
+        return {name: Local(cause=" ".join(own)) for name, own in problems if own and name != MAIN}
+
+    def _led_by(self, name: str, also: Sequence[str]) -> Self:
+        """Return the same sites with the target `name`, and `also` as further targets."""
+        others = [c.name for c in self.cohorts if c.name != name]
+        sources = others if self.study.sources else None
+        study = self.study.replace(target=name, sources=sources, targets=also or None)
+        led = type(self)(study, self.data, self.mappings)
+        if name == self.cohorts[0].name:  # otherwise they are read anew, with the target first
+            vars(led)["cohorts"] = self.cohorts
+        return led
 
     def each_target(self, analyse: Callable[[Self], Result]) -> Regions:
-        """Run `analyse` with each site as the target in turn, skipping those that cannot be one."""
-        results, skipped = {}, {}
-        for cohort in self.cohorts:
-            turn = self.with_target(cohort.name)
+        """Run `analyse` with every site as a target, skipping those that cannot be one.
+
+        One run serves them all. Under `epsilon` each has its own, since a target gets no noise.
+        """
+        names = [cohort.name for cohort in self.cohorts]
+        results, skipped = dict[str, Result](), dict[str, str]()
+        while left := [name for name in names if name not in {*results, *skipped}]:
+            also = [] if self.study.private else left[1:]
+            turn = self._led_by(left[0], also)
             try:
                 turn.check()
             except DataError as error:
-                skipped[cohort.name] = " ".join(error.problems)
-            else:
-                results[cohort.name] = analyse(turn)
+                skipped[left[0]] = " ".join(error.problems)
+                continue
+            found = analyse(turn)
+            results[left[0]] = found.without_other_targets()
+            results |= {name: found.analyses[name] for name in also if name in found.analyses}
+            skipped |= {name: why for name, why in found.skipped.items() if name in also}
         if not results:
             raise DataError(*skipped.values())
         return Regions(results, skipped)
@@ -125,6 +142,24 @@ class Federation:
             f"{'every site' if len(sites) == len(self.cohorts) else ', '.join(sites)} refuse."
             for rule, sites in sites_by_breach.items()
         ]
+
+
+def _problems_of(analysis: Analysis, cohorts: Sequence[Cohort]) -> list[str]:
+    """List what would stop one analysis of these rows, which have the target's first."""
+    study, target, problems = analysis.study, cohorts[0], list[str]()
+    with gathering(problems):
+        check_analysis(analysis, cohorts)
+    shared = shared_encoding(target, study)
+    stating = next((c for c in cohorts if stated_unit(c.coding)), target)
+    for cohort in cohorts:
+        with gathering(problems):
+            check_coding(cohort, target.coding)
+            check_unit(cohort, stating.coding, stating.name)
+        with gathering(problems):
+            check_types(cohort, shared)
+            check_design(len(cohort), len(shared.columns))
+            check_design(len(cohort), len(learn_encoding(cohort).columns))
+    return problems
 
 
 def with_subjects(

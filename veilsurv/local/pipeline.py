@@ -35,11 +35,13 @@ class Pipeline:
     study: Study
     cohorts: Sequence[Cohort]
     estimators: Estimators | None = None
+    models: Sequence[SiteModels] = ()  # if other analyses share them
+    releases: int = 1  # among which `epsilon` is shared
 
     @cached_property
     def sites(self) -> list[SiteModels]:
         """Each site's models, the target's first."""
-        return [SiteModels(cohort, self.study, self.estimators) for cohort in self.cohorts]
+        return [*self.models] or [SiteModels(c, self.study, self.estimators) for c in self.cohorts]
 
     @cached_property
     def prepared(self) -> tuple[TargetSummary, Briefing]:
@@ -49,7 +51,8 @@ class Pipeline:
     @cached_property
     def discrepancies(self) -> list[Discrepancy]:
         """How each source compares with the target."""
-        return [compare(source, self.prepared[1]) for source in self.sites[1:]]
+        briefing = self.prepared[1]
+        return [compare(source, briefing, releases=self.releases) for source in self.sites[1:]]
 
     def total(self, study: Study) -> Array:
         """Add up the sources' terms in plain, as the encrypted sum would."""

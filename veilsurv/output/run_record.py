@@ -33,6 +33,11 @@ class RunRecord(Record):
     caption: str = ""  # what the data is, such as that it is synthetic
     attestation: Attestation | None = None  # of a run across machines: its id and signatures
 
+    def of_analysis(self, study: Study, sites: tuple[str, ...]) -> Self:
+        """Return the record of a further analysis. Rounds and signatures stay with the main one."""
+        own = {"study": study, "sites": sites, "rounds": (), "warnings": (), "attestation": None}
+        return self.model_copy(update=own)
+
     @classmethod
     def of(cls, study: Study, mode: Mode, sites: Sequence[str], **more: Any) -> Self:
         """Record a run that finishes now, with the versions of the libraries that are installed."""

@@ -1,10 +1,9 @@
 """What a report reads. `Result` and `Regions` add saving and drawing to these."""
 
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from study_protocol.inference.decision import finding
 from study_protocol.inference.results import Counts
 from study_protocol.plan.study import Study
 from veilsurv.output.run_record import RunRecord
+from veilsurv.report.outline import Listing, folder_name
 from veilsurv.report.rows import Row, Rows
 
 
@@ -29,6 +29,7 @@ class Context(Record):
     least_bound: float = 0.0  # that the data allow
     level_contradicted: bool = False
     lenders: dict[str, tuple[int, ...]] = Field(default_factory=dict)  # as in `Fusion`
+    analyses: tuple[Listing, ...] = ()  # the further ones, whether they ran or not
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,11 +44,23 @@ class ResultView:
     tipping: pd.DataFrame = field(default_factory=pd.DataFrame)
     consistency: pd.DataFrame = field(default_factory=pd.DataFrame)
     context: Context = field(default_factory=Context)
+    analyses: Mapping[str, Self] = field(default_factory=dict)
 
     @property
     def study(self) -> Study:
         """The study that was run."""
         return self.run.study
+
+    @property
+    def skipped(self) -> dict[str, str]:
+        """Why each further analysis that is not among `analyses` could not be run."""
+        return {found.name: found.remark for found in self.context.analyses if found.skipped}
+
+    @property
+    def folders(self) -> dict[str, str]:
+        """Where each further analysis that ran is saved, within this result's folder."""
+        ran = (found.name for found in self.context.analyses if not found.skipped)
+        return {name: f"analyses/{folder_name(at, name)}" for at, name in enumerate(ran, 1)}
 
     @cached_property
     def rows(self) -> Rows:
@@ -170,8 +183,5 @@ class RegionsView:
 
     @property
     def folders(self) -> dict[str, str]:
-        """Each result's subfolder. The number keeps them apart whatever the names are."""
-        return {
-            name: f"{number:02}-{re.sub(r'[^a-z0-9]+', '-', name.lower()).strip('-')[:40]}"
-            for number, name in enumerate(self.results, 1)
-        }
+        """Each result's subfolder."""
+        return {name: folder_name(number, name) for number, name in enumerate(self.results, 1)}

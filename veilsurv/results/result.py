@@ -9,9 +9,12 @@ from typing import TYPE_CHECKING, Any, Self
 from site_app.review.diagnostics import SiteDiagnostics
 from study_protocol.base.files import newest_format
 from study_protocol.base.records import Array
+from study_protocol.inference.analysis_plan import AnalysisPlan
 from study_protocol.inference.results import Band, Estimates, Fusion
+from study_protocol.plan.analyses import MAIN
 from veilsurv.output import storage
 from veilsurv.output.run_record import RunRecord
+from veilsurv.report.outline import Listing
 from veilsurv.report.renderer import Renderer
 from veilsurv.report.view import Context, ResultView
 from veilsurv.results import tables
@@ -22,6 +25,22 @@ if TYPE_CHECKING:
 Comparators = tuple[Mapping[str, Estimates], Mapping[str, Band]]
 _TABLES = ("estimates", "weights", "bands", "tipping", "consistency")
 _DIAGNOSTICS_FORMAT = 3
+
+
+@dataclass(frozen=True)
+class Local:
+    """What is known of an analysis only where its rows are. `cause` is why it was skipped."""
+
+    diagnostics: Sequence[SiteDiagnostics] = ()
+    comparators: Comparators = ({}, {})
+    cause: str = ""
+
+
+def plan_of(run: RunRecord, fusion: Fusion) -> AnalysisPlan:
+    """Return the analyses of the run that gave `fusion`."""
+    without = run.attestation.without if run.attestation else ()
+    categories = fusion.further.categories if fusion.further else {}
+    return AnalysisPlan.of(run.study, run.sites, without, categories).as_in(fusion)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +54,7 @@ class Result(ResultView):
     - `tipping`: bias_bound, estimate, lower, upper, borrowed, for the primary result.
     - `consistency`: the target beside all regions, if `methods` has "overall".
     - `diagnostics`: by site, for the sites whose rows were on this machine.
+    - `analyses`: the `Result` of each further analysis, by name. `skipped` says why any is not.
 
     With `arms` in the study, each table ends with a column `arm`.
     """
@@ -47,8 +67,55 @@ class Result(ResultView):
         weights: Mapping[str, Array],
         diagnostics: Sequence[SiteDiagnostics] = (),
         comparators: Comparators = ({}, {}),
+        local: Mapping[str, Local] | None = None,
     ) -> Self:
-        """Build a result's tables from the fusion, the sources' weights and the comparators."""
+        """Build a result's tables from the fusion, the sources' weights and the comparators.
+
+        With further analyses, each site's `weights` are those of all of them, and `local` has
+        what else is known of each on this machine.
+        """
+        if fusion.further is None:
+            return cls._of_one(run, fusion, weights, diagnostics, comparators)
+        plan, results = plan_of(run, fusion), {}
+        known = {MAIN: Local(diagnostics, comparators), **(local or {})}
+        for analysis, own in plan.parts(fusion):
+            name, extra = analysis.name, known.get(analysis.name, Local())
+            slot = plan.weight_slots[name]
+            theirs = {site: weights[site][slot] for site in analysis.sources if site in weights}
+            record = run if name == MAIN else run.of_analysis(analysis.study, analysis.sites)
+            results[name] = cls._of_one(record, own, theirs, extra.diagnostics, extra.comparators)
+        listings = tuple(
+            Listing(
+                **{key: getattr(analysis, key) for key in ("name", "kind", "variable", "level")},
+                skipped=plan.skipped.get(name),
+                cause=known.get(name, Local()).cause,
+                blocked=fusion.further.blocked.get(name),
+            )
+            for name, analysis in plan.analyses.items()
+            if name != MAIN
+        )
+        return results.pop(MAIN)._listing(listings, results)
+
+    def _listing(self, listings: Sequence[Listing], results: Mapping[str, Self]) -> Self:
+        context = self.context.model_copy(update={"analyses": tuple(listings)})
+        ran = {found.name: results[found.name] for found in listings if not found.skipped}
+        return replace(self, context=context, analyses=ran)
+
+    def without_other_targets(self) -> Self:
+        """Return the result that the study would give without its key `targets`."""
+        kept = [found for found in self.context.analyses if found.kind != "target"]
+        alone = self.annotated(study=self.study.replace(targets=None))
+        return alone._listing(kept, self.analyses)
+
+    @classmethod
+    def _of_one(
+        cls,
+        run: RunRecord,
+        fusion: Fusion,
+        weights: Mapping[str, Array],
+        diagnostics: Sequence[SiteDiagnostics],
+        comparators: Comparators,
+    ) -> Self:
         study, (estimates, bands) = run.study, comparators
         methods = {"fed": fusion.fed, "target": fusion.target, **fusion.others, **estimates}
         return cls(
@@ -69,8 +136,10 @@ class Result(ResultView):
         )
 
     def annotated(self, **changes: Any) -> Self:
-        """Return a copy with fields of `run` changed."""
-        return replace(self, run=self.run.model_copy(update=changes))
+        """Return a copy with fields of `run` changed. The date and caption reach every analysis."""
+        shared = {key: changes[key] for key in changes.keys() & {"finished", "caption"}}
+        analyses = {name: own.annotated(**shared) for name, own in self.analyses.items()}
+        return replace(self, run=self.run.model_copy(update=changes), analyses=analyses)
 
     def summary(self) -> str:
         """Return the conclusion in words, and the main tables."""
@@ -98,7 +167,13 @@ class Result(ResultView):
         """Return the files that `load` reads, by name."""
         sites = [found.model_dump(mode="json") for found in self.diagnostics.values()]
         present = [name for name in _TABLES if name in _TABLES[:3] or len(getattr(self, name))]
+        further = {
+            f"{folder}/{file}": content
+            for name, folder in self.folders.items()
+            for file, content in storage.with_manifest(self.analyses[name].data_files()).items()
+        }
         return {
+            **further,
             **{f"{name}.csv": storage.to_csv(getattr(self, name)) for name in present},
             "context.json": storage.to_json(self.context.model_dump(mode="json")),
             "diagnostics.json": storage.to_json(
@@ -142,4 +217,7 @@ class Result(ResultView):
             )
         sites = storage.read_json(folder, "diagnostics.json", _DIAGNOSTICS_FORMAT)["sites"]
         diagnostics = {found["site"]: SiteDiagnostics.model_validate(found) for found in sites}
-        return cls(run, diagnostics=diagnostics, **parts)
+        main = cls(run, diagnostics=diagnostics, **parts)
+        return replace(
+            main, analyses={n: cls.load(folder / own) for n, own in main.folders.items()}
+        )
