@@ -64,6 +64,9 @@ class Cohort:
     For a study's further analyses, `selectors` are the columns that pick their rows from these,
     and `others` the rows of those that read the file in another way, by name. `numbers` are the
     rows' numbers in the file, which show whom two analyses share.
+
+    `measured` has the numbers of other columns for which the study gives a `range`, to hold against
+    it. They are not in the rows' order, and those of `where` include the rows that it leaves out.
     """
 
     name: str
@@ -81,6 +84,7 @@ class Cohort:
     selectors: tuple[Covariate, ...] = ()
     others: Mapping[str, "Cohort"] = field(default_factory=dict)
     numbers: Array | None = None
+    measured: tuple[Covariate, ...] = ()
 
     def __len__(self) -> int:
         return len(self.time)

@@ -27,27 +27,41 @@ from study_protocol.plan.layout import Layout, transform
 from study_protocol.plan.study import Study
 
 
-def check_target(cohort: Cohort, study: Study) -> None:
-    """Raise `DataError` unless `cohort` can be the study's target."""
+def check_target(cohort: Cohort, study: Study, *, at_site: bool = False) -> None:
+    """Raise `DataError` unless `cohort` can be the study's target.
+
+    `at_site`, the advice is for a steward, who can change the mapping but not the study.
+    """
     layout, cohort = Layout.of(study), reaching_horizon(cohort, study.horizon)
     problems, ends = [], []
     for arm, name in enumerate(layout.arms):
         rows = cohort.arm == arm
         if rows.sum() < MIN_ARM:
+            key = "arms" if study.arms else "treated"
+            advice = (
+                "the arms' codes, and recode them under [codes] in the mapping if need be"
+                if at_site
+                else f"`{key}` and `control`, or choose another target"
+            )
             problems.append(
                 f"The target {cohort.name!r} has {rows.sum()} rows in the {name} arm (column "
-                f"{study.treatment!r}) and needs at least {MIN_ARM} in each. Check "
-                f"`{'arms' if study.arms else 'treated'}` and `control`, or choose another target."
+                f"{study.treatment!r}) and needs at least {MIN_ARM} in each. Check {advice}."
             )
         elif (end := followed_until(cohort, rows)) < study.horizon * (1 - ROUNDING):
             ends.append((end, name))
     if ends:
         end, name = min(ends)
+        advice = (
+            f". If the times are not in {study.time_unit or 'the unit of the horizon'}, give their "
+            f"{'`time_unit`' if study.time_unit else '`scale`'} in the mapping. If they are, tell "
+            "the coordinator"
+            if at_site
+            else "; lower `horizon` and `times` to that or less"
+        )
         problems.append(
             f"The horizon {study.horizon:g} is past the follow-up of the target {cohort.name!r}: "
             f"0 rows of its {name} arm get that far (column {study.time_column!r}). The "
-            f"last supported time is {_rounded_up(end)}; lower `horizon` and `times` to that "
-            "or less."
+            f"last supported time is {_rounded_up(end)}{advice}."
         )
     if problems:
         raise DataError(*problems)

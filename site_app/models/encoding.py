@@ -105,7 +105,8 @@ def check_types(cohort: Cohort, encoding: Encoding) -> None:
         if covariate.name in numeric and covariate.labels is not None and filled:
             raise DataError(
                 f"{cohort.name}: column {covariate.name!r} holds text in {counted(filled)} here "
-                "but numbers at the target. Recode it, or declare its `levels` in the study."
+                "but numbers at the target. Recode it under [codes] in its mapping, or declare its "
+                "`levels` in the study."
             )
 
 

@@ -81,6 +81,16 @@ def describe_mapping(mapping: SiteMapping) -> list[str]:
         where = subjects.file if isinstance(subjects.file, str) else "the same file"
         joined = f"Subject-level columns are joined from {where}."
         sentences.append(" ".join([joined, *_describe_layout(subjects)]))
+    endpoints = {f"Follow-up for {name!r}": own for name, own in mapping.follow_up.items()}
+    for what, own in {"Follow-up": mapping, **endpoints}.items():
+        if own.follow_up_columns:
+            sentences.append(
+                f"{what} is read from {' to '.join(map(repr, own.follow_up_columns))}."
+            )
+    for name in dict.fromkeys([*mapping.scale, *mapping.offset]):
+        scale, offset = mapping.conversion(name) or (1, 0)
+        added = f", {'plus' if offset > 0 else 'minus'} {abs(offset):g}" if offset else ""
+        sentences.append(f"{name!r} is {mapping.own_name(name)!r} times {scale:g}{added}.")
     if mapping.time_unit:
         sentences.append(f"Times are in {mapping.time_unit}.")
     if mapping.no_competing_events:

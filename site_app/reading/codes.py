@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from site_app.reading.advice import change_study, codes_table, either, recode
 from site_app.reading.column import Column
 from site_app.reading.reading import Reading
 from study_protocol.base.errors import DataError, suggest
@@ -52,12 +53,32 @@ def _require_matches(
 ) -> None:
     """Raise `DataError` for a declared code that matches nothing, as it is probably misspelt."""
     if problems := [*_unmatched(reading, column, declared)]:
-        raise DataError(*(f"{problem} Correct the code{advice}." for problem in problems))
+        fix = either(reading, site=_recoding(reading, column), study="Correct the code.")
+        otherwise = f" If this site has none, {advice}." if advice else ""
+        raise DataError(*(f"{problem} {fix}{otherwise}" for problem in problems))
+
+
+def _recoding(reading: Reading, column: Column) -> str:
+    """Advise a site to recode its arms or its outcomes, and list the study's codes for them."""
+    study = reading.study
+    meanings: dict[str, Sequence[str] | None]
+    if column.role == study.treatment:
+        treated = study.arms or study.treated
+        meanings = {"treated": treated or ["1"], "control": study.control if treated else ["0"]}
+    elif study.censor_column:
+        meanings = {"an event": ["0"], "censoring": ["1"]}
+    else:
+        censored = study.censored_values if study.event_values else ["0"]
+        meanings = {"an event": study.event_values or ["1"], "censoring": censored}
+    if column.role != study.treatment:
+        meanings["a competing event"] = study.competing_values
+    return recode(column.role, meanings.items())
 
 
 def _refuse_others(reading: Reading, column: Column, others: Array, advice: str) -> None:
     reading.rejected = reading.rejected | others[column.codes]
     if others.any():
+        advice = either(reading, site=_recoding(reading, column), study=advice)
         reading.doubt(f"Column {column.name!r} holds {column.listing()}. {advice}")
 
 
@@ -84,7 +105,7 @@ def read_arms(reading: Reading) -> Array:
     if others.any() or not reading.at_source:  # a source may lack an arm
         lacking = reading.at_source and not study.control
         with reading.doubting():
-            advice = ", or declare `control` too if this site has none" if lacking else ""
+            advice = change_study(reading, "declare `control` too") if lacking else ""
             _require_matches(reading, column, keys, advice)
     arms = [[code] for code in study.arms] if study.arms else [study.treated or ()]
     treated = [column.among(codes) for codes in arms]
@@ -97,8 +118,14 @@ def read_arms(reading: Reading) -> Array:
         control = others & column.among([implied])
         if (others & ~control).any():
             reading.doubt(
-                f"Column {column.name!r} has more than two arms: {column.listing()}. Say which "
-                "form the control arm with `control` in the study; rows in neither are left out."
+                f"Column {column.name!r} has more than two arms: {column.listing()}. "
+                + either(
+                    reading,
+                    site=f"Give each arm one code under {codes_table(column.role)}. If there truly "
+                    "are more, ask the coordinator to name the control arm with `control`.",
+                    study="Say which form the control arm with `control` in the study; rows in "
+                    "neither are left out.",
+                )
             )
     return _per_row(column, [control, *treated, others], [*range(len(arms) + 1), NEITHER])
 
@@ -133,7 +160,7 @@ def _check_competing(reading: Reading, column: Column, others: Array, competing:
     Only a stray code stops the reading. `review.readiness` judges a site that has none.
     """
     if (others & ~column.among(NO)).any():
-        advice = ", or say no_competing_events = true in the mapping if this site has none"
+        advice = "say no_competing_events = true in the mapping"
         with reading.doubting():
             codes = {"competing_values": reading.study.competing_values or ()}
             _require_matches(reading, column, codes, "" if competing.any() else advice)
@@ -148,10 +175,14 @@ def _check_competing(reading: Reading, column: Column, others: Array, competing:
 
 
 def _yes_or_no_events(reading: Reading, column: Column, others: Array) -> tuple[Array, Array]:
-    if "cens" in column.name.casefold():
+    if not column.recoding and ("cens" in (name := column.name.casefold()) or name == "cnsr"):
+        fix = either(
+            reading,
+            site=f"swap 0 and 1 under {codes_table(column.role)}",
+            study="name it as `censor_column` instead of `event`",
+        )
         reading.note_file(
-            f"Column {column.name!r} is read with 1 as the event. If 1 means censored, name it as "
-            "`censor_column` instead of `event`."
+            f"Column {column.name!r} is read with 1 as the event. If 1 means censored, {fix}."
         )
     _refuse_others(
         reading,
@@ -169,7 +200,7 @@ def _declared_events(reading: Reading, column: Column, others: Array) -> tuple[A
     with reading.doubting():
         if others.any():
             lacking = reading.at_source and not censored
-            advice = ", or declare `censored_values` too if this site has none" if lacking else ""
+            advice = change_study(reading, "declare `censored_values` too") if lacking else ""
             _require_matches(reading, column, declared, advice)
         elif not reading.at_source and not column.among(events).any():  # a source may have none
             _require_matches(reading, column, {"event_values": events})
@@ -177,16 +208,19 @@ def _declared_events(reading: Reading, column: Column, others: Array) -> tuple[A
             for problem in _unmatched(reading, column, declared):
                 reading.note_file(problem)
     if censored:
-        fault = "in neither `event_values` nor `censored_values`. Add the code to one of them."
-        reading.reject(column, others, fault)
+        fix = either(reading, site=_recoding(reading, column), study="Add the code to one of them.")
+        reading.reject(column, others, f"in neither `event_values` nor `censored_values`. {fix}")
         return column.among(events), column.among(censored)
 
     def several(ours: Array) -> str | None:
         if only_code(column, others, ours):
             return None
+        fix = change_study(reading, "list it under `competing_values`")
+        if reading.own and reading.study.competing_values:
+            fix = f"recode it under {codes_table(column.role)}"
         return (
             f"Column {column.name!r}: the codes {column.listing(ours)} all count as censoring. If "
-            "one is a competing event, list it under `competing_values`."
+            f"one is a competing event, {fix}."
         )
 
     reading.note(others[column.codes], several)
@@ -202,7 +236,11 @@ def _censor_flags(reading: Reading, column: Column, others: Array) -> tuple[Arra
     reading.reject(
         column,
         others & ~positive,
-        "with neither 0 (event) nor a positive whole number (censored). Recode them, or use "
-        "`event` with `event_values`.",
+        "with neither 0 (event) nor a positive whole number (censored). "
+        + either(
+            reading,
+            site=_recoding(reading, column),
+            study="Recode them, or use `event` with `event_values`.",
+        ),
     )
     return column.among(NO), column.among(YES) | positive

@@ -65,8 +65,9 @@ def check_coding(source: Cohort, target_coding: str) -> None:
     pairs = zip(source.coding.split("."), target_coding.split("."), _ADVICE, strict=False)
     problems = [
         f"{source.name}: {what} has another code here than at the target, so the code in `{key}` "
-        "may mean the opposite at one of them. Find out how each codes it, recode one under "
-        f"[codes] in its mapping, and name the common code as `{other}` in the study."
+        "may mean the opposite at one of them. Find out how each codes it, and recode one under "
+        f"[codes] in its mapping. A study that names the common code as `{other}` catches this "
+        "earlier."
         for ours, theirs, (what, key, other) in pairs
         if ours and theirs and ours != theirs
     ]
@@ -86,6 +87,7 @@ def check_unit(site: Cohort, other_coding: str, other: str) -> None:
     ours, theirs = stated_unit(site.coding), stated_unit(other_coding)
     if ours and theirs and ours != theirs:
         raise DataError(
-            f"{site.name}: times are in {ours} here but in {theirs} at {other}. Set `time_unit` "
-            "and convert_time = true in the study, or export every site's times in one unit."
+            f"{site.name}: times are in {ours} here but in {theirs} at {other}. Convert one "
+            "site's with a `scale` for the time column in its mapping, or export them in one unit. "
+            "A study with `time_unit` and convert_time = true converts them all."
         )

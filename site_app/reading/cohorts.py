@@ -8,22 +8,23 @@ import pandas as pd
 
 from site_app.cohort import Cohort, Covariate, stratified
 from site_app.reading import codes, selection, structure
+from site_app.reading.adapting import as_exported, follow_up_notes, for_study, unused_entries
 from site_app.reading.choices import Choices
 from site_app.reading.coding import codings
 from site_app.reading.covariates import read_covariate
 from site_app.reading.files.opening import Data, open_table
 from site_app.reading.follow_up import read_follow_up
 from site_app.reading.mapping import SiteMapping
+from site_app.reading.measurements import check_conversions
 from site_app.reading.missingness import Values, dropped_rows
 from site_app.reading.reading import Reading
 from site_app.reading.selectors import narrowed, read_selectors
 from site_app.reading.subjects import advice_on_subjects, with_subjects
 from site_app.reading.table import Request
 from site_app.reading.time_units import TITLE_COLUMN, UNIT_COLUMN
-from study_protocol.base.errors import DataError, StudyError, gathering, suggest
+from study_protocol.base.errors import DataError, StudyError, gathering
 from study_protocol.base.labels import label_key
 from study_protocol.base.records import Array
-from study_protocol.plan.codes import EVERY_COLUMN
 from study_protocol.plan.columns import PARAMETER_COLUMN
 from study_protocol.plan.populations import Condition, codes_in
 from study_protocol.plan.study import Study
@@ -40,19 +41,14 @@ class Read:
 
 def start_reading(data: Data, study: Study, choices: Choices, own: str | None) -> Reading:
     """Open the data for the columns that the study and the mapping need."""
-    mapping = choices.mapping
     if lost := study.lost_keys():
         raise StudyError(*lost)
+    agreed, mapping = study, for_study(choices.mapping, study)
+    study = as_exported(agreed, mapping)
     known = [*study.columns, *filter(None, [study.site]), PARAMETER_COLUMN, UNIT_COLUMN]
     known += [TITLE_COLUMN] if label_key(mapping.own_name(study.time or "")) == "aval" else []
-    known += [*structure.identifier_columns(study), *study.named_columns]
+    known += [*structure.identifier_columns(study), *agreed.named_columns]
     known += filter(None, [structure.entry_column(mapping.own_name(study.time or ""))])
-    allowed = set(map(label_key, [*known, EVERY_COLUMN]))
-    if unknown := [name for name in mapping.named_columns() if label_key(name) not in allowed]:
-        problems = [
-            f"The mapping names {n!r}, no column of the study.{suggest(n, known)}" for n in unknown
-        ]
-        raise DataError(*problems)
     wanted = [*dict.fromkeys(map(mapping.own_name, known))]
     words = [*wanted, own or study.target, *(study.arms or study.treated or ())]
     words += [
@@ -61,7 +57,7 @@ def start_reading(data: Data, study: Study, choices: Choices, own: str | None) -
     ]
     for lists in (study.levels, study.regions or {}):
         words += [value for values in lists.values() for value in values]
-    for _, condition in (*(study.where or {}).items(), *study.selecting):
+    for _, condition in (*(study.where or {}).items(), *agreed.selecting):
         words += codes_in(condition)
     outcome = [*map(mapping.own_name, (study.time_column, study.event_column))]
     table = open_table(data, request := Request(wanted, words, choices, essential=outcome))
@@ -72,7 +68,10 @@ def start_reading(data: Data, study: Study, choices: Choices, own: str | None) -
             "No comma, semicolon, tab or bar separates the header's cells, and none names a "
             f"column of the study: it reads {table.header[0][:80]!r}. Export the table as CSV."
         )
-    reading = Reading(with_subjects(table, data, study, request), study, choices, own)
+    table = with_subjects(table, data, study, request, [name for name, _ in agreed.selecting])
+    reading = Reading(table, agreed, choices, own)
+    for note in (*follow_up_notes(agreed, mapping), *unused_entries(mapping, known, table.header)):
+        reading.note_file(note)
     if reading.table.joined is None:
         reading.advice_on_columns = lambda: advice_on_subjects(data)
     return reading
@@ -159,6 +158,8 @@ def _read(
     reading.stop_at_problems()
     file_rows = _select(reading, from_file=not isinstance(data, pd.DataFrame), whole=whole)
     values, selectors = _read_values(reading), read_selectors(reading, study.selecting)
+    if not reading.problems:
+        check_conversions(reading)
     dropped = dropped_rows(reading, values)
     reading.stop_at_problems()
     everyone = Cohort(
@@ -182,10 +183,22 @@ def _read(
             notes=reading.notes(index),
             file_rows=int(file_rows[index]),
             coding=coding,
+            measured=_measured(reading, index),
         )
         for (index, ours), coding in zip(reading.sites(), codings(reading), strict=True)
     ]
     return Read(cohorts, reading.rows[~dropped], choices.settled())
+
+
+def _measured(reading: Reading, site: int) -> tuple[Covariate, ...]:
+    """Return a site's numbers in the columns that have a `range`, but are no covariates."""
+    study = reading.study
+    covariates = set(map(label_key, study.adjusted_for))
+    return tuple(
+        Covariate(name, values[sites == site])
+        for name, (values, sites) in reading.measured.items()
+        if study.variable(name).range and label_key(name) not in covariates
+    )
 
 
 def _select(reading: Reading, *, from_file: bool, whole: bool) -> Array:

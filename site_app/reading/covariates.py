@@ -5,8 +5,17 @@ import re
 import numpy as np
 
 from site_app.cohort import Covariate
+from site_app.reading.advice import (
+    by_column,
+    change_study,
+    codes_table,
+    either,
+    missing_codes,
+    recode,
+)
 from site_app.reading.column import NOT_AVAILABLE, Column, code_key
 from site_app.reading.follow_up import holds_dates
+from site_app.reading.mapping import toml_key
 from site_app.reading.measurements import holds_numbers, read_numbers
 from site_app.reading.reading import Reading
 from study_protocol.base.errors import DataError
@@ -29,7 +38,12 @@ def read_covariate(reading: Reading, name: str) -> Covariate:
         reading.reject(
             column,
             ~column.among(levels) & ~column.absent,
-            "not among the study's `levels` for it. Add the category there, or correct the cells.",
+            "not among the study's `levels` for it. "
+            + either(
+                reading,
+                site=recode(name, [("", levels)]),
+                study="Add the category there, or correct the cells.",
+            ),
         )
         return _categories(reading, column, column.among(levels))
     is_stratum = name not in reading.study.covariates
@@ -41,7 +55,7 @@ def read_covariate(reading: Reading, name: str) -> Covariate:
     kind = reading.choices.of_column(name, "kind", infer)
     found = len(reading.problems)
     with reading.doubting():
-        _refuse_identifiers_and_dates(column)
+        _refuse_identifiers_and_dates(reading, column)
     if len(reading.problems) > found:
         return Covariate(name, np.zeros(len(column.codes)))
     if kind == "categories":
@@ -49,21 +63,25 @@ def read_covariate(reading: Reading, name: str) -> Covariate:
             column,
             column.among(NOT_AVAILABLE - {"."}),
             "read as a category of that name. If they are missing, list the code under "
-            "`missing_values`.",
+            f"{missing_codes(reading, name)}.",
         )
         return _categories(reading, column, ~column.among(["", "."]) & ~column.declared_missing)
     if is_stratum:
         return _categories(reading, column, ~column.absent)
-    advice = ", or declare the column's `levels` if it is categorical"
+    advice = either(
+        reading,
+        site=f", or give each its number under [codes.{toml_key(name)}]",
+        study=", or declare the column's `levels` if it is categorical",
+    )
     column, values = read_numbers(reading, column, advice)
     if not column.by_labels:
         reading.note_cells(
             column,
             column.labelled() & ~column.absent,
             "with a value label, but read as numbers. If they are missing, list the code under "
-            "`missing_values`.",
+            f"{missing_codes(reading, name)}.",
         )
-    _note_general_codes(reading, column, values)
+    _note_general_codes(reading, column, column.numbers)
     return Covariate(name, values)
 
 
@@ -76,7 +94,7 @@ def _note_general_codes(reading: Reading, column: Column, values: Array) -> None
             column,
             column.declared_missing & among,
             "that `missing_values` made missing, although the value is an ordinary one here. If "
-            "it is meant for other columns, give `missing_values` by column.",
+            f"it is meant for other columns, {by_column(reading)}.",
         )
 
 
@@ -88,14 +106,15 @@ def _categories(reading: Reading, column: Column, present: Array) -> Covariate:
     if len(labels) > MAX_CATEGORIES:
         reading.doubt(
             f"Column {column.name!r} has {len(labels):,} categories and the limit is "
-            f"{MAX_CATEGORIES}. Group them, or leave the column out if it is an identifier."
+            f"{MAX_CATEGORIES}. Group them under {codes_table(column.role)}, or "
+            f"{change_study(reading, 'leave the column out')} if it is an identifier."
         )
     if len(labels) == 1 and labels[0] in (*YES, "x"):
         reading.note_cells(
             column,
             column.among([""]),
             f"read as missing, while all the others say {labels[0]!r}. If empty means no, recode "
-            f'it as "" = "N" under [codes.{column.role}] in the mapping.',
+            f'it as "" = "N" under {codes_table(column.role)}.',
         )
     index = {label: at for at, label in enumerate(labels)}
     positions = np.array([index.get(key, np.nan) for key in column.keys], dtype=float)
@@ -106,12 +125,17 @@ def _categories(reading: Reading, column: Column, present: Array) -> Covariate:
     return Covariate(column.role, positions[column.codes], tuple(labels), spellings)
 
 
-def _refuse_identifiers_and_dates(column: Column) -> None:
+def _refuse_identifiers_and_dates(reading: Reading, column: Column) -> None:
+    remove = either(
+        reading,
+        site=f"Name the right column as columns.{toml_key(column.role)} in the mapping",
+        study="Remove it from `covariates`",
+    )
     filled = ~column.absent
     rows, distinct = int(filled[column.codes].sum()), int(filled.sum())
     if holds_dates(column):
         raise DataError(
-            f"Column {column.name!r} holds dates in {rows:,} rows. Remove it from `covariates`, "
+            f"Column {column.name!r} holds dates in {rows:,} rows. {remove}, "
             "or derive a number from it, such as age at entry."
         )
     numbers = column.numbers[np.abs(column.numbers) < 1e100]
@@ -124,5 +148,5 @@ def _refuse_identifiers_and_dates(column: Column) -> None:
     if unique or (_IDENTIFIER.fullmatch(column.name) and distinct > rows / 2):
         raise DataError(
             f"Column {column.name!r} has {distinct:,} different values in {rows:,} rows, so it "
-            "looks like an identifier. Remove it from `covariates`."
+            f"looks like an identifier. {remove}."
         )

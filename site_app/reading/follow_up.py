@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from site_app.reading.advice import either, missing_codes
 from site_app.reading.column import Column
 from site_app.reading.dates import DAY, ORDERS, Moment, moment, possible_dates, serial_moment
 from site_app.reading.measurements import read_numbers
@@ -31,7 +32,8 @@ def read_follow_up(reading: Reading) -> Array:
     if holds_dates(column):
         reading.doubt(
             f"Column {column.name!r} holds dates in {len(column.codes):,} rows, not durations. "
-            "Give two date columns as `start` and `end` instead of `time`."
+            "Give two date columns as `start` and `end` "
+            + either(reading, site="in the mapping.", study="instead of `time`.")
         )
         if not reading.choices.blind:
             return np.zeros(len(column.codes))
@@ -39,7 +41,8 @@ def read_follow_up(reading: Reading) -> Array:
     reading.reject_rows(
         column,
         times < 0,
-        "with a negative time. Correct them, or list a code for missing under `missing_values`.",
+        "with a negative time. Correct them, or list a code for missing under "
+        f"{missing_codes(reading, column.role)}.",
     )
     return times_in_unit(reading, column, times)
 
@@ -85,9 +88,10 @@ def _days_between(reading: Reading, first: str, last: str) -> Array:
         return [_Dates.of(c, order, reading.table.origin(c.name).from_1904) for c in columns]
 
     def infer() -> str:
+        where = either(reading, site=" in the mapping", study="")
         if reading.study.date_order:
             return reading.study.date_order
-        return _find_order({order: read(order) for order in ORDERS})
+        return _find_order({order: read(order) for order in ORDERS}, where)
 
     start, end = read(reading.choices.of_file("date_order", infer))
     for dates in (start, end):
@@ -112,7 +116,7 @@ def _days_between(reading: Reading, first: str, last: str) -> Array:
     return days + 0.0
 
 
-def _find_order(readings: dict[str, list[_Dates]]) -> str:
+def _find_order(readings: dict[str, list[_Dates]], where: str) -> str:
     if not any(
         np.nansum(dates.each("needs_order")) for both in readings.values() for dates in both
     ):
@@ -124,7 +128,8 @@ def _find_order(readings: dict[str, list[_Dates]]) -> str:
             if differing.any():
                 raise DataError(
                     f"{one.column.describe(differing[one.column.codes])} that could be day first "
-                    'or month first. Set date_order = "dmy" or "mdy", or write dates as YYYY-MM-DD.'
+                    f'or month first. Set date_order = "dmy" or "mdy"{where}, or write dates as '
+                    "YYYY-MM-DD."
                 )
     return min(unread, key=unread.__getitem__)
 
@@ -145,24 +150,28 @@ def _find_clock(ends: Array, exact: Array) -> str:
 
 def _check_dates(reading: Reading, dates: _Dates) -> None:
     column, days = dates.column, dates.dates()
+    place = missing_codes(reading, column.role)
     reading.reject(
         column,
         dates.unread,
         "that cannot be read as a date, or not in the same order of day and month as the rest. "
-        "Write whole dates as YYYY-MM-DD.",
+        "Write whole dates as YYYY-MM-DD"
+        + either(
+            reading, site=", or give a column of durations as `time` in the mapping.", study="."
+        ),
     )
     reading.reject(
         column,
         np.array([day is not None and day.year not in _YEARS for day in days], dtype=bool),
         f"with a year before {_YEARS[0]} or after {_YEARS[-1]}, so a placeholder or a slip. Give "
-        "the real date, or list the placeholder under `missing_values`.",
+        f"the real date, or list the placeholder under {place}.",
     )
     ahead = np.array([(day - date.today()).days if day else 0 for day in days], dtype=int)
     ahead[np.array([day is None or day.year not in _YEARS for day in days], dtype=bool)] = 0
     if (far := ahead > _FAR_AHEAD).any():
         reading.doubt(
             f"{column.describe(far[column.codes])} over ten years from now. Give the real date, "
-            "or list the placeholder under `missing_values`."
+            f"or list the placeholder under {place}."
         )
     reading.note_cells(column, (ahead > 1) & ~far, "in the future. Is that a planned date?")
     others = [day for day in days if day and day not in _ZEROS]
@@ -171,7 +180,7 @@ def _check_dates(reading: Reading, dates: _Dates) -> None:
             column,
             np.array([day in _ZEROS for day in days], dtype=bool),
             "with the date that software makes of a 0, years before the rest. If it stands for "
-            "missing, list it under `missing_values`.",
+            f"missing, list it under {place}.",
         )
     with reading.doubting():
         _check_swapping(dates)

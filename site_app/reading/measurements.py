@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from site_app.reading.advice import missing_codes
 from site_app.reading.cells import others
 from site_app.reading.column import Column
-from site_app.reading.mapping import Mark
+from site_app.reading.mapping import Mark, entry
 from site_app.reading.numerals import AMBIGUOUS, MARKS, ascii_digits, number
 from site_app.reading.reading import Reading
 from study_protocol.base.errors import DataError
@@ -21,22 +22,53 @@ _ENOUGH = 10  # rows among which a value can stand out
 
 
 def read_numbers(reading: Reading, column: Column, alternative: str = "") -> tuple[Column, Array]:
-    """Return the column under its decimal mark, and each row's number or else NaN."""
+    """Return the column under its decimal mark, and each row's number or else NaN.
+
+    The rows' numbers have the mapping's `scale` and `offset`. The column's own do not.
+    """
     mark = reading.choices.of_column(
         column.role, "decimal", lambda: reading.mapping.decimal or _find_mark(reading, column)
     )
-    column = replace(column, mark=mark)
+    column, place = replace(column, mark=mark), missing_codes(reading, column.role)
     reading.reject(
         column,
         column.words,
         "with text where numbers are expected. Correct them, or list codes for a missing value "
-        f"under `missing_values`{alternative}.",
+        f"under {place}{alternative}.",
     )
     infinite = np.abs(column.numbers) > _LARGEST
     reading.reject(column, infinite, "with an infinite value. Correct or empty them.")
     values = np.where(infinite, np.nan, column.numbers)[column.codes]
-    reading.note(~np.isnan(values), lambda ours: _placeholders(column, values, ours))
-    return column, values
+    reading.note(~np.isnan(values), lambda ours: _placeholders(column, values, ours, place))
+    converted = _converted(values, reading.mapping.conversion(column.role))
+    reading.measured[column.role] = converted, reading.site
+    return column, converted
+
+
+def _converted(values: Array, conversion: tuple[float, float] | None) -> Array:
+    """Scale and shift each number on its own, and keep 12 digits of the larger part.
+
+    Without that rounding, 1.1 m times 100 would lie above a limit of 110 cm.
+    """
+    if conversion is None:
+        return values
+    scaled, offset = values * conversion[0], conversion[1]
+    size = np.clip(np.maximum(np.abs(scaled), abs(offset)), 1e-100, None)
+    power = 10 ** (11 - np.floor(np.log10(size)))
+    return np.clip(np.round((scaled + offset) * power) / power, -_LARGEST, _LARGEST) + 0.0
+
+
+def check_conversions(reading: Reading) -> None:
+    """Doubt a `scale` or an `offset` for a column of the study that was not read as numbers."""
+    conditions = [*(reading.study.where or {}).items(), *reading.agreed.selecting]
+    coded = [name for name, condition in conditions if not isinstance(condition, dict)]
+    unmeasured = [name for name in reading.study.columns if entry(reading.measured, name) is None]
+    for name in dict.fromkeys([*unmeasured, *coded]):
+        if reading.mapping.conversion(name):
+            reading.doubt(
+                f"The mapping has a `scale` or an `offset` for {name!r}, which is read as codes "
+                "or dates, not as measurements. Remove it; codes are changed under [codes]."
+            )
 
 
 def holds_numbers(column: Column) -> bool:
@@ -133,7 +165,7 @@ def _marks_elsewhere(reading: Reading, column: Column) -> set[Mark]:
     return marks
 
 
-def _placeholders(column: Column, values: Array, ours: Array) -> str | None:
+def _placeholders(column: Column, values: Array, ours: Array, place: str) -> str | None:
     """Return a sentence about values such as -99 or 9999 that lie far from the site's others."""
     distinct = np.unique(values[ours])
     ends = np.unique(np.concatenate([distinct[:3], distinct[-3:]]))
@@ -154,5 +186,5 @@ def _placeholders(column: Column, values: Array, ours: Array) -> str | None:
     return (
         f"{column.describe(ours & np.isin(values, far))} with {codes}, "
         f"far from the rest ({low:g} to {high:g}), and read as a number. If that stands for "
-        "missing, list it under `missing_values`."
+        f"missing, list it under {place}."
     )

@@ -7,7 +7,9 @@ import numpy as np
 from scipy.special import chdtrc
 
 from site_app.cohort import Covariate
+from site_app.reading.advice import by_column, codes_table, either
 from site_app.reading.codes import CENSORED, EVENT, coded_column, event_codes
+from site_app.reading.mapping import toml_key, toml_text
 from site_app.reading.reading import NO_SITE, Reading
 from study_protocol.base.errors import counted
 from study_protocol.base.records import Array
@@ -82,9 +84,14 @@ def _missing_problems(reading: Reading, gaps: Mapping[str, Array], setting: str)
             own = repr(reading.mapping.own_name(name))
             if name == reading.study.end:
                 own = f"{reading.mapping.own_name(str(reading.study.start))!r} or {own}"
+            fix = either(
+                reading,
+                site=f"ask the coordinator for {setting}",
+                study=f"set {setting} in the study",
+            )
             yield (
                 f"Column {own} is missing in {counted(rows.sum())} (such as row "
-                f"{reading.rows[rows][0]}). Fill that in, or set {setting} in the study."
+                f"{reading.rows[rows][0]}). Fill that in, or {fix}."
             )
 
 
@@ -129,11 +136,15 @@ def _blank_outcome(
     else:
         return
     if study.censor_column:
-        fix = f'"" = {int(meaning == "censored")} under [codes.{name}] in the mapping'
+        fix = f'"" = {int(meaning == "censored")} under {codes_table(name)}'
+    elif reading.own is not None:
+        codes = study.censored_values if meaning == "censored" else study.event_values or ["1"]
+        code = next(filter(None, codes or ()), "censored" if study.event_values else "0")
+        fix = f'"" = {toml_text(code)} under {codes_table(name)}'
     yield (
         f"Column {own!r} is blank or NA in {counted(blank.sum())}{place} and {found}, so that "
         f"probably means {meaning}. Dropping them would select on the outcome. Declare the code, "
-        f'as in {fix}; or if it is really unknown, as missing_values.{name} = [""].'
+        f'as in {fix}; or if it is really unknown, as missing_values.{toml_key(name)} = [""].'
     )
 
 
@@ -150,7 +161,12 @@ def _one_sided(
             fix = (
                 "Give every row its time: a censored row ends at its last contact."
                 if is_time
-                else "It is hardly a baseline covariate; remove it from the study."
+                else "It is hardly a baseline covariate; "
+                + either(
+                    reading,
+                    site="check which column the mapping names for it, or tell the coordinator.",
+                    study="remove it from the study.",
+                )
             )
             yield (
                 f"Column {reading.mapping.own_name(name)!r} is missing for {count:,} of {size:,} "
@@ -170,7 +186,7 @@ def _note_general_codes(reading: Reading) -> None:
             column,
             column.declared_missing & (reading.column(name, general=False).numbers >= 0),
             "that `missing_values` made missing, so they were dropped. If the code is meant for "
-            "other columns, give `missing_values` by column.",
+            f"other columns, {by_column(reading)}.",
         )
 
 

@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from site_app.reading.adapting import as_exported, for_study
 from site_app.reading.choices import Choices
 from site_app.reading.column import Column, code_key
-from site_app.reading.mapping import entry
+from site_app.reading.mapping import entry, toml_key
 from site_app.reading.table import Table
 from study_protocol.base.errors import DataError, counted, suggest
 from study_protocol.base.labels import NO, YES, label_key, spelling
@@ -28,14 +29,18 @@ class Reading:
     Ordinarily both are `problems`. When the choices are blind, a rejected row is dropped and a
     doubt is only a note, because a refusal would tell the outside about a row.
     `own` names the site whose file this is, and is None for a file that holds every site.
+    `agreed` is the study as it was given, and `study` has this site's own columns of follow-up.
     """
 
     def __init__(self, table: Table, study: Study, choices: Choices, own: str | None) -> None:
-        self.table, self.study, self.choices, self.own = table, study, choices, own
-        self.mapping = choices.mapping
+        self.table, self.agreed, self.choices, self.own = table, study, choices, own
+        self.mapping = for_study(choices.mapping, study)
+        self.study = as_exported(study, self.mapping)
         self.names = [own] if own else [study.target, *(study.sources or ())]
         self.problems: list[str] = []
         self.advice_on_columns: Callable[[], str] = str  # where else a missing one might be
+        # Each column read as numbers, in the study's unit, with each of its rows' site.
+        self.measured: dict[str, tuple[Array, Array]] = {}
         self._kept = np.arange(len(table.rows))
         self.site = np.zeros(len(table.rows), dtype=int)  # each row's index in `names`
         self.rejected = np.zeros(len(table.rows), dtype=bool)
@@ -69,6 +74,8 @@ class Reading:
             if name in (self.study.where or ()) and name in Study.model_fields:
                 hint = f" {move_up(name, 'where')}"
             elsewhere = self.table.not_joined or self.advice_on_columns()
+            if self.own is not None and not elsewhere:
+                elsewhere = self._advice_on_name(name)
             raise DataError(f"No column is called {own!r}.{hint}{elsewhere}")
         joined = None if self.table.origin(own) is self.table else self.table.joined
         cells = self.table.columns[own].take(self._kept)
@@ -85,6 +92,19 @@ class Reading:
             labels={code_key(code): spelling(label) for code, label in labels.items()},
             table=joined.title if joined else "",
         )
+
+    def _advice_on_name(self, name: str) -> str:
+        """Say where the mapping takes a site's own name for a column that was not found."""
+        mapping, study = self.mapping, self.study
+        given = [*mapping.follow_up_columns, *(study.subject_columns if mapping.subject else ())]
+        if name in given or entry(mapping.columns, name) is not None:
+            return " Correct the name in the mapping."
+        advice = f' Give your name for it in the mapping, as columns.{toml_key(name)} = "..."'
+        if name == study.time:
+            return f"{advice}, or two columns of dates as `start` and `end`."
+        if name in (study.start, study.end):
+            return f"{advice}, or a column of durations as `time`."
+        return f"{advice}."
 
     def general_codes(self) -> tuple[str, ...]:
         """Return the codes that mean missing in every column."""

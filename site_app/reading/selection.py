@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from site_app.cohort import Covariate
+from site_app.reading.advice import either, recode
 from site_app.reading.codes import coded_column
 from site_app.reading.column import Column, code_key
-from site_app.reading.mapping import entry
+from site_app.reading.mapping import entry, toml_key
 from site_app.reading.reading import NO_SITE, OTHER_SITE, Reading
 from site_app.reading.selectors import in_range, read_range, read_selectors
 from study_protocol.base.errors import DataError, counted, suggest
@@ -28,8 +29,12 @@ def select_parameter(reading: Reading) -> None:
     if parameter is None:
         if len(set(column.keys) - {""}) > 1:
             reading.doubt(
-                f"Column {column.name!r} holds several parameters: {column.listing()}. Choose "
-                "one with `parameter` in the study."
+                f"Column {column.name!r} holds several parameters: {column.listing()}. "
+                + either(
+                    reading,
+                    site="The study names no `parameter`, so export its endpoint alone.",
+                    study="Choose one with `parameter` in the study.",
+                )
             )
         return
     column = reading.labelled(column, [parameter])
@@ -38,6 +43,7 @@ def select_parameter(reading: Reading) -> None:
         reading.doubt(
             f"`parameter` is {parameter!r}, which matches 0 rows of column {column.name!r}; "
             f"it holds {column.listing()}.{suggest(parameter, column.texts[:1000])}"
+            + either(reading, site=f" {recode(PARAMETER_COLUMN, [('', [parameter])])}", study="")
         )
     if not chosen.all():
         reading.note_file(f"Left out {counted((~chosen).sum())} of other parameters.")
@@ -52,7 +58,7 @@ def settle_selecting_columns(reading: Reading) -> None:
     if reading.has(study.site):
         site_column(reading)
     population_columns(reading)
-    read_selectors(reading, study.selecting)
+    read_selectors(reading, reading.agreed.selecting)
 
 
 def population_columns(reading: Reading) -> dict[str, Column]:
@@ -73,13 +79,14 @@ def select_population(reading: Reading) -> None:
     for name, column in columns.items():
         condition, codes = where[name], codes_in(where[name])
         if isinstance(condition, dict):
-            rows = in_range(column.numbers[column.codes], condition)
+            rows = in_range(reading.measured[name][0], condition)
         else:
             rows = column.among(condition)[column.codes]
         if not rows.any():
             reading.doubt(
                 f"`where` keeps 0 rows of column {column.name!r}; it holds {column.listing()}."
                 f"{suggest(codes[0], column.texts[:1000]) if codes else ''}"
+                + either(reading, site=f" {_advice_on_condition(name, codes)}", study="")
             )
         else:
             _check_listed(reading, column, codes, "where", codes)
@@ -93,6 +100,13 @@ def select_population(reading: Reading) -> None:
             "values."
         )
     reading.keep(chosen, f"that `where` does not select (in {', '.join(map(repr, where))})")
+
+
+def _advice_on_condition(name: str, codes: Sequence[str]) -> str:
+    """Advise a site on a column in which `where` keeps no row, by `codes` or else by a range."""
+    if codes:
+        return recode(name, [("the rows that count", codes)])
+    return f"If it is in another unit, give scale.{toml_key(name)} in the mapping."
 
 
 def _check_emptied(reading: Reading, column: Column, rows: Array) -> None:
@@ -179,7 +193,7 @@ def select_sites(reading: Reading) -> None:
         reading.names, keys = [*named, *(spellings[key][0] for key in others)], keys + others
     for name, key in zip(reading.names, keys, strict=True):
         with reading.doubting():
-            _check_site(column, name, spellings.get(key, []), reading.study.parameter)
+            _check_site(reading, column, name, spellings.get(key, []))
     position = {"": NO_SITE} | {key: at for at, key in enumerate(keys)}
     by_cell = np.array([position.get(key, OTHER_SITE) for key in column.keys], dtype=int)
     reading.site = by_cell[column.codes]
@@ -188,12 +202,15 @@ def select_sites(reading: Reading) -> None:
     reading.keep(reading.site != OTHER_SITE)
 
 
-def _check_site(column: Column, name: str, spellings: Sequence[str], parameter: str | None) -> None:
+def _check_site(reading: Reading, column: Column, name: str, spellings: Sequence[str]) -> None:
     if not spellings:
+        parameter, pooled = reading.study.parameter, entry(reading.study.regions or {}, name)
+        own = recode(column.role, [("this site", pooled or [name])])
         among = f" with the `parameter` {parameter!r}" if parameter else ""
         raise DataError(
             f"The site {name!r} matches 0 rows of column {column.name!r}{among}, which holds "
             f"{column.listing()}.{suggest(name, column.texts[:1000])}"
+            + either(reading, site=f" {own}", study="")
         )
     cells = column.among([name])
     if (

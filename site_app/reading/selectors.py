@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from site_app.cohort import Cohort, Covariate
+from site_app.reading.advice import either
 from site_app.reading.column import NOT_AVAILABLE, Column, code_key
+from site_app.reading.mapping import toml_key
 from site_app.reading.measurements import read_numbers
 from site_app.reading.reading import Reading
 from study_protocol.base.labels import has_control_characters, label_key
@@ -19,7 +21,8 @@ Conditions = list[tuple[str, Condition]]
 
 def read_range(reading: Reading, name: str) -> tuple[Column, Array]:
     """Read a column that a range selects on, and return it with each row's number."""
-    advice = ", or select on codes instead of a range"
+    own = f", or give each its number under [codes.{toml_key(name)}]"
+    advice = either(reading, site=own, study=", or select on codes instead of a range")
     return read_numbers(reading, reading.labelled(reading.column(name), ()), advice)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from site_app.reading.advice import either
 from site_app.reading.cells import Cell, Cells, marked
 from site_app.reading.column import Column
 from site_app.reading.dates import possible_dates
@@ -134,9 +135,13 @@ def check_subjects(reading: Reading, *, from_file: bool) -> None:
     elif from_file or columns:
         reading.note_file(
             "No subject identifier was found, so repeated subjects would go unnoticed. Name the "
-            "column as `subject` in the study, or set subject = false."
+            f"column as `subject` in {_settings(reading)}, or set subject = false."
         )
     _check_intervals(reading, identified=bool(identified.any()))
+
+
+def _settings(reading: Reading) -> str:
+    return either(reading, site="the mapping", study="the study")
 
 
 def _numbered(column: Column) -> Array:
@@ -163,8 +168,9 @@ def _check_repeats(reading: Reading, columns: Sequence[Column], identified: Arra
         )
     raise DataError(
         f"{repeats} Export one row for each participant (visits and start-stop rows are not "
-        "read), or choose one `parameter`. If numbering restarts, list the columns of the key as "
-        "`subject`; subject = false turns this check off."
+        f"read){either(reading, site='', study=', or choose one `parameter`')}. If numbering "
+        f"restarts, list the columns of the key as `subject` in {_settings(reading)}; subject = "
+        "false turns this check off."
     )
 
 
@@ -182,7 +188,8 @@ def _check_intervals(reading: Reading, *, identified: bool) -> None:
         raise DataError(
             f"{column.describe(late)} starting after time 0, so these look like start-stop rows. "
             "Export one row for each participant, followed from randomisation. If that is what "
-            "they are, name the identifier as `subject`, or set subject = false."
+            f"they are, name the identifier as `subject` in {_settings(reading)}, or set "
+            "subject = false."
         )
     reading.note(
         late,

@@ -38,14 +38,18 @@ def subject_file(data: Data, mapping: SiteMapping) -> Data | None:
     return folder / Path(file).expanduser()
 
 
-def with_subjects(table: Table, data: Data, study: Study, request: Request) -> Table:
+def with_subjects(
+    table: Table, data: Data, study: Study, request: Request, selecting: Sequence[str]
+) -> Table:
     """Return `table` with the columns that only the subject-level table has, if there is such a
     table.
 
-    It is the one that the mapping names, or else another sheet that has columns of the study.
+    It is the one that the mapping names, or else another sheet that has columns of the study, or
+    columns `selecting` the rows of its further analyses.
     """
     mapping = request.choices.mapping
-    used = [*map(mapping.own_name, [*study.columns, *filter(None, [study.site])])]
+    named = [*study.columns, *selecting, *filter(None, [study.site])]
+    used = [*dict.fromkeys(map(mapping.own_name, named))]
     lacking = [name for name in used if name not in table.columns]
     if mapping.subjects is None and (request.choices.blind or not (lacking and table.other_sheets)):
         return table
@@ -155,12 +159,12 @@ class _Join:
             lacking = [name for name in names if name not in shared]
             raise DataError(
                 f"Joining {self._title} needs the identifier {_quoted(lacking)} in both tables. "
-                "Add it, or correct `subject` in the study."
+                "Add it, or name the one that both have as `subject` in the mapping."
             )
         if not shared:
             raise DataError(
                 f"There is no identifier by which to join {self._title}. Give both tables a column "
-                "such as USUBJID, or name theirs as `subject` in the study."
+                "such as USUBJID, or name theirs as `subject` in the mapping."
             )
         return shared if study.subject_columns else shared[:1]
 
@@ -173,7 +177,7 @@ class _Join:
             self._faults.append(
                 f"In {self._title}, {_example(subjects, key, repeated)} repeating a subject. A "
                 "subject-level table has one row for each. If numbering restarts, list the "
-                "columns of the key as `subject` in the study."
+                "columns of the key as `subject` in the mapping."
             )
         single = np.flatnonzero(~theirs.duplicated(keep=False) & (theirs != ""))
         partner = np.append(single, -1)[pd.Index(theirs.iloc[single]).get_indexer(pd.Index(ours))]
@@ -203,7 +207,7 @@ class _Join:
             self._faults.append(
                 f"In the time-to-event table, {_example(events, key, shared)} that shares its "
                 f"subject in {self._title} with a row of another site or spelling. If numbering "
-                "restarts, list the columns of the key as `subject` in the study."
+                "restarts, list the columns of the key as `subject` in the mapping."
             )
 
     def _compare(self, name: str, partner: Array) -> None:

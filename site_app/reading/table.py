@@ -121,9 +121,9 @@ def locate(header: Sequence[object], wanted: Iterable[str]) -> dict[str, int]:
 
 
 def header_score(row: Sequence[object], wanted: Iterable[str]) -> tuple[int, int]:
-    """Score how much a row looks like the header: wanted names in it, then filled cells."""
+    """Score how much a row looks like the header: wanted names in it, then other words."""
     cells = set(map(loose_key, row)) - {""}
-    return len(cells & set(map(loose_key, wanted))), len(cells)
+    return len(cells & set(map(loose_key, wanted))), sum(any(map(str.isalpha, c)) for c in cells)
 
 
 def is_adsl(name: str) -> bool:

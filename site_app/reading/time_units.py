@@ -4,9 +4,12 @@ from datetime import timedelta
 
 import numpy as np
 
+from site_app.reading.advice import either
 from site_app.reading.cells import marked
 from site_app.reading.column import Column
+from site_app.reading.mapping import entry
 from site_app.reading.reading import Reading
+from study_protocol.base.errors import DataError
 from study_protocol.base.labels import label_key
 from study_protocol.base.records import Array
 from study_protocol.plan.units import UNIT_NAMES, days_in, days_in_column_name, days_in_title
@@ -16,6 +19,11 @@ UNIT_COLUMN, TITLE_COLUMN = "AVALU", "PARAM"  # where CDISC gives the unit of AV
 
 def dates_in_unit(reading: Reading, days: Array) -> Array:
     """Convert the days between two dates to the study's unit."""
+    if reading.mapping.start and reading.study.time_unit is None:
+        reading.note_file(
+            "Follow-up from dates is in days, and the study has no `time_unit`. Check that "
+            "`horizon` and every other site's times are in days too."
+        )
     return _converted(reading, days, np.ones(len(days)), "Follow-up from dates")
 
 
@@ -26,17 +34,32 @@ def times_in_unit(reading: Reading, column: Column, times: Array) -> Array:
     it from that row alone. A unit that the whole file shares is settled in the mapping.
     """
     timed, study = ~np.isnan(times), reading.study
+    if entry(reading.mapping.scale, column.role):  # which leads to the study's unit by itself
+        if reading.mapping.time_unit:
+            raise DataError(
+                f"The mapping has both a `time_unit` and a `scale` for {column.role!r}. Keep one."
+            )
+        return times
     lengths, origin = _stated(reading, column, timed)
     stated = np.unique(lengths[timed & ~np.isnan(lengths)]).tolist()
     subject = f"Column {column.name!r}{origin}"
-    if len(stated) > 1 and not (study.convert_time and not np.isnan(lengths[timed]).any()):
+    if len(stated) > 1 and not (_converts(reading) and not np.isnan(lengths[timed]).any()):
+        advice = either(
+            reading,
+            site="give a `time_unit` in the mapping, for the rows that state none",
+            study="give every row's unit and set `time_unit` and convert_time = true in the study",
+        )
+        can_convert = reading.own is None or days_in(study.time_unit or "")
         reading.doubt(
             f"{subject} is in {' and '.join(UNIT_NAMES[days] for days in stated)}. Export every "
-            "time in one unit, or give every row's unit and set `time_unit` and convert_time = "
-            "true in the study."
+            f"time in one unit{f', or {advice}' if can_convert else ''}."
         )
         if not reading.choices.blind:
             return times
+    if (given := days_in(reading.mapping.time_unit or "")) and stated and given not in stated:
+        reading.note_file(
+            f"{subject} is not in {UNIT_NAMES[given]}, so the mapping's `time_unit` does not count."
+        )
     if len(stated) == 1 and reading.choices.settling:
         reading.choices.settle("time_unit", UNIT_NAMES[stated[0]])
         lengths = np.full(len(times), stated[0])
@@ -49,9 +72,18 @@ def times_in_unit(reading: Reading, column: Column, times: Array) -> Array:
 
 def unchecked_unit(reading: Reading) -> str:
     """Return the file's unit, if the study names none that it could be held against."""
-    if days_in(reading.study.time_unit or "") or reading.study.time is None:
+    if days_in(reading.study.time_unit or ""):
         return ""
+    if reading.study.time is None:
+        return "days" if reading.mapping.start else ""
     return UNIT_NAMES.get(days_in(reading.choices.known("time_unit") or "") or 0, "")
+
+
+def _converts(reading: Reading) -> bool:
+    """Return whether times are converted: the study asks for it, or the mapping speaks of them."""
+    study, mapping = reading.study, reading.mapping
+    asked = study.convert_time or mapping.time_unit or mapping.start
+    return bool(asked and days_in(study.time_unit or ""))
 
 
 def _stated(reading: Reading, column: Column, timed: Array) -> tuple[Array, str]:
@@ -86,7 +118,7 @@ def _check_unknown(reading: Reading, units: Column, rows: Array) -> None:
     """
     rows = rows & ~units.among([reading.study.time_unit or ""])[units.codes]
     fault = "with a unit that is not known."
-    if reading.study.convert_time:
+    if _converts(reading):
         advice = f"Recode it under [codes.{UNIT_COLUMN}] in the mapping, so that it is converted."
         reading.reject_rows(units, rows, f"{fault} {advice}")
     else:
@@ -107,8 +139,14 @@ def _note_unstated(reading: Reading, column: Column) -> None:
     elif named and days_in(unit or "") not in (None, named):
         reading.note_file(
             f"Column {column.name!r} is read in {unit}, whatever its name says. If it is in "
-            f"{UNIT_NAMES[named]}, set convert_time = true in the study."
+            f"{UNIT_NAMES[named]}, say {_conversion_key(reading, named)}."
         )
+
+
+def _conversion_key(reading: Reading, days: float) -> str:
+    """Name the setting that has times converted from the unit of this many `days`."""
+    own = f'time_unit = "{UNIT_NAMES[days]}" in the mapping'
+    return either(reading, site=own, study="convert_time = true in the study")
 
 
 def _converted(reading: Reading, times: Array, lengths: Array, subject: str) -> Array:
@@ -118,14 +156,17 @@ def _converted(reading: Reading, times: Array, lengths: Array, subject: str) -> 
     """
     study = reading.study
     wanted = days_in(study.time_unit or "")
-    if study.convert_time and wanted:
+    if _converts(reading) and wanted:
+        lengths = np.nan_to_num(lengths, nan=wanted)
         return np.where(lengths == wanted, times, times * lengths / wanted)
     for days in np.unique(lengths[~np.isnan(lengths)]).tolist():
         said = f"{subject} is in {UNIT_NAMES[days]}"
         if wanted and days != wanted:
+            other = f", or give `time_unit`, `horizon` and `times` in {UNIT_NAMES[days]}"
             reading.doubt(
-                f"{said}, but `time_unit` is {study.time_unit!r}. Set convert_time = true in the "
-                f"study, or give `time_unit`, `horizon` and `times` in {UNIT_NAMES[days]}."
+                f"{said}, but `time_unit` is {study.time_unit!r}. Set "
+                f"{_conversion_key(reading, days)}"
+                f"{either(reading, site=', and the times are converted', study=other)}."
             )
         elif not wanted and study.time_unit:
             reading.note_file(f"{said}. Check that `time_unit` ({study.time_unit!r}) means that.")

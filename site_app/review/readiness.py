@@ -18,7 +18,7 @@ def check_rows(cohorts: Sequence[Cohort], study: Study) -> None:
     """Check the target, which comes first, beside whichever sources are on this machine."""
     target = cohorts[0]
     try:
-        check_target(target, study)
+        check_target(target, study, at_site=len(cohorts) == 1)
     except DataError as error:
         short = np.bincount(target.arm, minlength=len(study.arm_names)).min() < MIN_ARM
         lost = [note for note in target.notes if note.startswith(("Left out", "Dropped"))]

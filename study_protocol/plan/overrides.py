@@ -19,6 +19,11 @@ OF_THE_WHOLE_STUDY = (
     *("epsilon", "delta", "publish_weights"),
 )
 _TAKE_FALSE = ("subject", "convert_time", "single_arm_sources")
+_DECIDE_THE_RISK = (
+    *("where", "parameter", "horizon", "time", "start", "end", "time_unit"),
+    *("event", "censor_column", "event_values", "censored_values", "competing_values"),
+    *("treatment", "treated", "arms", "control"),
+)
 _NAME = TypeAdapter(Name)
 
 
@@ -58,6 +63,7 @@ def overridden(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[
 
     `false` returns a key to its default. `where` changes column by column, and there `[]` lifts
     the study's condition. What the study says of covariates or sources follows their new lists.
+    `expected_risk` is not handed on to other people, another endpoint or another horizon.
     """
     keys = alone(settings) | {key: value for key, value in changes.items() if key != "name"}
     if isinstance(conditions := changes.get("where"), Mapping):
@@ -66,6 +72,8 @@ def overridden(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[
         keys["where"] = {
             name: wanted for name, wanted in by_column.values() if wanted != []
         } or None
+    if "expected_risk" not in changes and any(key in changes for key in _DECIDE_THE_RISK):
+        keys.pop("expected_risk", None)
     if "levels" not in changes:
         kept = {*_words(keys.get("covariates")), *_words(keys.get("strata"))}
         dropped = {*_words(settings.get("covariates")), *_words(settings.get("strata"))} - kept
