@@ -145,8 +145,9 @@ class DiskStore(Store):
         """Encrypt a state. A key share's days count from when it was made."""
         expires = vault.now() + _KEPT_WITHOUT_A_SHARE
         if state.secrets:
-            fresh = vault.now() + timedelta(days=self._folder.policy.max_key_days)
-            expires = self.run.state.expires if self.run and self.run.state else fresh
+            expires = vault.now() + timedelta(days=self._folder.policy.max_key_days)
+            if self.run and self.run.state:
+                expires = min(expires, self.run.state.expires)
         return vault.LockedState.of(state, expires, _owner(self._path))
 
     def _erase_old_keys(self) -> None:
