@@ -168,6 +168,7 @@ TRUTHS: dict[str, Callable[[Population, int, float], float]] = {
     "median_treated": lambda p, arm, day: p.median(arm),
     "median_difference": lambda p, arm, day: p.median(arm) - p.median(0),
     "hazard_ratio": lambda p, arm, day: p.hazard_ratio(arm),
+    "adjusted_hazard_ratio": lambda p, arm, day: p.hazard_ratio(arm),  # the same, more precisely
     "incidence_control": lambda p, arm, day: p.incidence(0, day),
     "incidence_treated": lambda p, arm, day: p.incidence(arm, day),
     "incidence_difference": lambda p, arm, day: p.incidence(arm, day) - p.incidence(0, day),

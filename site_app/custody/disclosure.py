@@ -11,6 +11,7 @@ from site_app.estimation.target import shared_encoding
 from site_app.reading import stated_unit
 from study_protocol.exchange.schedule import Step, steps_of
 from study_protocol.inference.briefing import Encoding
+from study_protocol.inference.score_tests import kinds_of
 from study_protocol.plan.study import Study
 
 FEW_SOURCES = 3  # up to this many unknown sources, the sums can be solved (docs/leaks.md)
@@ -19,7 +20,7 @@ FEW_EVENTS = 5  # up to this many in an arm, an area and its variance can date m
 # What the target or a source tells of its own rows, and what a briefing holds.
 Estimate = Literal[
     "curves", "estimates", "counts", "follow_up", "critical_values", "medians", "median_gaps",
-    "hazard_ratio", "cox_scores", "directions",
+    "hazard_ratio", "cox_scores", "directions", "adjusted_ratio", "adjustments", "trend", "gray",
 ]  # fmt: skip
 Briefed = Literal["covariates", "moments", "model", "model_error", "codes", "unit", "censoring"]
 # What others could still learn. The first group is by the number of sources.
@@ -27,6 +28,7 @@ Risk = Literal[
     "only_source", "two_sources", "few_sources", "few_other_sources", "many_sources", "any_sources",
     "zero_weights", "single_arms", "noisy_release", "no_noise", "target_not_private", "event_days",
     "few_events", "no_events", "summed_event_days", "fold_event_days", "overall_subset",
+    "event_order", "hazard_subset",
 ]  # fmt: skip
 
 
@@ -62,7 +64,7 @@ class Disclosure:
             study,
             is_target=True,
             risks=(*_event_risks(study, cohort), "target_not_private"),
-            readable=("curves", "counts", "follow_up", "critical_values", *_single_numbers(study)),
+            readable=("curves", "counts", "follow_up", "critical_values", *_of_target(study)),
             briefed=tuple(briefed),
             encoding=shared_encoding(cohort, study),
             unit=unit,
@@ -82,6 +84,7 @@ class Disclosure:
         risks: list[Risk] = [_who_could_solve(sources)]
         risks += ["zero_weights"] if sources != 1 else []
         risks += ["overall_subset"] if "overall" in study.methods and sources != 1 else []
+        risks += ["hazard_subset"] if "cox_scores" in summed and sources != 1 else []
         risks += ["single_arms"] if study.single_arm_sources else []
         risks += [] if study.private else ["summed_event_days"]
         return cls(
@@ -101,6 +104,8 @@ def _event_risks(study: Study, cohort: Cohort) -> Iterator[Risk]:
         for kind in (cohort.event, cohort.ended & ~cohort.event)
     )
     yield "event_days"
+    if kinds_of(study):
+        yield "event_order"
     if study.cross_validated:
         yield "fold_event_days"
     if any(0 < count <= FEW_EVENTS for count in (*of_interest, *competing)):
@@ -113,9 +118,19 @@ def _single_numbers(study: Study) -> Iterator[Estimate]:
     if any(entry.reads("median") for entry in study.entries):
         yield from ("medians", "median_gaps")
     if any(entry.reads("hazard") for entry in study.entries):
-        yield "hazard_ratio"
+        yield from ("hazard_ratio", "trend")
         if "overall" in study.methods:
             yield "cox_scores"
+    if any(entry.adjusted for entry in study.entries):
+        yield "adjusted_ratio"
+        if "overall" in study.methods:
+            yield "adjustments"
+
+
+def _of_target(study: Study) -> Iterator[Estimate]:
+    yield from _single_numbers(study)
+    if study.competing_values:
+        yield "gray"
 
 
 def _who_could_solve(sources: int | None) -> Risk:

@@ -4,18 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from site_app.estimation.comparing import own_hazards, with_hazard_terms
 from site_app.estimation.curves import own_curves
-from site_app.estimation.hazard import comparisons
 from site_app.estimation.medians import own_medians
 from site_app.estimation.moments import Moments
 from site_app.estimation.site_models import SiteModels
 from study_protocol.base.records import Array
-from study_protocol.inference.arrays import divide, empty
+from study_protocol.inference.arrays import divide
 from study_protocol.inference.fusion import own_estimates
+from study_protocol.inference.hazard import by_quantity
 from study_protocol.inference.intervals import QuantityEstimate
 from study_protocol.inference.overall import working_moments
 from study_protocol.inference.summaries import OwnEstimate
-from study_protocol.inference.terms import LOG_HAZARD_RATIOS, OwnSums
+from study_protocol.inference.terms import OwnSums
 from study_protocol.plan.quantities import Quantities
 
 
@@ -30,13 +31,13 @@ def own_moments(site: SiteModels) -> Moments:
 def own_estimate(site: SiteModels, moments: Moments) -> OwnEstimate:
     """Estimate the curves, and any medians and hazard ratios, from the site's rows alone."""
     arm, arms, entries = site.cohort.arm, len(site.every_arm), site.study.entries
-    medians, hazard = (any(e.reads(readout) for e in entries) for readout in ("median", "hazard"))
+    medians = any(entry.reads("median") for entry in entries)
     return OwnEstimate(
         curves=own_curves(site, moments),
         rows=np.bincount(arm, minlength=arms),
         events=np.bincount(arm, site.follow_up.of_interest, arms),
         medians=own_medians(site) if medians else None,
-        hazard=np.array([c.summary() for c in comparisons(site)]) if hazard else empty(),
+        hazard=own_hazards(site),
     )
 
 
@@ -53,13 +54,9 @@ def own_terms(site: SiteModels, own: OwnEstimate | None = None) -> Array:
         sums = _with_curves(sums, site, own)
         value, variance, direction = _effects(site, own)
     if not quantities.is_fused.all():
-        pairs, hazard = comparisons(site), ~quantities.is_fused
-        scores = np.array([[*map(pair.score, LOG_HAZARD_RATIOS)] for pair in pairs])
-        found = np.array([pair.summary() for pair in pairs])
-        sums = replace(
-            sums, score=scores[..., 0], information=scores[..., 1], log_rank=found[:, 2:]
-        )
-        value[hazard], variance[hazard], excess, spread = found[quantities.arm[hazard] - 1].T
+        sums, hazard = with_hazard_terms(sums, site), ~quantities.is_fused
+        found = by_quantity(quantities, own.hazard if own else own_hazards(site))
+        value[hazard], variance[hazard], excess, spread = found[:, hazard]
         direction[hazard] = np.where(spread > 0, excess, np.nan)
     precision = divide(np.isfinite(value + variance), np.nan_to_num(variance))
     return replace(

@@ -6,6 +6,7 @@ from scipy.special import chdtrc, ndtri
 from study_protocol.base.records import Array
 from study_protocol.inference.arrays import divide
 from study_protocol.inference.curves import CurveEstimate
+from study_protocol.inference.hazard import covariance_with_overall
 from study_protocol.inference.intervals import Inference, QuantityEstimate
 from study_protocol.inference.results import Consistency, Estimates
 from study_protocol.inference.summaries import OwnEstimate
@@ -78,7 +79,7 @@ def consistency(
     (part, part_variance), (whole, whole_variance) = (
         working_moments(quantities, estimates) for estimates in (region, overall)
     )
-    covariance = _covariance(quantities, own, sums, whole_variance)
+    covariance = _covariance(quantities, own, sums)
     # Fieller's limits: the shares ρ at which part - ρ whole is within z standard errors of 0.
     z2 = ndtri(quantities.alpha / 2) ** 2
     a, b = whole**2 - z2 * whole_variance, part * whole - z2 * covariance
@@ -102,7 +103,7 @@ def consistency(
     )
 
 
-def _covariance(quantities: Quantities, own: OwnEstimate, sums: OwnSums, whole: Array) -> Array:
+def _covariance(quantities: Quantities, own: OwnEstimate, sums: OwnSums) -> Array:
     """Return the covariance of the target's estimate with the overall one, of which
     it is a part.
     """
@@ -115,4 +116,7 @@ def _covariance(quantities: Quantities, own: OwnEstimate, sums: OwnSums, whole: 
     smooth = np.einsum(
         "iq,ijq,jq->q", ours, quantities.between_terms(own.curves.covariance), theirs
     )
-    return np.where(quantities.is_fused, smooth, whole)
+    if quantities.is_fused.all():
+        return smooth
+    hazards = covariance_with_overall(quantities, own.hazard, sums)
+    return np.where(quantities.is_fused, smooth, hazards)

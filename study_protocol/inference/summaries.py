@@ -14,6 +14,7 @@ from study_protocol.inference.arrays import (
     split_count,
 )
 from study_protocol.inference.curves import CurveEstimate
+from study_protocol.inference.score_tests import ScoreTest, check_tests
 from study_protocol.inference.terms import OwnSums
 from study_protocol.plan.layout import Layout
 from study_protocol.plan.quantities import Quantities
@@ -50,6 +51,7 @@ class OwnEstimate(Record):
     events: Floats  # (arms,), of interest, by the horizon
     medians: Medians | None = None  # if an estimand asks
     # (treated arms, 4): the log hazard ratio, its variance, the log-rank score, and its variance.
+    # With the adjusted ratio, the same four again.
     hazard: FloatsWithGaps = Field(default_factory=empty)
 
 
@@ -63,20 +65,23 @@ class TargetSummary(Record):
     sizes: Floats  # (arms,), effective, as the sources compare their own with
     band_critical: Floats  # (quantities,); 0 for those without a band
     own_terms: Floats = Field(default_factory=empty)  # as each source adds to the sum
+    tests: tuple[ScoreTest, ...] = ()
 
     def check(self, study: Study) -> None:
         """Raise `ProtocolError` unless the summary has the study's shapes and possible values."""
         layout, splits, own = Layout.of(study), split_count(study), self.own
         arms = len(layout.arms)
         medians, hazard = (any(e.reads(r) for e in study.entries) for r in ("median", "hazard"))
+        adjusted = any(entry.adjusted for entry in study.entries)
         own.curves.check(layout)
+        check_tests(study, self.tests, overall=False)
         if own.medians is not None:
             own.medians.check(study)
         require_shapes(
             (own.rows, (arms,)),
             (own.events, (arms,)),
             (self.sizes, (arms,)),
-            (own.hazard, (arms - 1, 4) if hazard else (0,)),
+            (own.hazard, (arms - 1, 8 if adjusted else 4) if hazard else (0,)),
             (self.reference_covariance, (splits, *layout.covariance_shape)),
             (self.cross_covariance, (splits, *layout.covariance_shape)),
             (self.miss, (splits, *layout.shape)),

@@ -96,6 +96,8 @@ class OwnSums(Vector):
     score: Array  # of Cox's partial likelihood, at each of `LOG_HAZARD_RATIOS`
     information: Array
     log_rank: Array  # observed less expected events, and its variance
+    trend: Array  # the score against proportional hazards, its variance, and 1 if the site has them
+    adjustment: Array  # what covariates take off two scores and their variances, and 1 likewise
 
     @staticmethod
     @lru_cache(maxsize=32)
@@ -107,6 +109,7 @@ class OwnSums(Vector):
         contrasts = quantities.is_contrast & overall
         weighted = contrasts | ("ivw" in study.methods)
         cox = overall and any(entry.reads("hazard") for entry in study.entries)
+        adjusted = cox and any(entry.adjusted for entry in study.entries)
         return {
             "regions": Segment((), np.full(1, overall)),
             **dict.fromkeys(("rows", "events"), Segment((), np.full(arms, overall))),
@@ -119,6 +122,8 @@ class OwnSums(Vector):
                 ("score", "information"), Segment((arms - 1,), np.full(len(LOG_HAZARD_RATIOS), cox))
             ),
             "log_rank": Segment((arms - 1,), np.full(2, cox)),
+            "trend": Segment((arms - 1,), np.full(3, cox)),
+            "adjustment": Segment((arms - 1,), np.full(5, adjusted)),
         }
 
 

@@ -55,6 +55,7 @@ class Estimand:
 
     `benefit` is the direction of a contrast that means fewer or later events. Whether that is good
     depends on the study's `event_is`, so ask `Study.benefit` which direction favours treatment.
+    An `adjusted` hazard ratio uses the covariates, as whatever is read from the curves does anyway.
     """
 
     name: str
@@ -63,6 +64,7 @@ class Estimand:
     terms: tuple[Term, ...]
     benefit: Literal[-1, 0, 1] = 0
     banded: bool = False
+    adjusted: bool = False
 
     @property
     def is_contrast(self) -> bool:
@@ -218,6 +220,14 @@ _ENTRIES = (
         TIME_DIFFERENCE,
         _contrast("area", "incidence"),
         benefit=-1,
+    ),
+    Estimand(
+        "adjusted_hazard_ratio",
+        "Adjusted hazard ratio",
+        RATIO,
+        _contrast("hazard"),
+        benefit=-1,
+        adjusted=True,
     ),
 )
 CATALOGUE = {entry.name: entry for entry in _ENTRIES}

@@ -1,4 +1,5 @@
-# Draws a synthetic trial (trial.csv) and writes what survival and cmprsk find in it (values.csv).
+# Draws a synthetic trial (trial.csv) and writes what survival and cmprsk find in it (values.csv,
+# tests.csv).
 # Run it in this folder: Rscript make.R. The kept files are from R 4.2.2, survival 3.5.3 and
 # cmprsk 2.2.11. test_values.py has the study that each case stands for.
 library(survival)
@@ -11,21 +12,23 @@ draw <- function(site, rows, rate, effects) {
   arm <- rep_len(names(effects), rows)
   stage <- sample(c("I", "II", "III"), rows, replace = TRUE)
   risk <- rate * effects[arm] * c(I = 0.6, II = 1, III = 1.8)[stage]
-  ends <- cbind(runif(rows, 0, 7), (rexp(rows) / risk)^1.2, rexp(rows, 0.12))
+  ends <- cbind(runif(rows, 0, 7), ((frailty <- rexp(rows)) / risk)^1.2, rexp(rows, 0.12))
   years <- pmax(round(apply(ends, 1, min), 6), 1e-6)
   # status: 0 censored, 1 the event of interest, 2 a competing event
   status <- apply(ends, 1, which.min) - 1
   # An event is found at the next visit, and a censoring goes back to the last one.
   visit <- ifelse(status > 0, ceiling(years * 365 / 91), floor(years * 365 / 91))
   data.frame(site, arm, stage, years, days = ceiling(years * 365), months = ceiling(years * 12),
-             status, visit_months = months_at(visit))
+             status, visit_months = months_at(visit), marker = log(frailty))
 }
-write.csv(rbind(
+trial <- rbind(
   draw("North", 330, 0.45, c(placebo = 1, low = 0.8, high = 0.6)),
   draw("East", 240, 0.25, c(placebo = 1, low = 0.9, high = 0.7)),
   draw("South", 180, 0.70, c(placebo = 1, low = 0.7, high = 0.8)),
   draw("West", 60, 0.15, c(placebo = 1, low = 0.8, high = 0))  # no events of interest on "high"
-), "trial.csv", row.names = FALSE, quote = FALSE)
+)
+trial$marker <- round(trial$marker + rnorm(nrow(trial), 0, 1.5), 2)  # a prognostic covariate
+write.csv(trial, "trial.csv", row.names = FALSE, quote = FALSE)
 trial <- read.csv("trial.csv")
 
 value <- function(estimand, time, arm, estimate, se = NA, lower = NA, upper = NA, p_value = NA,
@@ -138,6 +141,89 @@ cox <- function(rows, arm, horizon, stratified, method) {
         limits[1], limits[2], pchisq(survdiff(model, rows)$chisq, 1, lower.tail = FALSE), method)
 }
 
+# One treated arm and the control, with follow-up cut at the horizon.
+pair_of <- function(rows, arm, horizon, stratified) {
+  rows <- rows[rows$arm %in% c("placebo", arm), ]
+  rows$status[rows$time > horizon] <- 0
+  transform(rows, time = pmin(time, horizon), treated = as.numeric(arm != "placebo"),
+            group = paste(site, if (stratified) stage))
+}
+exactly <- coxph.control(eps = 1e-11)
+cox_at <- function(rows, log_ratio, ties = "efron") {
+  coxph(Surv(time, status == 1) ~ treated + strata(group), rows, ties = ties, init = log_ratio,
+        iter.max = 0, x = TRUE)
+}
+own_cox <- function(rows) {
+  coxph(Surv(time, status == 1) ~ treated + strata(group), rows, control = exactly, x = TRUE)
+}
+
+# The score test for one slope in each site's own Kaplan-Meier curve, in the Cox model that gives
+# each site its own ratio. It leaves out the sites with fewer than five events in an arm.
+common_slope <- function(rows) {
+  enough <- apply(tapply(rows$status == 1, rows[c("site", "treated")], sum), 1, min) >= 5
+  sites <- lapply(split(rows, rows$site)[enough], function(own) {
+    curve <- survfit(Surv(time, status == 1) ~ 1, own)
+    own$event <- own$status == 1
+    own <- survSplit(Surv(time, event) ~ ., own, cut = unique(own$time[own$event]))
+    before <- c(1, curve$surv)[findInterval(own$time, curve$time, left.open = TRUE) + 1]
+    transform(own, slope = treated * (1 - before))
+  })
+  rows <- do.call(rbind, sites)
+  rows$ratios <- rows$treated * outer(rows$site, names(sites), "==")
+  null <- coxph(Surv(tstart, time, event) ~ ratios + strata(group), rows, control = exactly)
+  coxph(Surv(tstart, time, event) ~ ratios + slope + strata(group), rows,
+        init = c(coef(null), 0), iter.max = 0)$score
+}
+
+# What a site's covariates take off the score of `fit` and off its variance, by two regressions.
+explained <- function(rows, fit, stratified) {
+  x <- model.matrix(if (stratified) ~marker else ~ marker + stage, rows)[, -1, drop = FALSE]
+  part <- residuals(fit, "score") * (2 * rows$treated - 1)
+  groups <- model.matrix(if (stratified) ~group else ~1, rows)
+  slopes <- lapply(0:1, function(arm) lm(part ~ 0 + x + groups, subset = rows$treated == arm))
+  own <- seq_len(ncol(x))
+  slope <- coef(slopes[[1]])[own] + coef(slopes[[2]])[own]
+  error <- (vcov(slopes[[1]]) + vcov(slopes[[2]]))[own, own, drop = FALSE]
+  imbalance <- spread <- 0
+  for (at in split(seq_len(nrow(rows)), rows$group)) {
+    share <- mean(rows$treated[at])
+    imbalance <- imbalance + colSums((rows$treated[at] - share) * x[at, , drop = FALSE])
+    spread <- spread + length(at) * share * (1 - share) * cov(x[at, , drop = FALSE])
+  }
+  c(sum(slope * imbalance),
+    slope %*% spread %*% slope - sum(spread * error) - imbalance %*% error %*% imbalance)
+}
+
+# The adjusted hazard ratio and log-rank test. A site with fewer than ten events is not adjusted.
+adjusted <- function(rows, stratified) {
+  of_ratio <- of_test <- 0
+  for (own in Filter(function(own) sum(own$status == 1) >= 10, split(rows, rows$site))) {
+    of_ratio <- of_ratio + explained(own, own_cox(own), stratified)
+    of_test <- of_test + explained(own, cox_at(own, 0, "breslow"), stratified)
+  }
+  miss <- function(log_ratio) sum(residuals(cox_at(rows, log_ratio), "score")) - of_ratio[1]
+  root <- uniroot(miss, c(-3, 3), tol = 1e-12)$root
+  information <- 1 / vcov(cox_at(rows, root))[1]
+  log_rank <- survdiff(Surv(time, status == 1) ~ treated + strata(group), rows)
+  excess <- rowSums(as.matrix(log_rank$obs - log_rank$exp))[2]
+  c((excess - of_test[1])^2 / (log_rank$var[1, 1] - of_test[2]), root,
+    sqrt(information - of_ratio[2]) / information)
+}
+
+tests <- NULL
+add_tests <- function(case, rows, arm, stratified, competing) {
+  add <- function(test, method, found) {
+    tests <<- rbind(tests, data.frame(case, test, method, arm, chi_square = found[1],
+                                      log_ratio = found[2], se = found[3]))
+  }
+  target <- rows[rows$site == "North", ]
+  add("proportional_hazards", "target", cox.zph(own_cox(target))$table[1, "chisq"])
+  add("proportional_hazards", "overall", common_slope(rows))
+  add("adjusted_log_rank", "target", adjusted(target, stratified))
+  add("adjusted_log_rank", "overall", adjusted(rows, stratified))
+  if (competing) add("gray", "target", with(target, cuminc(time, status, treated, group))$Tests[1])
+}
+
 follow_up <- function(rows, arm) {
   median <- quantile(survfit(Surv(time, status == 0) ~ 1, rows), 0.5)$quantile
   value("median_follow_up", NA, arm, median, method = "described")
@@ -155,6 +241,7 @@ case <- function(name, time, times, arms = "high", stratified = FALSE, competing
     found <- rbind(found, follow_up(treated, arm),
                    cox(target, arm, max(times), stratified, "target"),
                    cox(rows, arm, max(times), stratified, "overall"))
+    add_tests(name, pair_of(rows, arm, max(times), stratified), arm, stratified, competing)
     # Strata enter the working models, so the curves are then no longer Kaplan-Meier's.
     if (stratified) {
       both <- rbind(control, treated)
@@ -184,3 +271,4 @@ write.csv(rbind(
   case("visits, competing, strata", "visit_months", c(6, 12, 36), stratified = TRUE,
        competing = TRUE)
 ), "values.csv", row.names = FALSE, na = "")
+write.csv(tests, "tests.csv", row.names = FALSE, na = "")

@@ -29,6 +29,11 @@ WORDS: dict[Estimate | Briefed | Risk, str] = {
     "median_gaps": "the limits of a difference of medians, which are gaps between two such times",
     "hazard_ratio": "the hazard ratio and the log-rank statistic",
     "cox_scores": f"Cox's score and information at {len(LOG_HAZARD_RATIOS)} fixed hazard ratios",
+    "trend": "the statistic that checks proportional hazards, or why there is none",
+    "adjusted_ratio": "the hazard ratio and the log-rank statistic adjusted for the covariates, or "
+    "why they are not",
+    "adjustments": "what the covariates take off those scores and their variances",
+    "gray": "Gray's statistic, or why there is none",
     "directions": "which way each effect points",
     "covariates": "the covariates {covariates}",
     "moments": "the mean and SD of {columns} encoded columns",
@@ -61,6 +66,11 @@ WORDS: dict[Estimate | Briefed | Risk, str] = {
     "every arm to the horizon, whatever `min_sources` says. If this site is the only such source, "
     "anyone who gets the result can work out its own curves, rows and events. So can anyone with "
     "two results, such as for two horizons, of which only one holds this site.",
+    "hazard_subset": "Only sources with enough events and rows add to the check of proportional "
+    "hazards and to any adjustment, and the sum counts them. If this site is the only one, every "
+    "party reads its statistics.",
+    "event_order": "The tests that compare the arms rest on the order of the times, and not on "
+    "their values. With few events they can show in which order the arms' events came.",
     "fold_event_days": 'With tolerance = "cv", the same can be read of each fifth of an arm, which '
     "`min_events` does not count. Take some event days to be public unless each arm has about 50 "
     "events or more.",

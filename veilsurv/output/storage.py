@@ -44,7 +44,7 @@ def to_csv(table: pd.DataFrame) -> bytes:
 def from_csv(content: bytes) -> pd.DataFrame:
     """Read a table that `to_csv` wrote."""
     table = pd.read_csv(io.BytesIO(content), dtype=str, keep_default_na=False)
-    for name in table.columns.difference(["method", "estimand"]):
+    for name in table.columns.difference(["method", "estimand", "test", "reason"]):
         if name in _TEXT_COLUMNS:
             table[name] = table[name].str.removeprefix("'")
         else:

@@ -10,8 +10,9 @@ from veilsurv.report.confounding import adjusted_difference, balance_is_unknown,
 from veilsurv.report.explanations import borrowing_limits, fused_caveat
 from veilsurv.report.not_estimable import cause, hazard_ratio_gaps, median_gaps
 from veilsurv.report.overall import overall_paragraphs
-from veilsurv.report.phrases import for_each_arm, stated
+from veilsurv.report.phrases import for_each_arm, log_rank, stated
 from veilsurv.report.rows import Row, has_efficacy
+from veilsurv.report.score_tests import gray_paragraph, proportionality, rejects_proportionality
 from veilsurv.report.tipping import tipping_paragraph
 from veilsurv.report.view import ResultView
 
@@ -83,14 +84,16 @@ def _finding(result: ResultView, row: Row) -> Iterator[str]:
     yield f"{this} {verdict(study, row)}."
     if row.is_within_bias:
         yield "The estimate lies within its allowed bias of no effect, so it has no p-value."
-    rejects = row.p_value < 1 - study.level
+    rejects, test = row.p_value < 1 - study.level, log_rank(row)
     if entry.reads("hazard") and study.margin is None and rejects != bool(row.position()):
-        yield "The log-rank test and Wald's interval disagree, so the finding is borderline."
+        yield f"The {test} test and Wald's interval disagree, so the finding is borderline."
+    if entry.reads("hazard") and rejects_proportionality(result, "target", row.arm):
+        yield "The hazards do not seem proportional, so the ratio is only an average over time."
 
 
 def _in_place_of_a_ratio(result: ResultView, row: Row) -> Iterator[str]:
     if not math.isnan(row.p_value):
-        yield f"The log-rank test gives {words.p_clause(row.p_value)}."
+        yield f"The {log_rank(row)} test gives {words.p_clause(row.p_value)}."
     differences = (
         result.rows.get("target", entry, row.arm)
         for entry in result.study.entries
@@ -173,7 +176,9 @@ def borrowing(result: ResultView) -> str:
     entry = study.primary if study.primary.is_fused else study.tipped
     fused = (result.rows.get("fed", entry, row.arm) for row in result.rows.primary())
     rows = [row for row in fused if row and not math.isnan(row.estimate)]
-    sentences = [] if entry is study.primary else ["The unadjusted hazard ratio is not fused."]
+    sentences = (
+        [] if entry is study.primary else [f"The {study.primary.label.lower()} is not fused."]
+    )
     if study.primary.reads("median") and not rows:
         sentences.append("The fused median difference is left empty.")
     if rows:
@@ -191,12 +196,14 @@ def borrowing(result: ResultView) -> str:
 
 def support(result: ResultView) -> dict[str, list[str]]:
     """Return the paragraphs to follow the conclusion, by heading."""
-    told = result.study.primary.reads("hazard")  # by the conclusion and the overall paragraph
     parts = {
         "Not estimable": [
-            *(() if told else hazard_ratio_gaps(result, ("target", "overall"))),
+            # The conclusion and the overall paragraph speak for the primary one.
+            *hazard_ratio_gaps(result, ("target", "overall"), with_primary=False),
             *median_gaps(result),
         ],
+        "Proportional hazards": [proportionality(result)],
+        "Gray's test": [gray_paragraph(result)],
         "Borrowing": [borrowing(result)],
         "Tipping point": [tipping_paragraph(result)],
         words.method_name(result, "overall"): overall_paragraphs(result),

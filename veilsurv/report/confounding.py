@@ -1,4 +1,6 @@
-"""Whether the unadjusted hazard ratio can be read as the treatment's effect.
+"""Whether a hazard ratio can be read as the treatment's effect.
+
+That takes randomised arms, for the adjusted ratio too: its covariates only add precision.
 
 Only a report written beside the target's rows knows how well its arms are balanced. Any other has
 the study's keys and the adjusted estimates to go by.

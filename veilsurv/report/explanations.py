@@ -4,9 +4,12 @@ from collections.abc import Iterator
 
 from site_app.custody.disclosure import FEW_SOURCES
 from study_protocol.inference.lean import NEAR_TAIL, greatest_narrowing
+from study_protocol.plan.catalogue import Estimand
 from study_protocol.plan.populations import condition_words
 from study_protocol.plan.study import Study
 from veilsurv.report import words
+from veilsurv.report.phrases import for_each_arm
+from veilsurv.report.score_tests import unadjusted_regions
 from veilsurv.report.view import ResultView
 
 
@@ -113,6 +116,40 @@ def _wanted_event(study: Study) -> str:
     )
 
 
+def _hazard_ratio(result: ResultView, entry: Estimand) -> str:
+    """Say what a hazard ratio is and assumes, or return "" for any other estimand."""
+    if not entry.reads("hazard"):
+        return ""
+    study = result.study
+    strata = f", stratified by {', '.join(study.strata)}" if study.strata else ""
+    if entry.adjusted:
+        sentences = [
+            f"The adjusted hazard ratio estimates Cox's unadjusted one{strata}{strata and ','} "
+            "more precisely, by removing the arms' chance imbalance in the covariates (Ye, Shao "
+            "and Yi). It has Wald's limits and the adjusted log-rank test's p-value. It is for "
+            "randomised arms and does not remove confounding: in an observational study, use "
+            "average_hazard_ratio."
+        ]
+        if len(study.adjusted_for) <= len(study.strata or ()):
+            sentences.append("This study has no covariates for it, so it is the unadjusted one.")
+    else:
+        sentences = [
+            f"The unadjusted hazard ratio is Cox's{strata}, with Wald's limits and the log-rank "
+            "test's p-value. It uses no covariates, so it is the treatment's effect only if the "
+            "arms were randomised."
+        ]
+    sentences.append("It takes hazards to be proportional up to the horizon, and is not fused.")
+    if study.competing_values:
+        sentences.append("It is cause-specific: a competing event ends follow-up.")
+    if "overall" in study.methods:
+        sentences.append("The overall one is stratified by region.")
+        arms = range(1, len(study.arm_names)) if entry.adjusted else ()
+        sentences.append(
+            for_each_arm(study, {a: t for a in arms if (t := unadjusted_regions(result, a))})
+        )
+    return " ".join(filter(None, sentences))
+
+
 def assumptions(result: ResultView) -> Iterator[str]:
     """Yield what the result assumes, as sentences."""
     study = result.study
@@ -130,19 +167,7 @@ def assumptions(result: ResultView) -> Iterator[str]:
             "Survival means being free of any event. Incidence is the risk of the event of "
             "interest, which a competing event rules out."
         )
-    if any(entry.reads("hazard") for entry in study.entries):
-        strata = f", stratified by {', '.join(study.strata)}" if study.strata else ""
-        sentences = [
-            f"The unadjusted hazard ratio is Cox's{strata}, with Wald's limits and the log-rank "
-            "test's p-value. It uses no covariates, so it is the treatment's effect only if the "
-            "arms were randomised. It takes hazards to be proportional up to the horizon, and is "
-            "not fused."
-        ]
-        if study.competing_values:
-            sentences.append("It is cause-specific: a competing event ends follow-up.")
-        if "overall" in study.methods:
-            sentences.append("The overall one is stratified by region.")
-        yield " ".join(sentences)
+    yield from filter(None, (_hazard_ratio(result, entry) for entry in study.entries))
     yield interval_note(study)
     if study.borrowing == "pointwise":
         yield (

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from study_protocol.inference.terms import LOG_HAZARD_RATIOS
 from veilsurv.report import words
 from veilsurv.report.rows import Row, arms_of
+from veilsurv.report.score_tests import found_test, why_empty
 from veilsurv.report.view import ResultView
 
 
@@ -18,6 +19,9 @@ def cause(result: ResultView, row: Row) -> str:
         return "an arm's median is not reached by the horizon"
     events = "events of interest" if study.competing_values else "events"
     if entry.reads("hazard"):
+        test = found_test(result, "adjusted_log_rank", row.method, row.arm)
+        if entry.adjusted and test is not None and test.reason not in ("", "no_information"):
+            return why_empty(result, test)
         return _without_events(result, row, events) or _hazard_cause(result, row, events)
     if not entry.scale.logarithmic:
         return "no region followed every arm to the horizon"
@@ -66,10 +70,13 @@ def _hazard_cause(result: ResultView, row: Row, events: str) -> str:
     return f"either {apart}, or it lies outside the range that is searched, 1/{widest} to {widest}"
 
 
-def hazard_ratio_gaps(result: ResultView, methods: tuple[str, ...]) -> Iterator[str]:
+def hazard_ratio_gaps(
+    result: ResultView, methods: tuple[str, ...], *, with_primary: bool = True
+) -> Iterator[str]:
     """Give a sentence for each hazard ratio by these `methods` that is not estimable."""
     study = result.study
-    for entry in (entry for entry in study.entries if entry.reads("hazard")):
+    entries = (entry for entry in study.entries if with_primary or entry is not study.primary)
+    for entry in (entry for entry in entries if entry.reads("hazard")):
         rows = (result.rows.get(m, entry, arm) for m in methods for arm in arms_of(study, entry))
         for row in (row for row in rows if row and math.isnan(row.estimate)):
             where = "all regions together" if row.method == "overall" else result.run.sites[0]

@@ -79,13 +79,13 @@ def of_regions(regions: RegionsView) -> list[str]:
     gaps = [
         text for own in regions.results.values() for text in hazard_ratio_gaps(own, ("target",))
     ]
-    if not first.study.primary.reads("hazard"):  # or else the overall paragraph says why
-        gaps += hazard_ratio_gaps(first, ("overall",))
+    gaps += hazard_ratio_gaps(first, ("overall",), with_primary=False)  # which has its paragraph
     for name, own in regions.results.items():
-        doubts = (objection(own, row) for row in own.rows.listed if row.method == "target")
+        doubts = ((r, objection(own, r)) for r in own.rows.listed if r.method == "target")
         gaps += [
-            f"Draw no conclusion from the unadjusted hazard ratio in {name}, because {why}."
-            for why in filter(None, doubts)
+            f"Draw no conclusion from the {row.entry.label.lower()} in {name}, because {why}."
+            for row, why in doubts
+            if why
         ]
     skipped = (f"{name} was not a target: {why}" for name, why in regions.skipped.items())
     return [*first.study.wording_notes, *skipped, *gaps]

@@ -62,9 +62,10 @@ def _retention(result: ResultView, row: Row, found: Any) -> str:
         return (
             f"That effect may be none, so the share that {target} retains is undefined (method 1)."
         )
-    # The unadjusted hazard ratio gets no verdict here, since no report has every region's balance.
+    # A hazard ratio gets no verdict here, since no report has every region's balance.
     harms = row.entry.is_fused and result.study.benefit(row.entry) * row.position() < 0
     effect = "harm" if harms else "effect" if row.entry.is_fused else "unadjusted ratio"
+    effect = "ratio" if row.entry.adjusted else effect
     scale = ", on the log scale" if row.entry.scale.logarithmic else ""
     of_that = f"{share} of that {effect}{scale} (method 1)."
     if found.retained < 0:

@@ -8,6 +8,11 @@ from veilsurv.report.rows import Row
 from veilsurv.report.view import ResultView
 
 
+def log_rank(row: Row) -> str:
+    """Name the test behind a hazard ratio's p-value."""
+    return "adjusted log-rank" if row.entry.adjusted else "log-rank"
+
+
 def stated(result: ResultView, row: Row, *, in_full: bool = False) -> str:
     """Word an estimate as "0.067 (0.021 to 0.114)", or `in_full` with its level and p-value."""
     study = result.study
@@ -22,7 +27,7 @@ def stated(result: ResultView, row: Row, *, in_full: bool = False) -> str:
         level = words.level_text(study) if row.entry.is_contrast else words.percent(study.level)
         limits = f"{level} interval {limits}"
     if in_full and study.margin is None and not math.isnan(row.p_value):
-        limits += "; log-rank " if row.entry.reads("hazard") else "; "
+        limits += f"; {log_rank(row)} " if row.entry.reads("hazard") else "; "
         limits += words.p_clause(row.p_value)
     return f"{estimate} ({limits})"
 

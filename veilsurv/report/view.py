@@ -45,6 +45,7 @@ class ResultView:
     consistency: pd.DataFrame = field(default_factory=pd.DataFrame)
     context: Context = field(default_factory=Context)
     analyses: Mapping[str, Self] = field(default_factory=dict)
+    tests: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def study(self) -> Study:
@@ -104,7 +105,7 @@ class ResultView:
             )
         if self.left_out:
             with_hazard = any(entry.reads("hazard") for entry in study.entries)
-            hazard = " The overall unadjusted hazard ratio has them all." if with_hazard else ""
+            hazard = " The overall hazard ratio has them all." if with_hazard else ""
             yield (
                 f"The overall curves leave out {self.left_out} of the {len(self.run.sites)} "
                 "regions, in which an arm is missing, too small or not followed to the horizon. "

@@ -35,6 +35,7 @@ _WITH_COMPETING_EVENTS = {
     "Median": "Event-free median",
     "Median difference": "Event-free median difference",
     "Unadjusted hazard ratio": "Unadjusted cause-specific hazard ratio",
+    "Adjusted hazard ratio": "Adjusted cause-specific hazard ratio",
     "Incidence": "Cumulative incidence",
 }
 _WITH_A_WANTED_EVENT = {  # nobody survives a recovery, or is at risk of it

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Comparators = tuple[Mapping[str, Estimates], Mapping[str, Band]]
-_TABLES = ("estimates", "weights", "bands", "tipping", "consistency")
+_TABLES = ("estimates", "weights", "bands", "tipping", "consistency", "tests")
 _DIAGNOSTICS_FORMAT = 3
 
 
@@ -53,6 +53,8 @@ class Result(ResultView):
     - `bands`: method, estimand, time, lower, upper; simultaneous over the reporting times.
     - `tipping`: bias_bound, estimate, lower, upper, borrowed, for the primary result.
     - `consistency`: the target beside all regions, if `methods` has "overall".
+    - `tests`: test, method, chi_square, p_value, regions, reason, with a hazard ratio or
+      competing events.
     - `diagnostics`: by site, for the sites whose rows were on this machine.
     - `analyses`: the `Result` of each further analysis, by name. `skipped` says why any is not.
 
@@ -126,6 +128,7 @@ class Result(ResultView):
             diagnostics={found.site: found for found in diagnostics},
             tipping=tables.tipping(study, fusion.tipping),
             consistency=tables.consistency(study, fusion.consistency),
+            tests=tables.score_tests(study, fusion.tests),
             context=Context(
                 counts=fusion.counts,
                 bound_contradicted=fusion.bound_contradicted,
@@ -207,6 +210,7 @@ class Result(ResultView):
         listed = storage.listed_files(folder)
         parts: dict[str, Any] = {
             "tipping": tables.tipping(run.study, ()),
+            "tests": tables.score_tests(run.study, ()),
             "consistency": tables.consistency(run.study, None),
         }
         for name in (name for name in _TABLES if name not in parts or f"{name}.csv" in listed):

@@ -4,9 +4,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from study_protocol.base.records import Array
 from study_protocol.inference.results import Band, Consistency, Estimates, Tipping
+from study_protocol.inference.score_tests import ScoreTest
 from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import METHODS, Study
 
@@ -75,3 +77,27 @@ def consistency(study: Study, found: Consistency | None) -> pd.DataFrame:
         dict.fromkeys(Consistency.model_fields, contrasts * 0.0) if found is None else dict(found)
     )
     return _table(_columns(study, columns, contrasts & (found is not None)))
+
+
+def score_tests(study: Study, found: Sequence[ScoreTest]) -> pd.DataFrame:
+    """Tabulate the tests that stand beside the estimates.
+
+    Those of an effect share the error rate among the arms, as the estimates' p-values do.
+    """
+
+    def each(field: str, kind: type) -> Array:
+        return np.array([getattr(test, field) for test in found], dtype=kind)
+
+    kinds, chi_square = each("kind", object), each("chi_square", float)
+    shared = np.where(kinds == "proportional_hazards", 1, Quantities.tipped(study).comparisons[0])
+    columns = {
+        "test": kinds,
+        "method": each("method", object),
+        "chi_square": chi_square,
+        "p_value": np.minimum(1, shared * chdtrc(1, chi_square)),
+        "regions": each("regions", float),
+        "reason": each("reason", object),
+    }
+    if study.arms:
+        columns["arm"] = np.array(study.arm_names, dtype=object)[each("arm", int)]
+    return _table(columns)
