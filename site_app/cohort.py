@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from study_protocol.base.labels import label_key
 from study_protocol.base.records import Array
@@ -34,6 +35,14 @@ class Covariate:
         values[seen] = codes
         return Covariate(self.name, values, tuple(label_key(number) for number in numbers))
 
+    def numbers(self) -> Array:
+        """Return each row's value as a number: NaN where it is missing, or a category in words."""
+        if self.labels is None:
+            return self.values
+        numbers = np.append(pd.to_numeric(list(self.labels), errors="coerce"), np.nan)
+        numbers[np.isinf(numbers)] = np.nan
+        return numbers[np.nan_to_num(self.values, nan=-1).astype(int)]
+
     def cells(self) -> list[str | None]:
         """Return each row's value as text that no other row affects, or None where missing."""
         own = self.as_categories()
@@ -61,6 +70,10 @@ class Cohort:
     `coding` is a digest of the codes that the study leaves unsaid, for `reading.check_coding`.
     `no_competing_events` is the site's word that it may truly have none.
 
+    `unadjusted` are the columns that only the study's score needs. `models.score.with_score` adds
+    the score to the covariates. `left_out` counts the site's rows of this endpoint that the study
+    does not select, and `dropped` those that it selects but cannot analyse.
+
     For a study's further analyses, `selectors` are the columns that pick their rows from these,
     and `others` the rows of those that read the file in another way, by name. `numbers` are the
     rows' numbers in the file, which show whom two analyses share.
@@ -84,6 +97,9 @@ class Cohort:
     selectors: tuple[Covariate, ...] = ()
     others: Mapping[str, "Cohort"] = field(default_factory=dict)
     numbers: Array | None = None
+    unadjusted: tuple[Covariate, ...] = ()
+    left_out: int = 0
+    dropped: int = 0
     measured: tuple[Covariate, ...] = ()
 
     def __len__(self) -> int:
@@ -93,6 +109,10 @@ class Cohort:
     def ended(self) -> Array:
         """Tell for each row whether it had an event of any kind, and so was not censored."""
         return self.event if self.competing is None else self.event | self.competing
+
+    def column(self, name: str) -> Covariate:
+        """Return the baseline column that the study calls `name`."""
+        return next(c for c in (*self.covariates, *self.unadjusted) if c.name == name)
 
     def take(self, rows: Array) -> Self:
         """Return a cohort with only these rows."""
@@ -105,6 +125,7 @@ class Cohort:
             competing=None if self.competing is None else self.competing[rows],
             stratum=None if self.stratum is None else self.stratum[rows],
             selectors=tuple(replace(c, values=c.values[rows]) for c in self.selectors),
+            unadjusted=tuple(replace(c, values=c.values[rows]) for c in self.unadjusted),
             numbers=None if self.numbers is None else self.numbers[rows],
         )
 
@@ -120,7 +141,7 @@ class Cohort:
         rounded = np.round(self.time / longest, 9)  # rounding error must not break ties
         values = [covariate.values for covariate in self.covariates]
         analysed = [self.time, *values, *self._optional().values(), rounded, self.event, self.arm]
-        return _lexsort([*(selector.values for selector in self.selectors), *analysed])
+        return _lexsort([*(c.values for c in (*self.selectors, *self.unadjusted)), *analysed])
 
     def canonical(self) -> Self:
         """Return the same rows in their `canonical_order`."""
@@ -133,7 +154,7 @@ class Cohort:
             digest.update(values.astype("<f8").tobytes())
         for name, values in self._optional().items():
             digest.update(name.encode() + values.astype("<f8").tobytes())
-        for column in self.selectors:
+        for column in (*self.selectors, *self.unadjusted):
             digest.update(repr((column.name, column.labels)).encode())
             digest.update(column.values.astype("<f8").tobytes())
         for name, other in self.others.items():

@@ -20,6 +20,7 @@ from site_app.models.learners import STEPPED, Estimators, make_learner
 from site_app.models.own_grid import followed_until, own_grid, reaching_horizon
 from site_app.models.propensity import Propensity, fit_propensity, mixed_with_share
 from site_app.models.residuals import curves_from, residuals
+from site_app.models.score import with_score
 from study_protocol.base.labels import label_key
 from study_protocol.base.limits import MIN_ARM
 from study_protocol.base.records import Array
@@ -65,7 +66,7 @@ class SiteModels:
         chances: Array | None = None,
     ) -> None:
         self.study, self.estimators, self.layout = study, estimators or {}, Layout.of(study)
-        self.all_rows = by_name(cohort)
+        self.all_rows = by_name(with_score(cohort, study))
         self.known_chances = study.known_chances(cohort.name) if chances is None else chances
         self.chances_by_row = chances is not None
         self.every_arm = range(len(self.layout.arms))

@@ -14,6 +14,7 @@ from site_app.estimation.site_models import SiteModels, by_name
 from site_app.models.encoding import encode, learn_encoding, standardise
 from site_app.models.own_grid import followed_until, reaching_horizon
 from site_app.models.residuals import curves_from
+from site_app.models.score import with_score
 from site_app.models.shared import SharedModel, fit_arm_model
 from site_app.privacy import bounded_residual
 from study_protocol.base.errors import DataError
@@ -78,7 +79,7 @@ def _rounded_up(time: float) -> str:
 def shared_encoding(cohort: Cohort, study: Study) -> Encoding:
     """Return the covariate encoding as the briefing discloses it."""
     return learn_encoding(
-        by_name(cohort),
+        by_name(with_score(cohort, study)),
         min_cell=study.min_cell,
         quadratic=study.basis == "quadratic",
         impute=study.missing == "impute",

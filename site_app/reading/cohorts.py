@@ -9,9 +9,9 @@ import pandas as pd
 from site_app.cohort import Cohort, Covariate, stratified
 from site_app.reading import codes, selection, structure
 from site_app.reading.adapting import as_exported, follow_up_notes, for_study, unused_entries
+from site_app.reading.baseline import read_baseline
 from site_app.reading.choices import Choices
 from site_app.reading.coding import codings
-from site_app.reading.covariates import read_covariate
 from site_app.reading.files.opening import Data, open_table
 from site_app.reading.follow_up import read_follow_up
 from site_app.reading.mapping import SiteMapping
@@ -143,8 +143,8 @@ def settle_whole_file(data: Data, study: Study, mapping: SiteMapping, own: str) 
     codes.read_arms(reading)
     read_follow_up(reading)
     codes.read_events(reading)
-    for name in study.adjusted_for:
-        read_covariate(reading, name)
+    for name in study.baseline_columns:
+        read_baseline(reading, name)
     codings(reading)
     return reading.choices.settled()
 
@@ -156,7 +156,7 @@ def _read(
     with reading.doubting():
         structure.check_other_rows(reading)
     reading.stop_at_problems()
-    file_rows = _select(reading, from_file=not isinstance(data, pd.DataFrame), whole=whole)
+    site_rows = _select(reading, from_file=not isinstance(data, pd.DataFrame), whole=whole)
     values, selectors = _read_values(reading), read_selectors(reading, study.selecting)
     if not reading.problems:
         check_conversions(reading)
@@ -167,10 +167,11 @@ def _read(
         values.time,
         values.outcome == codes.EVENT,
         np.nan_to_num(values.arm).astype(int),
-        tuple(values.covariates),
+        tuple(values.covariates[: len(study.adjusted_for)]),
         competing=values.outcome == codes.COMPETING if study.competing_values else None,
         no_competing_events=bool(choices.mapping.no_competing_events),
         selectors=selectors,
+        unadjusted=tuple(values.covariates[len(study.adjusted_for) :]),
         numbers=reading.rows,
     )
     if study.strata:
@@ -181,7 +182,9 @@ def _read(
             everyone.take(np.flatnonzero(ours & ~dropped)).canonical(),
             name=reading.names[index],
             notes=reading.notes(index),
-            file_rows=int(file_rows[index]),
+            file_rows=int(reading.table.size if reading.own else site_rows[index]),
+            left_out=int(site_rows[index] - ours.sum()),
+            dropped=int((ours & dropped).sum()),
             coding=coding,
             measured=_measured(reading, index),
         )
@@ -209,7 +212,7 @@ def _select(reading: Reading, *, from_file: bool, whole: bool) -> Array:
         reading.stop_at_problems()
     with gathering(reading.problems):
         selection.select_sites(reading)
-    file_rows = np.bincount(reading.site[reading.site >= 0], minlength=len(reading.names))
+    site_rows = np.bincount(reading.site[reading.site >= 0], minlength=len(reading.names))
     with gathering(reading.problems):
         if whole:
             selection.population_columns(reading)  # settles how they are read
@@ -221,7 +224,7 @@ def _select(reading: Reading, *, from_file: bool, whole: bool) -> Array:
         with reading.doubting():
             structure.check_subjects(reading, from_file=from_file)
         reading.stop_at_problems()  # advice on the cells of the wrong rows would mislead
-    return np.array([reading.table.size]) if reading.own else file_rows
+    return site_rows
 
 
 def _read_values(reading: Reading) -> Values:
@@ -240,9 +243,9 @@ def _read_values(reading: Reading) -> Values:
         time = read_follow_up(reading)
     with gathering(problems):
         outcome = codes.read_events(reading)
-    for name in study.adjusted_for:
+    for name in study.baseline_columns:
         with gathering(problems):
-            covariates.append(read_covariate(reading, name))
+            covariates.append(read_baseline(reading, name))
     if arm is None or time is None or outcome is None:
         raise DataError(*dict.fromkeys(problems))
     return Values(time, outcome, arm, covariates)

@@ -46,7 +46,7 @@ def read_covariate(reading: Reading, name: str) -> Covariate:
             ),
         )
         return _categories(reading, column, column.among(levels))
-    is_stratum = name not in reading.study.covariates
+    is_stratum = name not in reading.study.measured
 
     def infer() -> str:
         textual = (is_stratum or not holds_numbers(column)) and column.words.any()

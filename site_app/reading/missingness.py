@@ -109,7 +109,7 @@ def _selection_problems(
         problems = [*_blank_outcome(reading, values, blank, rows, place)]
         for name, gap in gaps.items():
             if name == study.time_column or (
-                name in study.adjusted_for and study.missing == "drop"
+                name in study.baseline_columns and study.missing == "drop"
             ):
                 problems += _one_sided(reading, values, name, gap, rows, place)
         if problems:

@@ -139,7 +139,7 @@ class Briefing(Record):
         return (
             len(self.basis_mean) <= limits.MAX_COLUMNS
             and len(set(names)) == len(names)
-            and set(names) <= set(study.adjusted_for)
+            and set(names) <= set(study.modelled)
             and (study.basis == "quadratic" or not any(code.squared for code in codes))
             and _between(self.basis_mean, -FARTHEST, FARTHEST**2)
             and _between(self.basis_spread, LEAST_SPREAD, FARTHEST**2)

@@ -13,6 +13,7 @@ from study_protocol.base.records import Name, Record
 from study_protocol.plan.codes import EVERY_COLUMN, Codes, MissingValues, Names, Subject, at_most
 from study_protocol.plan.misplaced import lost_keys, refused_keys
 from study_protocol.plan.populations import Condition
+from study_protocol.plan.score import SCORE, Score, Term, terms_of
 from study_protocol.plan.units import days_in
 from study_protocol.plan.variables import Variable, Variables, described
 
@@ -45,6 +46,7 @@ class Columns(Record):
     control: Codes | None = None
     covariates: Annotated[Names, at_most(limits.MAX_COVARIATES, "covariates")] = ()
     strata: Names | None = None
+    score: Score | None = None
     levels: Mapping[Name, Annotated[Names, at_most(limits.MAX_CATEGORIES, "categories")]] = {}
     variables: Variables | None = None
     subject: Subject | None = None
@@ -73,6 +75,7 @@ class Columns(Record):
             *self._comparison_problems(),
             *self._code_problems(),
             *self._role_problems(),
+            *self._score_problems(),
             *self._site_problems(),
         ]
         yield from [*self.lost_keys(), *problems] if problems else ()
@@ -140,11 +143,11 @@ class Columns(Record):
         others = filter(None, [self.site, self.subject if isinstance(self.subject, str) else None])
         if self.site_stratum and not self.regions:
             yield f"Remove {self.site!r} from `strata`: every analysis is by site already."
-        elif repeated := _repeated([*self._roles, *self.adjusted_for, *others]):
+        elif repeated := _repeated([*self._roles, *self.baseline_columns, *others]):
             yield f"The column {repeated!r} is used twice; give each column one role."
         if self.strata == () or _repeated([*strata]):
             yield "`strata` must list at least one column, and each once."
-        if len(self.adjusted_for) > limits.MAX_COVARIATES:
+        if max(len(self.modelled), len(self.baseline_columns)) > limits.MAX_COVARIATES:
             yield f"The limit is {limits.MAX_COVARIATES} covariates, with the strata; list fewer."
         read = [*self.columns, *filter(None, [self.site]), *self.subject_columns, EVERY_COLUMN]
         for name in self.missing_values if isinstance(self.missing_values, Mapping) else ():
@@ -156,10 +159,26 @@ class Columns(Record):
             if label_key(name) in _keys(filter(None, outcome)):
                 yield f"`where` cannot select on {name!r}: choosing rows by outcome biases them."
         for name, levels in self.levels.items():
-            if name not in self.adjusted_for:
-                yield f"`levels` names {name!r}, not a covariate.{suggest(name, self.adjusted_for)}"
+            if name not in self.baseline_columns:
+                hint = suggest(name, self.baseline_columns)
+                yield f"`levels` names {name!r}, not a covariate.{hint}"
             elif not levels or _repeated(list(levels)):
                 yield f"`levels` for {name!r} must list each category once."
+
+    def _score_problems(self) -> Iterator[str]:
+        if self.score and label_key(SCORE) in _keys(self.baseline_columns):
+            yield f"A column is called {SCORE!r}, as the `score` is. Rename it in the mappings."
+        if repeated := _repeated([term.key for term in self.score_terms]):
+            yield f"`score` has {repeated!r} twice; give it once."
+        for term in self.score_terms:
+            levels = self.levels.get(term.column)
+            if not term.column or term.category == "":
+                yield f'Each key of `score` is a column, or "COLUMN = category"; not {term.key!r}.'
+            elif levels and term.category and label_key(term.category) not in _keys(levels):
+                yield (
+                    f"`score` has {term.key!r}, but that is not among the `levels` of the column."
+                    f"{suggest(term.category, levels)}"
+                )
 
     def _site_problems(self) -> Iterator[str]:
         named = [self.target, *(self.sources or ())]
@@ -200,6 +219,27 @@ class Columns(Record):
         return _joined(self.covariates, (s for s in self.strata or () if s != self.site_stratum))
 
     @property
+    def score_terms(self) -> tuple[Term, ...]:
+        """The terms of the prognostic score, if the study has one."""
+        return terms_of(self.score, [*self.levels, *self.adjusted_for])
+
+    @property
+    def baseline_columns(self) -> tuple[str, ...]:
+        """The columns that are `adjusted_for`, then the score's that are not among them."""
+        return _joined(self.adjusted_for, dict.fromkeys(term.column for term in self.score_terms))
+
+    @property
+    def measured(self) -> tuple[str, ...]:
+        """The baseline columns that may hold numbers. The others are read as categories."""
+        plain = (term.column for term in self.score_terms if term.category is None)
+        return (*self.covariates, *(name for name in plain if name not in self.adjusted_for))
+
+    @property
+    def modelled(self) -> tuple[str, ...]:
+        """The working models' covariates: the columns that are `adjusted_for`, and any score."""
+        return (*self.adjusted_for, SCORE) if self.score else self.adjusted_for
+
+    @property
     def site_stratum(self) -> str | None:
         """The site column, if it is a stratum within the `regions` that pool it.
 
@@ -224,7 +264,7 @@ class Columns(Record):
     @property
     def columns(self) -> tuple[str, ...]:
         """The columns that the analysis reads."""
-        analysed = _joined((*self._roles, *self.adjusted_for), self.strata or ())
+        analysed = _joined((*self._roles, *self.baseline_columns), self.strata or ())
         return _joined(analysed, self.where or ())
 
     @property

@@ -12,7 +12,7 @@ from study_protocol.base.settings import IF_A_NAME, move_up
 from study_protocol.plan.variables import Variable
 
 _OF_SITES = ("regions", "propensity")
-_OF_KNOWN_NAMES = ("levels", "missing_values", "arm_labels")
+_OF_KNOWN_NAMES = ("levels", "missing_values", "arm_labels", "score")
 _NEEDED = (  # a study has at least one of each
     *(("target",), ("treatment",), ("horizon",)),
     *(("time", "start"), ("time", "end"), ("event", "censor_column")),

@@ -9,6 +9,7 @@ from pydantic_core import PydanticSerializationError, to_jsonable_python
 from study_protocol.base.labels import label_key
 from study_protocol.base.records import Name
 from study_protocol.plan.codes import as_names
+from study_protocol.plan.score import terms_of
 
 EVERY_TARGET = "all"
 FURTHER_KEYS = ("targets", "subgroups", "analyses")
@@ -75,14 +76,19 @@ def overridden(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[
     if "expected_risk" not in changes and any(key in changes for key in _DECIDE_THE_RISK):
         keys.pop("expected_risk", None)
     if "levels" not in changes:
-        kept = {*_words(keys.get("covariates")), *_words(keys.get("strata"))}
-        dropped = {*_words(settings.get("covariates")), *_words(settings.get("strata"))} - kept
+        dropped = _baseline(settings) - _baseline(keys)
         levels = keys.get("levels", {})
         keys["levels"] = {name: levels[name] for name in levels if label_key(name) not in dropped}
     if "target" in changes and "sources" not in changes and settings.get("sources"):
         sites = [settings["target"], *settings["sources"]]
         keys["sources"] = [s for s in sites if label_key(s) != label_key(changes["target"])]
     return {k: v for k, v in keys.items() if v is not False or k in _TAKE_FALSE}
+
+
+def _baseline(keys: Mapping[str, Any]) -> set[str]:
+    score = keys.get("score")
+    scored = [term.column for term in terms_of(score if isinstance(score, Mapping) else None)]
+    return {*_words(keys.get("covariates")), *_words(keys.get("strata")), *_words(scored)}
 
 
 def _words(names: Any) -> Iterator[str]:

@@ -15,7 +15,9 @@ from study_protocol.base.errors import counted
 from study_protocol.inference.briefing import STRETCHES, CovariateCode
 from study_protocol.inference.terms import LOG_HAZARD_RATIOS, term_count
 from study_protocol.plan.layout import Layout
+from study_protocol.plan.score import SCORE
 from study_protocol.plan.study import Study
+from veilsurv.report.explanations import score_words
 
 _SOLVED = "how far each is from the target, and the sites' sizes can tell whose values they are"
 WORDS: dict[Estimate | Briefed | Risk, str] = {
@@ -142,7 +144,8 @@ def sentences(leaving: Disclosure) -> Iterator[str]:
 def _covariate(code: CovariateCode, study: Study) -> str:
     if code.levels:
         return f"{code.name} (categories {', '.join(code.levels)})"
-    return f"{code.name} (mean, SD{', median' if study.missing == 'impute' else ''})"
+    name = f"the {score_words(study)}" if study.score and code.name == SCORE else code.name
+    return f"{name} (mean, SD{', median' if study.missing == 'impute' else ''})"
 
 
 def _messages(leaving: Disclosure) -> Iterator[str]:

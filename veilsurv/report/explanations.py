@@ -6,6 +6,7 @@ from site_app.custody.disclosure import FEW_SOURCES
 from study_protocol.inference.lean import NEAR_TAIL, greatest_narrowing
 from study_protocol.plan.catalogue import Estimand
 from study_protocol.plan.populations import condition_words
+from study_protocol.plan.score import SCORE
 from study_protocol.plan.study import Study
 from veilsurv.report import words
 from veilsurv.report.phrases import for_each_arm
@@ -150,12 +151,18 @@ def _hazard_ratio(result: ResultView, entry: Estimand) -> str:
     return " ".join(filter(None, sentences))
 
 
+def score_words(study: Study) -> str:
+    """Name the study's score by its columns."""
+    return f"{SCORE} of {', '.join(dict.fromkeys(term.column for term in study.score_terms))}"
+
+
 def assumptions(result: ResultView) -> Iterator[str]:
     """Yield what the result assumes, as sentences."""
     study = result.study
     given = ""
-    if study.adjusted_for:
-        given = f", given {', '.join(study.adjusted_for)}. The curves are adjusted for these"
+    if study.modelled:
+        names = [*study.adjusted_for, *filter(None, [study.score and f"a {score_words(study)}"])]
+        given = f", given {', '.join(names)}. The curves are adjusted for these"
     yield (
         "Within a region, treatment is as good as randomised, and within an arm censoring "
         f"says nothing about a person's risk{given}."
