@@ -180,9 +180,17 @@ class Approvals:
         return approval if approval and used - {approval.entry.data} else None
 
     def add(
-        self, invitation: Invitation, export: Export, cohort: Cohort, ending: Iterable[Approval]
+        self,
+        invitation: Invitation,
+        export: Export,
+        cohort: Cohort,
+        ending: Iterable[Approval],
+        exposes: tuple[str, ...] = (),
     ) -> None:
-        """Pin the study to this roster and these rows, and end the approvals in `ending`."""
+        """Pin the study to this roster and these rows, and end the approvals in `ending`.
+
+        `exposes` names the sites whose values the steward accepts that two sums would show.
+        """
         agreement, text = invitation.agreement(), invitation.text().encode()
         assert export.fixed is not None
         line = {
@@ -193,6 +201,9 @@ class Approvals:
             "data": cohort.digest(),
             "protocol": PROTOCOL_VERSION,
             "rows": len(cohort),
+            "data_cut": agreement.study.data_cut or "",
+            "deadline": invitation.deadline.isoformat() if invitation.deadline else "",
+            "exposes": exposes,
             "file": str(export.file or ""),
             "mapping_file": str(export.mapping_file or ""),
             "mapping": export.fixed.model_dump(mode="json", exclude_none=True),

@@ -3,26 +3,37 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 
 from site_app.cohort import Cohort
 from site_app.custody.approval import Approval, Export
 from site_app.custody.folder import SiteFolder
-from site_app.custody.subtraction import NewSum
+from site_app.custody.tallies import DECIDED_BY, Tally
 from site_app.reading import is_private_source, selected_rows
 from study_protocol.base.errors import InputError, counted
 from study_protocol.base.labels import label_key
+from study_protocol.exchange.deadline import readable
 from study_protocol.exchange.invitation import Invitation
 from study_protocol.exchange.roster import Agreement
 from study_protocol.exchange.wire import PROTOCOL_VERSION
 from study_protocol.plan.study import Study
 
 FEW_PEOPLE = 10
-# The study keys that decide each of a cohort's columns.
-_DECIDED_BY = {
-    "time": ("time", "start", "end", "parameter"),
-    "event": ("event", "censor_column", "event_values", "competing_values", "parameter"),
-    "arm": ("treatment", "treated", "control", "arms"),
-}
+NEW_CUT = "veilsurv coordinator amend HUB --data-cut NAME"
+
+
+@dataclass(frozen=True)
+class CountChange:
+    """A site's counts under an earlier approval, and now. `before` is None if none were kept.
+
+    `people` is how many at least make up the difference, if that can be told. `was_answered` says
+    whether a message from the earlier rows has left, so that there may be a result to subtract.
+    """
+
+    before: Tally | None
+    after: Tally
+    people: int | None
+    was_answered: bool
 
 
 def superseded(folder: SiteFolder, invitation: Invitation) -> list[Approval]:
@@ -48,6 +59,9 @@ def changes(old: Approval, new: Invitation, export: Export, cohort: Cohort) -> I
             yield f"The site {name} is no longer in the roster."
         elif before.cards[name] != after.cards[name]:
             yield f"The site {name} has new keys."
+    if old.invitation.deadline != new.deadline:
+        ends = (readable(i.deadline) if i.deadline else "none" for i in (old.invitation, new))
+        yield "deadline: from {} to {}".format(*ends)
     if old.invitation.address != new.address:
         yield f"address: from {old.invitation.address or 'none'} to {new.address or 'none'}"
     for field, words in (("ca_certificate", "CA"), ("coordinator_key", "key")):
@@ -61,6 +75,21 @@ def changes(old: Approval, new: Invitation, export: Export, cohort: Cohort) -> I
         yield "The file is read in another way: see how the rows are read."
     if old.outdated:
         yield f"The protocol is newer than version {old.entry.protocol}: see what would leave."
+
+
+def count_change(
+    folder: SiteFolder, old: Approval, cohort: Cohort, tally: Tally
+) -> CountChange | None:
+    """Compare the rows, whose tally is `tally`, with an approval's. None if they are the same."""
+    if old.entry.data in ("", cohort.digest()):
+        return None
+    before = Tally.load(folder.path, old.entry.study, old.entry.data)
+    if before is None:  # earlier releases kept none, so make it if the rows are still there
+        with suppress(InputError):
+            if (theirs := folder.read_data(old.agreement, old.export)).digest() == old.entry.data:
+                before = Tally.of(theirs, old.agreement.study)
+    answered = any(e.is_answer and e.data == old.entry.data for e in folder.ledger.entries())
+    return CountChange(before, tally, before and tally.people_differing(before), answered)
 
 
 def newly_allowed(
@@ -98,8 +127,28 @@ def newly_allowed(
         )
 
 
+def unnamed_cut(folder: SiteFolder, agreement: Agreement, cohort: Cohort) -> Iterator[str]:
+    """Say what follows if the site has answered this very study from other rows."""
+    rows = [
+        entry.data
+        for entry in folder.ledger.entries()
+        if entry.is_answer and entry.study == agreement.study_digest
+    ]
+    if rows and rows[-1] != cohort.digest():
+        follows = "The two results would bear the same name."
+        if folder.card.name == agreement.target:
+            follows = (
+                "Its briefing changes with them, and each source that took the earlier one will "
+                "refuse until its steward approves again."
+            )
+        yield (
+            f"This site answered this invitation from other rows. {follows} Ask the coordinator "
+            f"to name the new cut, with `{NEW_CUT}`, and approve that invitation."
+        )
+
+
 def warnings(
-    folder: SiteFolder, agreement: Agreement, export: Export, cohort: Cohort
+    folder: SiteFolder, agreement: Agreement, export: Export, cohort: Cohort, tally: Tally
 ) -> Iterator[str]:
     """Say where the answer to this study could be combined with others."""
     entries, study = folder.ledger.entries(), agreement.study
@@ -111,21 +160,13 @@ def warnings(
             f"{earlier[-1].time}). Two results that differ by one site or one patient reveal that "
             "difference."
         )
-    answered = {(entry.study, entry.data) for entry in answers}
-    current = folder.approvals.current()
-    for other in (*current, *folder.approvals.ended()):
-        can_answer = other in current and other.entry.study != agreement.study_digest
-        if can_answer or (other.entry.study, other.entry.data) in answered:
-            differing = _people_differing(folder, other, study, export, cohort)
-            if 0 < differing < FEW_PEOPLE:
-                yield (
-                    f"The rows of this study and of the approved study {other.label} may differ by "
-                    f"only {counted(differing, 'participant')}. Subtracting the two results could "
-                    "reveal their outcomes."
-                )
-    is_exact_source = folder.card.name != agreement.target and not study.private
-    if is_exact_source and (conflict := NewSum(folder, agreement, export, cohort).conflict()):
-        yield f"The site will refuse a run with this whole roster: {conflict}."
+    for label, differing in _differences(folder, agreement, export, cohort, tally):
+        if 0 < differing < FEW_PEOPLE:
+            yield (
+                f"The rows of this study and of the approved study {label} may differ by "
+                f"only {counted(differing, 'participant')}. Subtracting the two results could "
+                "reveal their outcomes."
+            )
     least = folder.policy.min_rows
     if is_private_source(study, folder.card.name) and len(cohort) < least <= cohort.file_rows:
         yield (
@@ -140,13 +181,32 @@ def warnings(
         )
 
 
+def _differences(
+    folder: SiteFolder, agreement: Agreement, export: Export, cohort: Cohort, tally: Tally
+) -> Iterator[tuple[str, int]]:
+    """Yield each study that was answered or still can be, and by how many people it differs."""
+    answered = dict.fromkeys((e.study, e.data) for e in folder.ledger.entries() if e.is_answer)
+    current, compared = folder.approvals.current(), set()
+    for other in (*current, *folder.approvals.ended()):
+        rows = other.entry.study, other.entry.data
+        if (other in current and other.entry.study != agreement.study_digest) or rows in answered:
+            compared.add(rows)
+            yield (
+                other.label,
+                _people_differing(folder, other, agreement.study, export, cohort, tally),
+            )
+    for study, data in (rows for rows in answered if rows not in compared):  # approved anew since
+        if theirs := Tally.load(folder.path, study, data):
+            yield study[:8], tally.people_differing(theirs) or 0
+
+
 def _people_differing(
-    folder: SiteFolder, other: Approval, study: Study, export: Export, cohort: Cohort
+    folder: SiteFolder, other: Approval, study: Study, export: Export, cohort: Cohort, tally: Tally
 ) -> int:
-    """Count the people who are in one of the two studies alone.
+    """Count the people in whom the two studies' rows differ.
 
     It is exact for one endpoint in one file. Otherwise it is a lower bound: from the columns that
-    both analyse or, if the other study's rows have been overwritten, from the counts.
+    both analyse or, if the other study's rows have been overwritten, from their tally or number.
     """
     file, their_study = folder.data_file(export), other.agreement.study
     same_file = file == folder.data_file(other.export)
@@ -161,7 +221,10 @@ def _people_differing(
                 ours, others = (
                     Counter(zip(*side, strict=True)) for side in zip(*pairs, strict=True)
                 )
-                return ((ours - others) + (others - ours)).total()
+                return max((ours - others).total(), (others - ours).total())
+    kept = Tally.load(folder.path, other.entry.study, other.entry.data)
+    if kept and (people := tally.people_differing(kept)) is not None:
+        return people
     return abs(len(cohort) - other.entry.rows) if same_file and other.entry.rows else 0
 
 
@@ -169,7 +232,7 @@ def _shared_columns(
     study: Study, cohort: Cohort, other: Study, theirs: Cohort
 ) -> Iterator[tuple[Sequence[object], Sequence[object]]]:
     was, now = other.settings(), study.settings()
-    for column, keys in _DECIDED_BY.items():
+    for column, keys in DECIDED_BY.items():
         if all(was.get(key) == now.get(key) for key in keys):
             yield getattr(cohort, column).tolist(), getattr(theirs, column).tolist()
     by_name = {label_key(covariate.name): covariate for covariate in theirs.covariates}

@@ -5,13 +5,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from site_app.cohort import Cohort
-from site_app.custody import history
+from site_app.custody import deadlines, history
 from site_app.custody.approval import Approval, Export
 from site_app.custody.disclosure import Disclosure
 from site_app.custody.folder import SiteFolder
-from site_app.custody.state import erase_ended_runs
+from site_app.custody.state import erase_ended_runs, follow_deadline
+from site_app.custody.subtraction import Exposure, NewSum
+from site_app.custody.tallies import Tally
 from site_app.reading import is_private_source, settle_mapping
 from study_protocol.base.errors import DataError, InputError
+from study_protocol.base.labels import label_key
 from study_protocol.exchange.invitation import Invitation
 from study_protocol.exchange.refusals import Refused
 from study_protocol.exchange.roster import Agreement
@@ -19,16 +22,23 @@ from study_protocol.exchange.roster import Agreement
 
 @dataclass(frozen=True)
 class Amendment:
-    """How an invitation differs from an earlier approval, and whether approving `ends` that."""
+    """How an invitation differs from an earlier approval, and whether approving `ends` that.
+
+    `counts` is None if the rows are the same.
+    """
 
     earlier: Approval
     changes: tuple[str, ...]
     ends: bool
+    counts: history.CountChange | None
 
 
 @dataclass(frozen=True)
 class Review:
-    """All that a steward decides from. Making one changes nothing."""
+    """All that a steward decides from. Making one changes nothing.
+
+    With an `exposure`, a run among the whole roster needs the steward's express consent.
+    """
 
     folder: SiteFolder
     invitation: Invitation
@@ -39,12 +49,16 @@ class Review:
     warnings: tuple[str, ...]
     breaches: tuple[Refused, ...]
     newly_allowed: tuple[str, ...]
+    tally: Tally
+    exposure: Exposure | None
 
     def check(self) -> None:
         """Raise `InputError` if the site's policy forbids the study."""
         advice = f"Have the study changed, or edit {self.folder.path / 'policy.toml'}."
-        if self.breaches:
-            raise InputError(*(f"Not approved: {breach}. {advice}" for breach in self.breaches))
+        problems = [f"{breach}. {advice}" for breach in self.breaches]
+        problems += deadlines.objections(self.folder, self.invitation)
+        if problems:
+            raise InputError(*(f"Not approved: {problem}" for problem in problems))
 
 
 def review(
@@ -66,8 +80,14 @@ def review(
     ending = [] if keep_earlier else _amended(earlier, agreement)
     export = _export(folder, agreement, earlier, files, subjects)
     cohort = folder.read_data(agreement, export)
+    tally = Tally.of(cohort, agreement.study)
     amendments = tuple(
-        Amendment(old, (*history.changes(old, invitation, export, cohort),), old in ending)
+        Amendment(
+            old,
+            (*history.changes(old, invitation, export, cohort),),
+            old in ending,
+            history.count_change(folder, old, cohort, tally),
+        )
         for old in earlier
     )
     if folder.card.name == agreement.target:
@@ -76,29 +96,68 @@ def review(
         disclosure = Disclosure.of_source(
             agreement.study, len(agreement.sources), folder.policy.min_sources
         )
+    exposure, obstacles = _subtractions(NewSum(folder, agreement, export, cohort), invitation)
     warnings = (
         *_faults_let_through(folder, agreement, export),
-        *history.warnings(folder, agreement, export, cohort),
+        *history.unnamed_cut(folder, agreement, cohort),
+        *history.warnings(folder, agreement, export, cohort, tally),
+        *obstacles,
     )
     breaches = tuple(folder.breaches(agreement, cohort))
     allowed = tuple(history.newly_allowed(folder, agreement, earlier, cohort))
     return Review(
-        folder, invitation, export, cohort, amendments, disclosure, warnings, breaches, allowed
+        folder,
+        invitation,
+        export,
+        cohort,
+        amendments,
+        disclosure,
+        warnings,
+        breaches,
+        allowed,
+        tally,
+        exposure,
     )
 
 
-def approve(reviewed: Review) -> None:
-    """Approve what was reviewed, and end the approvals that it amends."""
+def approve(reviewed: Review, accepted: Sequence[str] = ()) -> None:
+    """Approve what was reviewed, and end the approvals that it amends.
+
+    `accepted` is empty, or has every name in the review's `exposure`, as the steward gave them.
+    """
     reviewed.check()
+    folder, study = reviewed.folder, reviewed.invitation.agreement().study_digest
+    exposes = reviewed.exposure.names if reviewed.exposure and accepted else ()
+    if unnamed := [name for name in exposes if label_key(name) not in map(label_key, accepted)]:
+        raise InputError(
+            f"Not approved: the two results would show the values of {', '.join(unnamed)}, which "
+            "you did not name. Accept every site that shows, or none."
+        )
     ending = [amendment.earlier for amendment in reviewed.amendments if amendment.ends]
-    reviewed.folder.approvals.add(reviewed.invitation, reviewed.export, reviewed.cohort, ending)
-    erase_ended_runs(reviewed.folder)
+    reviewed.tally.store(folder.path, study, reviewed.cohort.digest())
+    folder.approvals.add(reviewed.invitation, reviewed.export, reviewed.cohort, ending, exposes)
+    erase_ended_runs(folder)
+    follow_deadline(folder, folder.approvals.require(study))
 
 
 def withdraw(folder: SiteFolder, approval: Approval) -> None:
     """End an approval, and erase the key share of its run."""
     folder.approvals.end(approval)
     erase_ended_runs(folder)
+
+
+def _subtractions(new: NewSum, invitation: Invitation) -> tuple[Exposure | None, list[str]]:
+    """Return what the steward may accept of two sums that subtract, or else why that cannot be."""
+    if new.folder.card.name not in new.agreement.sources or new.agreement.study.private:
+        return None, []
+    if exposure := new.exposure(invitation):
+        return exposure, []
+    return None, [
+        f"The site will refuse a run with this whole roster: {old.occasion}, and two sums would "
+        "subtract. Nothing tells any more whose values they would show, so you cannot accept that."
+        for old in new.earlier_sums(invitation)
+        if not old.sources
+    ][:1]
 
 
 def _faults_let_through(folder: SiteFolder, agreement: Agreement, export: Export) -> list[str]:

@@ -13,12 +13,13 @@ from secure_agg import Identity
 from secure_agg.identity import bind
 from site_app.custody import vault
 from site_app.custody.approval import Approval
+from site_app.custody.deadlines import share_expiry
 from site_app.custody.folder import SiteFolder
 from site_app.participant import RunState
 from study_protocol.base.errors import InputError
-from study_protocol.base.files import read_record, remove, write_record
+from study_protocol.base.files import exclusively, read_record, remove, write_record
 from study_protocol.base.records import Blob, Record
-from study_protocol.exchange.refusals import Code
+from study_protocol.exchange.refusals import Code, Refused
 from study_protocol.exchange.wire import Attempt, pack, unpack
 
 _KEPT_WITHOUT_A_SHARE = timedelta(days=365)  # how long a site can still check the result
@@ -113,10 +114,12 @@ class DiskStore(Store):
 
     def __init__(self, folder: SiteFolder, approval: Approval, mailbox: Path) -> None:
         self._folder, self._path = folder, _file_of(folder, approval)
+        self._deadline = share_expiry(folder, approval)
         self.mailbox = os.path.normcase(mailbox.resolve())
         self.run = self._written = _read(self._path)
         self.reply = self.run.reply if self.run else None
         self._erase_old_keys()  # in case the last step was interrupted
+        self._follow_deadline()
 
     def turn_to(self, attempt: Attempt) -> StoredRun:
         """Return what is kept of this run. Any other is dropped by the next change."""
@@ -142,18 +145,35 @@ class DiskStore(Store):
         self._erase_old_keys()
 
     def _lock(self, state: RunState) -> vault.LockedState:
-        """Encrypt a state. A key share's days count from when it was made."""
+        """Encrypt a state. A key share lasts until the deadline, or for days from its making."""
         expires = vault.now() + _KEPT_WITHOUT_A_SHARE
-        if state.secrets:
+        if state.secrets and self._deadline:
+            expires = self._deadline
+        elif state.secrets:
             expires = vault.now() + timedelta(days=self._folder.policy.max_key_days)
             if self.run and self.run.state:
                 expires = min(expires, self.run.state.expires)
         return vault.LockedState.of(state, expires, _owner(self._path))
 
+    def _follow_deadline(self) -> None:
+        """Let a key share that has not expired last until a deadline that was approved since."""
+        locked = self.run and self.run.state
+        if locked and self._deadline and locked.expires != self._deadline:
+            with suppress(Refused):
+                if (state := locked.unlock()).secrets:
+                    self.update(state=self._lock(state))
+
     def _erase_old_keys(self) -> None:
         run = self._written
         spent, kept = (run.spent_key, run.key) if run else (None, None)
         vault.erase_keys(_owner(self._path), spent, keeping=kept)
+
+
+def follow_deadline(folder: SiteFolder, approval: Approval) -> None:
+    """Move a stored key share's end to the approval's deadline, or leave that to the next step."""
+    if approval.invitation.deadline and (path := _file_of(folder, approval)).exists():
+        with suppress(InputError), exclusively(path.parent):
+            DiskStore(folder, approval, path.parent)
 
 
 def erase_ended_runs(folder: SiteFolder) -> None:

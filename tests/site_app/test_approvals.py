@@ -90,7 +90,7 @@ def test_approval_warns_of_a_study_that_differs_by_a_few_people(folders, capsys)
     swapped.to_csv(other := folders.root / "other.csv")
     assert folders.invite(folder="swapped", seed=1) == 0
     shown = shown_at_approval(folders, capsys, "--data", other, folder="swapped")
-    assert "only 2 participants" in shown
+    assert "only 1 participant" in shown  # as a corrected row would be
 
 
 def test_a_review_changes_nothing_and_cannot_be_approved_against_the_policy(folders):

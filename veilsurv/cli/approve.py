@@ -15,10 +15,14 @@ from study_protocol.base.errors import InputError
 from study_protocol.exchange.invitation import Invitation
 from study_protocol.exchange.roster import Agreement, same_fingerprint
 from study_protocol.plan.study import Study
+from veilsurv.cli.amendments import amendment_text
 from veilsurv.cli.check import describe
+from veilsurv.cli.consent import ask_for_consent, consent_outcome, exposure_sentences
 from veilsurv.cli.coordinator import roster_text
 from veilsurv.cli.disclosure import sentences
 from veilsurv.report.text import bullets
+
+_SUBTRACTING = "The sources have changed, and two results would subtract:"
 
 
 def approve(options: Namespace) -> None:
@@ -31,17 +35,23 @@ def approve(options: Namespace) -> None:
     parts = [
         "The study:\n" + "".join(f"  {line}\n" for line in study_lines(invitation)).rstrip(),
         roster_text(invitation),
-        *map(_amendment, found.amendments),
+        *map(amendment_text, found.amendments),
         _section("What approving newly allows:", found.newly_allowed),
         _section("How the rows are read:", _reading(folder, found.export, agreement.study)),
         describe(found.cohort, agreement.study),
         _section("What would leave this site:", sentences(found.disclosure)),
         _section("Warnings:", found.warnings),
+        _section(_SUBTRACTING, exposure_sentences(found.exposure) if found.exposure else ()),
     ]
     print("\n\n".join(filter(None, parts)), end="\n\n", flush=True)
     found.check()
     _confirm(agreement, options.fingerprint)
-    review.approve(found)
+    accepted = options.accept_exposure
+    if found.exposure and not accepted and options.fingerprint is None:
+        accepted = ask_for_consent(found.exposure)
+    review.approve(found, accepted)
+    if found.exposure:
+        print(consent_outcome(found.exposure, folder.approvals.require(agreement.study_digest)))
     site = shlex.quote(str(folder.path))
     command = f"serve {site}" if invitation.address else f"step {site} --folder DIR"
     print(f"Approved as {agreement.study_digest[:8]}. Take part with: veilsurv site {command}")
@@ -50,14 +60,6 @@ def approve(options: Namespace) -> None:
 def _section(title: str, items: Iterable[str]) -> str:
     lines = bullets(items)
     return "\n".join([title, *lines]) if lines else ""
-
-
-def _amendment(amendment: review.Amendment) -> str:
-    same = "The study, the roster and the rows are the same. See what approving newly allows."
-    old, changes = amendment.earlier, [*amendment.changes] or [same]
-    if amendment.ends:
-        changes.append("Approving ends that approval. To have both, give --keep-earlier.")
-    return _section(f"Changes since the approval of {old.label} on {old.entry.time}:", changes)
 
 
 def _reading(folder: SiteFolder, export: Export, study: Study) -> list[str]:

@@ -6,6 +6,7 @@ from functools import partial
 
 from secure_agg.identity import bind
 from study_protocol.base.errors import StudyError
+from study_protocol.exchange.deadline import readable
 from study_protocol.exchange.invitation import Invitation
 from study_protocol.exchange.roster import fingerprint
 from study_protocol.plan.study import Study
@@ -31,8 +32,12 @@ def roster_text(invitation: Invitation) -> str:
     if invitation.coordinator_key:
         key = fingerprint(bind(bytes.fromhex(invitation.coordinator_key)))
         coordinator += f"\nThe coordinator's key: {key}"
+    cut, deadline = agreement.study.data_cut, invitation.deadline
+    terms = f"Data cut: {cut}\n" if cut else ""
+    if deadline:
+        terms += f"Deadline: {readable(deadline)}. A site keeps its key share until then.\n"
     return (
-        f"The roster:\n{columns(rows, indent=2)}\n"
+        f"{terms}The roster:\n{columns(rows, indent=2)}\n"
         f"Coordinator: {coordinator}\n"
         f"Fingerprint of the study and roster: {agreement.fingerprint}"
     )

@@ -1,6 +1,7 @@
 """`veilsurv site ...`: the commands that keep a site's folder."""
 
 from argparse import Namespace
+from datetime import datetime
 
 from site_app.custody import review
 from site_app.custody.approval import Approval
@@ -10,8 +11,9 @@ from site_app.custody.keys import named_card
 from site_app.custody.ledger import UNBOUNDED, Entry
 from study_protocol.base.errors import InputError, counted
 from study_protocol.base.files import exclusively
+from study_protocol.exchange.deadline import readable
 from study_protocol.exchange.roster import fingerprint
-from veilsurv.report.text import columns
+from veilsurv.report.text import bullets, columns
 
 _LOSS = (
     "Recorded the loss, and charged the budget that the lost lines had spent. The site has "
@@ -43,12 +45,14 @@ def renew(options: Namespace) -> None:
 
 
 def _approvals_text(folder: SiteFolder, approvals: list[Approval]) -> str:
-    rows = [["study", "approved", "target", "coordinator", "data", ""]]
+    rows = [["study", "approved", "target", "coordinator", "data", "cut", "deadline", ""]]
     for found in approvals:
         where = (found.invitation.address or "files", str(folder.data_file(found.export)))
         note = "needs renewing" if found.outdated else ""
         note = f"followed by {found.amended_by}" if found.amended_by else note
-        rows.append([found.label, found.entry.time, found.agreement.target, *where, note])
+        deadline = found.invitation.deadline
+        terms = (found.entry.data_cut, readable(deadline) if deadline else "")
+        rows.append([found.label, found.entry.time, found.agreement.target, *where, *terms, note])
     return columns(rows, indent=2)
 
 
@@ -83,6 +87,16 @@ def _cost(entry: Entry) -> str:
     return "0 (repeat)" if entry.release else ""
 
 
+def _terms(entry: Entry) -> str:
+    """Say what an approval's line holds of a data cut, a deadline and a consent, if anything."""
+    terms = [f"the data cut {entry.data_cut}"] if entry.data_cut else []
+    if entry.deadline:
+        terms.append(f"until {readable(datetime.fromisoformat(entry.deadline))}")
+    if entry.exposes:
+        terms.append(f"consent that two results show the values of {', '.join(entry.exposes)}")
+    return f"{entry.study[:8]} on {entry.time}: {'; '.join(terms)}." if terms else ""
+
+
 def ledger(options: Namespace) -> None:
     """List the ledger, the approved studies and the budget spent."""
     folder = SiteFolder(options.folder)
@@ -100,6 +114,8 @@ def ledger(options: Namespace) -> None:
         sent = (", ".join(entry.to), entry.file if entry.to else "")
         rows.append([entry.time, what, *digests, *message, _cost(entry), *sent])
     print(columns(rows))
+    if terms := bullets(filter(None, map(_terms, entries))):
+        print("\n".join(["\nThe terms of the approvals:", *terms]))
     if folder.ledger.unfinished():
         print(
             "\nThe last line is unfinished, as after a full disk. Nothing left under it, and the "

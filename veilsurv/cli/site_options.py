@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from veilsurv.cli.arguments import add_command
+from veilsurv.cli.arguments import add_command, add_names
 
 
 def add_commands(sites: Any) -> None:
@@ -38,6 +38,7 @@ def add_commands(sites: Any) -> None:
         action="store_true",
         help="do not end the approval of this coordinator's earlier study",
     )
+    add_names(approve, "--accept-exposure", "accept that two results show this site's values")
     withdraw.add_argument(
         "study", nargs="?", help="as `site ledger` names it; needed if several are approved"
     )
