@@ -89,7 +89,8 @@ def count_change(
             if (theirs := folder.read_data(old.agreement, old.export)).digest() == old.entry.data:
                 before = Tally.of(theirs, old.agreement.study)
     answered = any(e.is_answer and e.data == old.entry.data for e in folder.ledger.entries())
-    return CountChange(before, tally, before and tally.people_differing(before), answered)
+    people = tally.people_differing(before) if before else None
+    return CountChange(before, tally, people, answered)
 
 
 def newly_allowed(
