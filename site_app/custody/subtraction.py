@@ -124,7 +124,8 @@ class NewSum:
     def earlier_sums(self, invitation: Invitation) -> list[EarlierSum]:
         """List the sums that this one would subtract from: the site's own, and stated ones."""
         now, public = self.agreement, frozenset([self.agreement.target])
-        stated = () if now.study.private else invitation.earlier_sums
+        is_hidden = self.folder.card.name in now.sources and not now.study.private
+        stated = invitation.earlier_sums if is_hidden else ()
         joined = [frozenset(old) for old in stated if self.folder.card.name not in old]
         return [*self._contributions, *(EarlierSum(sources, public) for sources in joined)]
 

@@ -1,6 +1,7 @@
 """What a review says of a study beside those that the site approved and answered before."""
 
 import re
+import shutil
 
 import pytest
 
@@ -108,12 +109,12 @@ def test_an_earlier_answer_without_noise_is_held_against_each_new_study(site):
     site.ledger.append({"what": "ciphertext", "epsilon": "unbounded"})
     time = site.contribute(site.approve()).time
     assert site.review(seed=1).warnings == ()
-    other, refused = site.review(names="ABC").warnings
+    (other,) = (smaller := site.review(names="ABC")).warnings
     assert other == (
         f"This site answered before with another roster or other rows (last on {time}). Two "
         "results that differ by one site or one patient reveal that difference."
     )
-    assert refused.startswith("The site will refuse a run with this whole roster: on ")
+    assert smaller.exposure.names == ("D",)
     assert (
         site.review(names="ABCE", target="B").warnings == site.review(**HALF).warnings == (other,)
     )
@@ -162,18 +163,20 @@ def test_a_study_is_compared_with_those_that_were_answered_or_still_can_be(site)
     assert differing(site, file=fewer) == [3]
     review.withdraw(site.folder, approval)
     assert differing(site, file=fewer) == [3]
-    site.export(ROWS.iloc[5:])  # only the counts are left to compare, and only in the same file
+    site.export(ROWS.iloc[5:])  # only the tally is left to compare
+    assert (differing(site), differing(site, file=fewer)) == ([5], [3])
+    shutil.rmtree(site.folder.path / "tallies")  # and then the counts, only in the same file
     assert (differing(site), differing(site, file=fewer)) == ([5], [])
 
 
 @pytest.mark.parametrize(
     ("column", "value", "keys", "said"),
     [
-        ("age", 33.33, {}, [2]),
+        ("age", 33.33, {}, [1]),
         ("age", 33.33, {"covariates": ["sex"]}, []),
-        ("time", 33.33, {"covariates": []}, [2]),
-        ("arm", 1 - ROWS.arm[0], {}, [2]),
-        ("age", 33.33, {"treated": 0, "control": 1}, [2]),
+        ("time", 33.33, {"covariates": []}, [1]),
+        ("arm", 1 - ROWS.arm[0], {}, [1]),
+        ("age", 33.33, {"treated": 0, "control": 1}, [1]),
     ],
 )
 def test_two_files_are_compared_in_the_columns_that_both_studies_read_alike(

@@ -45,9 +45,10 @@ def forget_traces(site):
 def test_the_refusal_names_the_earlier_sum_and_the_ways_on(answered):
     line = answered.ledger.entries()[-1]
     assert refusal(answered, **HALF) == (
-        f"on {line.time} it contributed these people, or some of them, to the study "
+        f"on {line.time} this site contributed these people, or some of them, to the study "
         f"{line.study[:8]} among another set of sources (B, C, D), and two sums would subtract. "
-        "Ask for a run with that set, or for a new study with epsilon"
+        "Ask for a run with that set, or for a new study with epsilon. No consent covers a run "
+        "that leaves a source of the roster out"
     )
 
 
@@ -87,7 +88,7 @@ def test_a_line_that_lists_no_sources_stands_for_its_whole_roster(
         site.approve(names="ABCDE")
     said = refusal(site, without, names=names)
     assert bool(said) == refused
-    assert not said or "(the whole roster of that time)" in said
+    assert not said or ("(the whole roster of that time)" if amended else "(B, C, D)") in said
 
 
 def test_a_briefing_or_a_targets_summary_is_no_contribution(site):
