@@ -63,6 +63,7 @@ class Entry(Record):
     file: str = ""  # empty: the policy's `data`. A message's line has the name of its own file.
     mapping_file: str = ""  # empty: the policy's `mapping`
     mapping: dict[str, Any] | None = None  # that mapping as it was, with the choices then fixed
+    accepted: tuple[str, ...] = ()  # the mismatches with the study that the steward accepted
     previous: str = ""  # digest of the line before
     signature: str = ""  # of this line without it, and so of every line before
 

@@ -246,6 +246,8 @@ def _read_values(reading: Reading) -> Values:
     for name in study.baseline_columns:
         with gathering(problems):
             covariates.append(read_baseline(reading, name))
+    if problems and reading.own and sum(not reading.has(name) for name in study.columns) > 1:
+        problems[-1] += " `veilsurv check --write-mapping FILE` drafts a mapping."
     if arm is None or time is None or outcome is None:
         raise DataError(*dict.fromkeys(problems))
     return Values(time, outcome, arm, covariates)

@@ -10,6 +10,7 @@ from site_app.estimation.source import FEWEST_IN_A_CATEGORY, MIN_EFFECTIVE_SIZE,
 from site_app.models.density_ratio import CAP
 from site_app.models.encoding import in_rare_categories, standardise
 from site_app.models.ensemble import FLOOR
+from site_app.review import expectations
 from site_app.review.description import spelled
 from site_app.review.diagnostics import SiteDiagnostics, describe_site, diagnose
 from study_protocol.base.errors import counted, is_out_of_memory
@@ -37,6 +38,7 @@ def review(
     try:
         found = diagnose(site, briefing, is_target=is_target, floor=floor)
         sentences = [
+            *expectations.findings(site.all_rows, site.study),
             *data_findings(site, is_target=is_target, floor=floor),
             *_imbalance_findings(site.study, found),
             *_model_findings(found),
@@ -102,7 +104,8 @@ def data_findings(
         if not site.supported()[arm].all() and not is_target:
             yield (
                 f"Follow-up in the {name} arm ends at {site.cohort.time[rows].max():g}, so this "
-                "site has zero weight at later times and for RMST. Lower `horizon` to use it there."
+                "site has zero weight at later times and for RMST. If those times are right, "
+                "only a lower `horizon` would use it there."
             )
     if len(cohort) and cohort.time.max() < study.horizon / _OTHER_UNIT:
         yield (

@@ -1,31 +1,28 @@
 """The command `veilsurv check`, which validates data and previews what would leave a site."""
 
+import shlex
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from site_app.cohort import Cohort
-from site_app.custody.disclosure import Disclosure
-from site_app.custody.policy import Policy
+from site_app.custody.approval import Export
+from site_app.custody.folder import SiteFolder
 from site_app.estimation.site_models import SiteModels
-from site_app.reading import (
-    EVERY_SITE,
-    SiteMapping,
-    describe_mapping,
-    is_private_source,
-    read_site,
-    settle_mapping,
-    sites_in,
-)
+from site_app.reading import SiteMapping
+from site_app.reading.draft import draft_mapping
 from site_app.review.description import describe_arm
+from site_app.review.expectations import unaccepted
 from site_app.review.findings import data_findings
-from site_app.review.readiness import check_rows
-from study_protocol.base.errors import InputError, counted, suggest
+from study_protocol.base.errors import InputError, counted
 from study_protocol.base.labels import label_key
 from study_protocol.plan.study import Study
 from veilsurv.cli.disclosure import sentences
+from veilsurv.cli.expectations import comparison
+from veilsurv.local.checking import Checked, check_at_site, check_files, load_study, site_export
 from veilsurv.local.federation import Federation
 from veilsurv.report.text import bullets, columns
 
@@ -54,56 +51,67 @@ def describe(cohort: Cohort, study: Study) -> str:
     return "\n".join([title, columns(rows, indent=2), *bullets(notes)])
 
 
-def _one_site(federation: Federation) -> tuple[str, Path] | None:
-    """Return the site's name and file, if the data is one site's own."""
-    data = federation.data
-    if isinstance(data, Mapping):
-        name, path = next(iter(data.items()))
-        return (name, Path(str(path))) if len(data) == 1 else None
-    path = Path(str(data))
-    own, common = federation.mappings.keys() - {EVERY_SITE}, federation.mappings.get(EVERY_SITE)
-    if len(own) == 1 and (common is None or common == SiteMapping(subjects=common.subjects)):
-        return own.pop(), path
-    names = sites_in(path, federation.study, common)
-    return None if len(names) > 1 else ((names or [path.stem])[0], path)
-
-
-def _mapping_of(federation: Federation, name: str) -> SiteMapping | None:
-    own = {site: mapping for site, mapping in federation.mappings.items() if site != EVERY_SITE}
-    for other in own:
-        if label_key(other) != label_key(name):
-            raise InputError(f"No data is given for the site {other!r}.{suggest(other, [name])}")
-    return next(iter(own.values()), federation.mappings.get(EVERY_SITE))
-
-
 def check(options: Namespace) -> None:
     """Validate the study and the data, and print what would leave each site."""
-    study = Study.load(options.study)
-    federation = Federation.from_arguments(study, options.data, options.mapping, options.subjects)
-    sources = None if study.sources is None else len(study.sources)
-    reading = []
-    if alone := _one_site(federation):
-        name, path = alone
-        mapping = settle_mapping(path, study, name, _mapping_of(federation, name))
-        cohorts, warnings = [read_site(path, study, name, mapping)], []
-        if is_private_source(study, name):
-            title = "How the file is read, which differential privacy treats as public:"
-            reading = ["\n".join([title, *bullets(describe_mapping(mapping))])]
-    else:
-        federation.check()
-        cohorts, warnings = federation.cohorts, federation.policy_warnings()
-        sources = len(cohorts) - 1
-    warnings += study.wording_notes
-    has_target = label_key(cohorts[0].name) == label_key(study.target)
-    if has_target:
-        check_rows(cohorts, study)
-    else:
-        warnings.append(f"Checked as a source. If this is the target, write {study.target}=FILE.")
-    parts = ["No errors.", *(describe(cohort, study) for cohort in cohorts), *reading]
-    if has_target:
-        leaving = bullets(sentences(Disclosure.of_target(study, cohorts[0])))
-        parts.append("\n".join(["What would leave the target:", *leaving]))
-    if len(cohorts) > has_target:
-        leaving = bullets(sentences(Disclosure.of_source(study, sources, Policy().min_sources)))
-        parts.append("\n".join(["What would leave a source:", *leaving]))
-    print("\n\n".join([*parts, "\n".join(bullets(warnings))]).rstrip())
+    study, agreement = load_study(options.study)
+    if options.site:
+        folder = SiteFolder(options.site)
+        file, given, subjects = (
+            _own_file(words, folder.card.name)
+            for words in (options.data, options.mapping, options.subjects)
+        )
+        data, mapping = site_export(folder, agreement, Export(file, given), subjects)
+        if options.write_mapping:
+            return _write_mapping(options.write_mapping, study, data, mapping)
+        return _show(check_at_site(folder, study, agreement, data, mapping), options.accept)
+    if not options.data:
+        raise InputError("Give the data's file, or a site's folder as --site.")
+    files = Federation.from_arguments(study, options.data, options.mapping, options.subjects)
+    if not options.write_mapping:
+        return _show(check_files(files, agreement), options.accept)
+    tables = [*files.data.values()] if isinstance(files.data, Mapping) else [files.data]
+    if len(tables) > 1:
+        raise InputError("A mapping describes one export. Give --write-mapping one site's file.")
+    layout = next(reversed([*files.mappings.values()]), None)
+    return _write_mapping(options.write_mapping, study, Path(str(tables[0])), layout)
+
+
+def _own_file(words: Sequence[str], site: str) -> Path | None:
+    """Return the one file that is given beside --site, as FILE or as that site's NAME=FILE."""
+    if len(words) > 1:
+        raise InputError(f"With --site, give that site's one file, not {' and '.join(words)}.")
+    for word in words:
+        name, named, path = word.partition("=")
+        return Path(path if named and label_key(name) == label_key(site) else word).expanduser()
+    return None
+
+
+def _write_mapping(path: Path, study: Study, data: Path, layout: SiteMapping | None) -> None:
+    draft = draft_mapping(data, study, layout)
+    draft.write(path)
+    found = {
+        "Under the study's own name": draft.same,
+        "Guessed, so check them": [f"{name} = {own!r}" for name, own in draft.guessed.items()],
+        "Not found": draft.unmatched,
+    }
+    print(f"Wrote {path}, from the header of {data}. The rows were not checked.")
+    print("\n".join(bullets(f"{what}: {', '.join(own)}." for what, own in found.items() if own)))
+    print(f"Edit it, and check again with --mapping {shlex.quote(str(path))}.")
+
+
+def _show(found: Checked, accepted: Sequence[str]) -> None:
+    """Print what was found, and then raise `InputError` for whatever would stop an approval."""
+    stops = found.refusals or unaccepted(found.mismatches, accepted)
+    parts = [] if stops else ["No errors."]
+    for cohort, expectations in zip(found.cohorts, found.expectations, strict=True):
+        parts += [describe(cohort, found.study), comparison(expectations, accepted)]
+    if found.reading:
+        title = "How the file is read, which differential privacy treats as public:"
+        parts.append("\n".join([title, *bullets(found.reading)]))
+    for role, disclosure in found.leaving.items():
+        parts.append("\n".join([f"What would leave {role}:", *bullets(sentences(disclosure))]))
+    if found.warnings:
+        parts.append("\n".join(["Warnings:", *bullets(found.warnings)]))
+    with suppress(BrokenPipeError):  # as with `| head`, which must not hide a failure
+        print("\n\n".join(parts), flush=True)
+    found.require(accepted)

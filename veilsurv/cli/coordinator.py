@@ -14,7 +14,7 @@ from veilsurv.cli import say
 from veilsurv.deploy.certificates import authority_fingerprint
 from veilsurv.deploy.coordinator_folder import initialise
 from veilsurv.deploy.endpoint import Endpoint
-from veilsurv.report.text import columns
+from veilsurv.report.text import bullets, columns
 
 
 def roster_text(invitation: Invitation) -> str:
@@ -45,6 +45,9 @@ def roster_text(invitation: Invitation) -> str:
 
 def init(options: Namespace) -> None:
     """Make the coordinator's folder and the invitation."""
+    from site_app.custody.defaults import default_refusals
+    from site_app.review.expectations import unread_variables
+
     study = Study.load(options.study)
     if lost := study.lost_keys():
         raise StudyError(*lost)
@@ -59,6 +62,9 @@ def init(options: Namespace) -> None:
         tls_files=options.tls,
     )
     print(roster_text(invitation))
+    refusals = default_refusals(study, len(invitation.agreement().sources))
+    if warnings := bullets([*refusals, *unread_variables(study)]):
+        print("\n".join(["\nBefore you send it:", *warnings]))
     print(f"\nSend {options.folder / 'invitation.toml'} to every site. Once they have approved it:")
     folder = shlex.quote(str(options.folder))
     command = f"run {folder}" if options.address else f"step {folder} --folder SHARED"

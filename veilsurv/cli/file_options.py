@@ -1,9 +1,38 @@
-"""Define the commands that run a study by exchanging files, and that verify a result."""
+"""Define the commands that exchange files or verify a result, and the options that check files."""
 
+from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any
 
 from veilsurv.cli.arguments import add_command, add_names
+
+
+def add_accept(parser: ArgumentParser) -> None:
+    """Add the option that accepts a mismatch between the data and the study."""
+    parser.add_argument(
+        "--accept",
+        action="append",
+        default=[],
+        metavar="CODE",
+        help="accept the mismatch with the study that was shown with this code; may be repeated",
+    )
+
+
+def add_check_options(check: ArgumentParser) -> None:
+    """Add what `check` offers a site's steward."""
+    check.epilog = "STUDY.toml may also be an invitation."
+    check.add_argument(
+        "--site",
+        type=Path,
+        metavar="FOLDER",
+        help="apply this site's policy, and take its name, data and mapping unless they are given",
+    )
+    check.add_argument(
+        "--write-mapping",
+        type=Path,
+        metavar="FILE",
+        help="in place of checking, write a mapping to start from; FILE must be new",
+    )
 
 
 def add_commands(commands: Any, sites: Any, coordinators: Any) -> None:

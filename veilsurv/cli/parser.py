@@ -10,9 +10,11 @@ from veilsurv.cli.arguments import Files, add_command
 _DATA = "one file with a site column, or NAME=FILE for each site"
 
 
-def _add_data(parser: argparse.ArgumentParser, data_help: str) -> None:
+def _add_data(parser: argparse.ArgumentParser, data_help: str, *, required: bool = True) -> None:
     parser.add_argument("study", type=Path, metavar="STUDY.toml")
-    parser.add_argument("data", nargs="+", action=Files, metavar="DATA", help=data_help)
+    data = parser.add_argument("data", nargs="+", action=Files, metavar="DATA", help=data_help)
+    data.required, data.default = required, []  # nargs="*" would take no file after an option
+    file_options.add_accept(parser)
     parser.add_argument(
         "--mapping",
         action="append",
@@ -101,7 +103,8 @@ def build_parser() -> argparse.ArgumentParser:
     for simulation in (demo, run):
         _add_simulation(simulation)
     check = add_command(commands, "check", "check.check", "validate data; preview what would leave")
-    _add_data(check, f"{_DATA}; one site's file is enough")
+    _add_data(check, f"{_DATA}; one site's file is enough, and --site needs none", required=False)
+    file_options.add_check_options(check)
     _add_plan(add_command(commands, "plan", "plan.plan", "simulate a design's power and errors"))
 
     sites, coordinators = (

@@ -58,6 +58,7 @@ def demo(options: Namespace) -> None:
 def run(options: Namespace) -> None:
     """Run the user's study, encrypted, with every site on this machine."""
     with _renderer(options) as renderer:
+        from site_app.review.expectations import require_as_expected
         from study_protocol.plan.study import Study
         from veilsurv.local.federation import Federation
 
@@ -65,6 +66,7 @@ def run(options: Namespace) -> None:
         federation = Federation.from_arguments(
             study, options.data, options.mapping, options.subjects
         )
+        require_as_expected(federation.cohorts, study, options.accept)
         _deliver(_simulate(federation, options, ""), options, renderer, {})
 
 

@@ -2,7 +2,7 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from pydantic import ValidationError
@@ -11,9 +11,11 @@ from threadpoolctl import threadpool_limits
 from site_app.analyses import SiteAnalyses
 from site_app.models.learners import Estimators
 from site_app.reading import EVERY_SITE, Data, SiteMapping
+from site_app.review.expectations import require_as_expected
 from study_protocol.base.errors import InputError, explain
 from study_protocol.base.records import Array
 from study_protocol.plan.analyses import MAIN, releases_per_row
+from study_protocol.plan.codes import listed
 from study_protocol.plan.keys import CUSTOM
 from study_protocol.plan.study import Study
 from veilsurv.local.federation import Federation, with_subjects
@@ -33,6 +35,7 @@ def fit(
     *,
     mappings: Mappings = None,
     subjects: Tables | None = None,
+    accept: str | Collection[str] = (),
     **keys: Any,
 ) -> Result:
     """Estimate the target's survival curves and contrasts, borrowing from the other sites.
@@ -48,6 +51,9 @@ def fit(
     subjects
         A subject-level table, such as CDISC's ADSL, to join by the identifier: one for all
         sites, or a mapping from a site's name to its own.
+    accept
+        The codes of mismatches with `variables` or `expected_risk` to go on with. The error gives
+        each one's code.
     **keys
         The study's keys, which override those of `study`. `learners` and `propensity` also take
         scikit-survival and scikit-learn estimators.
@@ -76,7 +82,7 @@ def fit(
     >>> list(result.estimates.method.unique())
     ['fed', 'target']
     """
-    return analyse(*_prepare(frame, study, mappings, subjects, keys))
+    return analyse(*_prepare(frame, study, mappings, subjects, accept, keys))
 
 
 def fit_each_target(
@@ -85,6 +91,7 @@ def fit_each_target(
     *,
     mappings: Mappings = None,
     subjects: Tables | None = None,
+    accept: str | Collection[str] = (),
     **keys: Any,
 ) -> Regions:
     """Run `fit` with every site as the target in turn, starting with the study's `target`.
@@ -92,7 +99,7 @@ def fit_each_target(
     It takes the same arguments, and returns `Regions`: each target's `Result`, and the reason for
     any site that cannot be a target.
     """
-    federation, estimators = _prepare(frame, study, mappings, subjects, keys)
+    federation, estimators = _prepare(frame, study, mappings, subjects, accept, keys)
     return federation.each_target(lambda turn: analyse(turn, estimators))
 
 
@@ -129,6 +136,7 @@ def _prepare(
     study: StudyLike,
     mappings: Mappings,
     subjects: Tables | None,
+    accept: str | Collection[str],
     keys: dict[str, Any],
 ) -> tuple[Federation, Estimators]:
     estimators: dict[str, Any] = {}
@@ -157,4 +165,6 @@ def _prepare(
     if subjects is not None:
         by_site = subjects if isinstance(subjects, Mapping) else {EVERY_SITE: subjects}
         checked = with_subjects(checked, by_site)
-    return Federation(study, frame, checked), estimators
+    federation, codes = Federation(study, frame, checked), listed(accept)
+    require_as_expected(federation.cohorts, study, codes, 'accept=["{}"]')
+    return federation, estimators

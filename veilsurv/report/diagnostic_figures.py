@@ -12,8 +12,10 @@ from veilsurv.report import style, words
 from veilsurv.report.chart import Chart, Mark, Panel, mark
 from veilsurv.report.diagnostic_tables import Spelling
 from veilsurv.report.style import short
+from veilsurv.report.variables import titled
 from veilsurv.report.view import ResultView
 
+_LONGEST_LABEL = 32
 _MOST_COLUMNS = 25
 Balances = Mapping[str, Mapping[str, Mapping[str, float]]]  # by site, panel and column
 
@@ -51,7 +53,8 @@ def _balance(result: ResultView, balances: Balances) -> Chart:
         panels.append(Panel(_title(name), marks, "|Std. difference|", xlim=xlim, ylim=ylim))
     keys = {short(site): look for site, look in looks.items()}
     height = 0.3 + 0.28 * len(shown)
-    return Chart(panels, keys, across=5, height=height, rows=[short(name) for name in shown])
+    rows = [short(titled(result.study, name, _LONGEST_LABEL), _LONGEST_LABEL) for name in shown]
+    return Chart(panels, keys, across=5, height=height, rows=rows)
 
 
 def arm_balances(result: ResultView) -> Balances:

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 from veilsurv.report import words
 from veilsurv.report.estimate_tables import ReportTable, table_of
+from veilsurv.report.variables import titled
 from veilsurv.report.view import ResultView
 
 _COVARIATES_ACROSS = 5
@@ -77,7 +78,9 @@ def covariates(result: ResultView) -> list[ReportTable]:
         some = names[start : start + _COVARIATES_ACROSS]
         rows = [[site, arm, *(own.get(name, "") for name in some)] for site, arm, own in arms]
         title = "Covariates, continued" if start else "Covariates: mean (SD) or count (%)"
-        tables.append(table_of(title, ["Site", "Arm", *some], rows))
+        tables.append(
+            table_of(title, ["Site", "Arm", *(titled(result.study, name) for name in some)], rows)
+        )
     return tables
 
 
@@ -114,7 +117,7 @@ def associations(result: ResultView) -> ReportTable:
     def strongest(ratios: dict[str, float]) -> str:
         turned = {name: max(ratio, 1 / ratio) for name, ratio in ratios.items()}
         name = max(turned, key=turned.__getitem__, default=None)
-        return "" if name is None else f"{name}: {turned[name]:.2f}"
+        return "" if name is None else f"{titled(result.study, name)}: {turned[name]:.2f}"
 
     rows = []
     for site in result.diagnostics.values():

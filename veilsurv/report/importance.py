@@ -16,11 +16,11 @@ _DEPLOYMENT = re.compile(r"Across machines, the default policy")
 _ROUTINE = re.compile(
     r"^(In the whole file: )?[Ll]eft out [\d,]+ rows? (of other|in neither arm|.*`where`)"
     r"|[Nn]o subject identifier was found|: collinear in these|: constant within an arm"
-    r"|only the other arms are lent"
+    r"|only the other arms are lent|which this study does not use|[Ff]ollow-up is read from"
 )
 _COUNTED = re.compile(  # these matter by how many rows they are about
     r"Dropped ([\d,]+) rows? with missing values|Imputed missing covariate values \((.*)\)"
-    r"|Positivity: ([\d,]+) propensities"
+    r"|Positivity: ([\d,]+) propensities|['\"].* is outside .* in ([\d,]+) of"
 )
 _MISSPELT = re.compile(r"Weight 0 goes to ([\d,]+) rows?: the target has")
 _NO_WEIGHT = re.compile(r"[Tt]his site has zero weight")
