@@ -3,6 +3,7 @@
 import numpy as np
 
 from site_app.cohort import Covariate
+from site_app.reading.advice import codes_table, either
 from site_app.reading.column import code_key
 from site_app.reading.covariates import read_covariate
 from site_app.reading.reading import Reading
@@ -14,10 +15,13 @@ def read_baseline(reading: Reading, name: str) -> Covariate:
     column = read_covariate(reading, name)
     for term in (term for term in reading.study.score_terms if term.column == name):
         if term.category is None and (np.isnan(column.numbers()) > np.isnan(column.values)).any():
-            reading.doubt(
-                f"`score` takes column {name!r} as numbers, but it holds text. Give each category "
-                f'its own term, as in score."{name} = {(column.spellings or ("",))[-1]}" = 0.5.'
+            example = f'score."{name} = {(column.spellings or ("",))[-1]}" = 0.5'
+            advice = either(
+                reading,
+                site=f"Give each code its number under {codes_table(name)}.",
+                study=f"Give each category its own term, as in {example}.",
             )
+            reading.doubt(f"`score` takes column {name!r} as numbers, but it holds text. {advice}")
         elif term.category and not (column.positions([code_key(term.category)]) == 0).any():
             hint = suggest(term.category, column.spellings or ())
             reading.note_file(f"The score's term {term.key!r} matches 0 rows.{hint}")

@@ -194,9 +194,9 @@ def _read(
 
 
 def _measured(reading: Reading, site: int) -> tuple[Covariate, ...]:
-    """Return a site's numbers in the columns that have a `range`, but are no covariates."""
+    """Return a site's numbers in the columns that have a `range`, but are not baseline ones."""
     study = reading.study
-    covariates = set(map(label_key, study.adjusted_for))
+    covariates = set(map(label_key, study.baseline_columns))
     return tuple(
         Covariate(name, values[sites == site])
         for name, (values, sites) in reading.measured.items()

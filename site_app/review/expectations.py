@@ -158,7 +158,7 @@ def _of_analysis(name: str, item: _Found) -> _Found:
 
 
 def _columns(cohort: Cohort, study: Study) -> Iterator[_Found]:
-    for column in cohort.covariates:
+    for column in (*cohort.covariates, *cohort.unadjusted):
         yield from _column(cohort.name, column, study, _OUTLIERS)
     for column in cohort.measured:
         selects = study.condition_on(column.name) is not None

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import binomtest
-from sksurv.nonparametric import cumulative_incidence_competing_risks
 
 from site_app.cohort import Cohort
 from site_app.reading import read_site
@@ -48,8 +47,13 @@ def test_with_censoring_and_competing_events_each_limit_keeps_its_level():
         risk = risk_by(cohort(times.min(0), times.argmin(0)), 1, 0.05)
         misses += [risk.lower > truth, risk.upper < truth]
     assert (misses <= 0.05 * 600).all()
-    at, incidence = cumulative_incidence_competing_risks(times.argmin(0), times.min(0))
-    assert risk.estimate == pytest.approx(incidence[1][at <= 1][-1])
+    free, incidence = 1.0, 0.0  # Aalen and Johansen's estimate of the last sample, row by row
+    for before, (time, status) in enumerate(
+        sorted(zip(times.min(0), times.argmin(0), strict=True))
+    ):
+        step = free / (25 - before) * (time <= 1)
+        free, incidence = free - step * (status > 0), incidence + step * (status == 1)
+    assert risk.estimate == pytest.approx(incidence)
 
 
 def test_a_few_outliers_are_a_note_and_many_a_mismatch():
@@ -65,6 +69,7 @@ def test_a_column_that_only_selects_is_checked_too():
     grams, children = ROWS.assign(kg=70_000), ROWS.assign(kg=np.resize([12, 70, 80], 200))
     assert kinds(grams, **keys, where={"kg": {"from": 30}}) == ["range"]
     assert kinds(grams, **keys, subgroups={"kg": [75]}) == ["range"]
+    assert kinds(grams.assign(kg=ROWS.age * 1000), **keys, score={"kg": 0.01}) == ["range"]
     assert not kinds(children, **keys, where={"kg": {"from": 30}})
 
 
@@ -101,15 +106,13 @@ def test_a_study_without_a_dictionary_stops_nobody():
     assert "half the horizon" in weeks.notes[0]
 
 
-def test_swapped_codes_are_found_even_where_the_risk_is_near_a_half():
-    for risk in ([0.3, 0.6], [0.05, 0.6]):  # the second holds the risk under the swapped codes
-        (mismatch,) = found(
-            ROWS.assign(
-                event=1 - ROWS.event, time=ROWS.time.clip(upper=61 + 2 * ROWS.index % 3)
-            ).assign(event=lambda rows: rows.event.mask(rows.time > 60, 1)),
-            expected_risk=risk,
-        ).mismatches
-        assert "wrong way round" in mismatch.advice
+@pytest.mark.parametrize("last_visit", [60, 61])
+def test_swapped_codes_are_found_where_follow_up_closes_even_at_a_risk_near_a_half(last_visit):
+    right = ROWS.assign(event=ROWS.event * (ROWS.time < 60), time=ROWS.time.clip(upper=last_visit))
+    keys = {"expected_risk": [0.1, 0.6]}
+    (mismatch,) = found(right.assign(event=1 - right.event), **keys).mismatches
+    assert "wrong way round" in mismatch.advice
+    assert not kinds(right, **keys)
 
 
 def test_follow_up_until_everybody_has_the_event_is_no_swap():

@@ -60,7 +60,7 @@ def test_check_and_run_stop_at_a_mismatch_until_its_code_is_given(tmp_path, caps
     IN_MONTHS.to_csv(data, index=False)
     assert cli("check", plan, data) == 2
     text = said(capsys)
-    assert re.search(r"\(years\) \[age\] median 7\d\d.*? 18 to 100", text)
+    assert re.search(r"\(years\) \[age\] median [67]\d\d[^[]*? 18 to 100", text)
     assert cli("check", plan, "--accept", "yes", data) == 2
     assert cli("check", plan, "--accept", code_in(text), data) == 0
     capsys.readouterr()

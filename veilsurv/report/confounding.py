@@ -11,6 +11,7 @@ import math
 from veilsurv.report import words
 from veilsurv.report.rows import Row
 from veilsurv.report.tipping import tipping_rows
+from veilsurv.report.variables import titled
 from veilsurv.report.view import ResultView
 
 
@@ -41,7 +42,8 @@ def objection(result: ResultView, row: Row) -> str:
     if own and own.imbalance and (found := own.imbalance[row.arm - 1]).beyond_chance:
         return (
             f"the arms are imbalanced beyond chance ({words.p_clause(found.p_value)}; they are "
-            f"{abs(found.gap):.2f} standard deviations apart in {found.column!r})"
+            f"{abs(found.gap):.2f} standard deviations apart in "
+            f"{titled(result.study, found.column)!r})"
         )
     study = result.study
     if not balance_is_unknown(result, row) or not study.primary.reads("hazard"):

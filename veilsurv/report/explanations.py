@@ -11,6 +11,7 @@ from study_protocol.plan.study import Study
 from veilsurv.report import words
 from veilsurv.report.phrases import for_each_arm
 from veilsurv.report.score_tests import unadjusted_regions
+from veilsurv.report.variables import titles
 from veilsurv.report.view import ResultView
 
 
@@ -34,7 +35,9 @@ def question(study: Study) -> dict[str, str]:
     if study.competing_values:
         endpoint += f"; competing events are coded {_either(study.competing_values)}"
     endpoint += "; the event is " + ("wanted" if study.event_is_good else "taken as harmful")
-    kept = " and ".join(condition_words(*condition) for condition in (study.where or {}).items())
+    kept = " and ".join(
+        condition_words(study.column_title(name), own) for name, own in (study.where or {}).items()
+    )
     population = study.population or "All participants in the data"
     primary = words.phrase(study, study.primary)
     if study.margin is not None:
@@ -122,7 +125,7 @@ def _hazard_ratio(result: ResultView, entry: Estimand) -> str:
     if not entry.reads("hazard"):
         return ""
     study = result.study
-    strata = f", stratified by {', '.join(study.strata)}" if study.strata else ""
+    strata = f", stratified by {titles(study, study.strata)}" if study.strata else ""
     if entry.adjusted:
         sentences = [
             f"The adjusted hazard ratio estimates Cox's unadjusted one{strata}{strata and ','} "
@@ -153,7 +156,7 @@ def _hazard_ratio(result: ResultView, entry: Estimand) -> str:
 
 def score_words(study: Study) -> str:
     """Name the study's score by its columns."""
-    return f"{SCORE} of {', '.join(dict.fromkeys(term.column for term in study.score_terms))}"
+    return f"{SCORE} of {titles(study, dict.fromkeys(term.column for term in study.score_terms))}"
 
 
 def assumptions(result: ResultView) -> Iterator[str]:
@@ -161,7 +164,8 @@ def assumptions(result: ResultView) -> Iterator[str]:
     study = result.study
     given = ""
     if study.modelled:
-        names = [*study.adjusted_for, *filter(None, [study.score and f"a {score_words(study)}"])]
+        names = [*map(study.column_title, study.adjusted_for)]
+        names += [f"a {score_words(study)}"] if study.score else []
         given = f", given {', '.join(names)}. The curves are adjusted for these"
     yield (
         "Within a region, treatment is as good as randomised, and within an arm censoring "

@@ -7,6 +7,7 @@ from study_protocol.inference.terms import LOG_HAZARD_RATIOS
 from veilsurv.report import words
 from veilsurv.report.rows import Row, arms_of
 from veilsurv.report.score_tests import found_test, why_empty
+from veilsurv.report.variables import titles
 from veilsurv.report.view import ResultView
 
 
@@ -53,7 +54,7 @@ def _hazard_cause(result: ResultView, row: Row, events: str) -> str:
     """
     overall, strata = row.method == "overall", result.study.strata
     groups = ["region"] if overall else []
-    groups += [f"stratum of {' and '.join(strata)}"] if strata else []
+    groups += [f"stratum of {titles(result.study, strata, ' and ')}"] if strata else []
     group = " and ".join(groups)
     if math.isnan(row.p_value):
         if not group:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from veilsurv.report import importance
 from veilsurv.report.confounding import objection
 from veilsurv.report.not_estimable import hazard_ratio_gaps
+from veilsurv.report.variables import with_titles
 from veilsurv.report.view import RegionsView, ResultView
 
 _NUMBER = r"(?<![\w.])\d+(?:,\d{3})*(?:\.\d+)?(?!\w)"
@@ -69,7 +70,7 @@ def _grouped(result: ResultView, main: bool) -> list[str]:
         names = _named(list(dict.fromkeys(site for site, _ in group)))
         columns = zip(*(parts for _, parts in group), strict=True)
         merged = (_merged(own) if at % 2 else max(own, key=len) for at, own in enumerate(columns))
-        notes.append(f"{names}: {''.join(merged)}")
+        notes.append(f"{names}: {with_titles(result.study, ''.join(merged))}")
     return notes
 
 

@@ -8,6 +8,7 @@ from study_protocol.inference.score_tests import FEWEST_EVENTS, ROWS_FOR_A_COLUM
 from veilsurv.report import words
 from veilsurv.report.phrases import for_each_arm
 from veilsurv.report.rows import of_arm
+from veilsurv.report.variables import titles
 from veilsurv.report.view import ResultView
 
 DOUBTFUL = 0.05  # the p-value below which hazards are not taken as proportional
@@ -88,7 +89,7 @@ def gray_paragraph(result: ResultView) -> str:
             if test.reason
             else f"It gives {words.p_clause(test.p_value)}."
         )
-    within = f", within strata of {' and '.join(study.strata)}" if study.strata else ""
+    within = f", within strata of {titles(study, study.strata, ' and ')}" if study.strata else ""
     unadjusted = ", without the covariates" if study.covariates else ""
     return (
         f"It compares the arms' cumulative incidence in {result.run.sites[0]} up to the horizon"

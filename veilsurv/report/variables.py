@@ -1,12 +1,18 @@
 """Calling covariates by the labels and units of the study's `variables`."""
 
 import re
+from collections.abc import Iterable
 
 from study_protocol.base.labels import label_key
 from study_protocol.plan.study import Study
 from veilsurv.report.style import short
 
 _QUOTED = re.compile(r"""([Cc]olumn )?(?<!\w)('[^']*'|"[^"]*")(?!\w)""")
+
+
+def titles(study: Study, columns: Iterable[str], between: str = ", ") -> str:
+    """List some of the study's columns by their titles."""
+    return between.join(map(study.column_title, columns))
 
 
 def titled(study: Study, column: str, longest: int = 1000) -> str:
