@@ -68,7 +68,8 @@ class Cohort:
     `notes` says what reading dropped or imputed. `file_rows` counts the rows of the site's file
     before any is selected or dropped, so it is all that a private source may treat as public.
     `coding` is a digest of the codes that the study leaves unsaid, for `reading.check_coding`.
-    `no_competing_events` is the site's word that it may truly have none.
+    `no_competing_events` is the site's word that it may truly have none. `dropout` (bool) marks
+    the censorings that have one of the study's `dropout_values`, if it has any.
 
     `unadjusted` are the columns that only the study's score needs. `models.score.with_score` adds
     the score to the covariates. `left_out` counts the site's rows of this endpoint that the study
@@ -97,6 +98,7 @@ class Cohort:
     selectors: tuple[Covariate, ...] = ()
     others: Mapping[str, "Cohort"] = field(default_factory=dict)
     numbers: Array | None = None
+    dropout: Array | None = None
     unadjusted: tuple[Covariate, ...] = ()
     left_out: int = 0
     dropped: int = 0
@@ -124,6 +126,7 @@ class Cohort:
             covariates=tuple(replace(c, values=c.values[rows]) for c in self.covariates),
             competing=None if self.competing is None else self.competing[rows],
             stratum=None if self.stratum is None else self.stratum[rows],
+            dropout=None if self.dropout is None else self.dropout[rows],
             selectors=tuple(replace(c, values=c.values[rows]) for c in self.selectors),
             unadjusted=tuple(replace(c, values=c.values[rows]) for c in self.unadjusted),
             numbers=None if self.numbers is None else self.numbers[rows],
@@ -141,7 +144,8 @@ class Cohort:
         rounded = np.round(self.time / longest, 9)  # rounding error must not break ties
         values = [covariate.values for covariate in self.covariates]
         analysed = [self.time, *values, *self._optional().values(), rounded, self.event, self.arm]
-        return _lexsort([*(c.values for c in (*self.selectors, *self.unadjusted)), *analysed])
+        others = [c.values for c in (*self.selectors, *self.unadjusted)]
+        return _lexsort([*([] if self.dropout is None else [self.dropout]), *others, *analysed])
 
     def canonical(self) -> Self:
         """Return the same rows in their `canonical_order`."""
@@ -154,6 +158,8 @@ class Cohort:
             digest.update(values.astype("<f8").tobytes())
         for name, values in self._optional().items():
             digest.update(name.encode() + values.astype("<f8").tobytes())
+        if self.dropout is not None:
+            digest.update(b"dropout" + self.dropout.tobytes())
         for column in (*self.selectors, *self.unadjusted):
             digest.update(repr((column.name, column.labels)).encode())
             digest.update(column.values.astype("<f8").tobytes())

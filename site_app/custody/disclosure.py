@@ -21,6 +21,7 @@ FEW_EVENTS = 5  # up to this many in an arm, an area and its variance can date m
 Estimate = Literal[
     "curves", "estimates", "counts", "follow_up", "critical_values", "medians", "median_gaps",
     "hazard_ratio", "cox_scores", "directions", "adjusted_ratio", "adjustments", "trend", "gray",
+    "dropout",
 ]  # fmt: skip
 Briefed = Literal["covariates", "moments", "model", "model_error", "codes", "unit", "censoring"]
 # What others could still learn. The first group is by the number of sources.
@@ -28,7 +29,7 @@ Risk = Literal[
     "only_source", "two_sources", "few_sources", "few_other_sources", "many_sources", "any_sources",
     "zero_weights", "single_arms", "noisy_release", "no_noise", "target_not_private", "event_days",
     "few_events", "no_events", "summed_event_days", "fold_event_days", "overall_subset",
-    "event_order", "hazard_subset",
+    "event_order", "hazard_subset", "dropout_days",
 ]  # fmt: skip
 
 
@@ -106,6 +107,8 @@ def _event_risks(study: Study, cohort: Cohort) -> Iterator[Risk]:
     yield "event_days"
     if kinds_of(study):
         yield "event_order"
+    if study.dropout_hazards:
+        yield "dropout_days"
     if study.cross_validated:
         yield "fold_event_days"
     if any(0 < count <= FEW_EVENTS for count in (*of_interest, *competing)):
@@ -131,6 +134,8 @@ def _of_target(study: Study) -> Iterator[Estimate]:
     yield from _single_numbers(study)
     if study.competing_values:
         yield "gray"
+    if study.dropout_hazards:
+        yield "dropout"
 
 
 def _who_could_solve(sources: int | None) -> Risk:

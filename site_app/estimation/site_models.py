@@ -162,7 +162,7 @@ class SiteModels:
         """The models of each cause's curve given the covariates, for each arm."""
         return {
             arm: [
-                self._cross_fit(arm, cause, just_before(cause.censoring().kaplan_meier()))
+                self.cross_fit(arm, cause, just_before(cause.censoring().kaplan_meier()))
                 for cause in self.of_arm(arm).causes()
             ]
             for arm in self.arms
@@ -172,7 +172,7 @@ class SiteModels:
     def censoring_models(self) -> dict[int, Ensemble]:
         """The model of the censoring curve G(t | a, X), for each arm."""
         events = {arm: self.of_arm(arm) for arm in self.arms}
-        return {a: self._cross_fit(a, e.censoring(), e.kaplan_meier()) for a, e in events.items()}
+        return {a: self.cross_fit(a, e.censoring(), e.kaplan_meier()) for a, e in events.items()}
 
     @cached_property
     def censoring_floors(self) -> dict[int, Array]:
@@ -207,7 +207,8 @@ class SiteModels:
         fitted = self.censoring_models[block.arm].survival(block.rows, needed)
         return np.maximum(fitted, self.censoring_floors[block.arm][needed]).take(at, axis=1)
 
-    def _cross_fit(self, arm: int, process: FollowUp, observable: Array) -> Ensemble:
+    def cross_fit(self, arm: int, process: FollowUp, observable: Array) -> Ensemble:
+        """Fit the study's learners to one arm's `process`. `observable` is as in `fit_ensemble`."""
         at_risk = process.last >= 0
         rows = np.flatnonzero(self.cohort.arm == arm)[at_risk]
         learners = {n: make_learner(n, self.study, self.estimators) for n in self.study.learners}

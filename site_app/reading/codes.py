@@ -12,7 +12,7 @@ from study_protocol.base.labels import NO, YES
 from study_protocol.base.records import Array
 
 NEITHER = -1.0  # a row in an arm that the study does not compare
-CENSORED, EVENT, COMPETING = 0.0, 1.0, 2.0
+CENSORED, EVENT, COMPETING, DROPOUT = 0.0, 1.0, 2.0, 3.0
 
 
 def coded_column(reading: Reading, name: str, declared: Sequence[str]) -> Column:
@@ -134,11 +134,11 @@ def event_codes(reading: Reading) -> list[str]:
     """Return every code that the event column may hold."""
     study = reading.study
     named = (*(study.event_values or (*YES, *NO)), *(study.censored_values or ()))
-    return [*named, *(study.competing_values or ())]
+    return [*named, *(study.competing_values or ()), *(study.dropout_values or ())]
 
 
 def read_events(reading: Reading) -> Array:
-    """Read each row's outcome as `EVENT`, `CENSORED`, `COMPETING`, or NaN."""
+    """Read each row's outcome as `EVENT`, `CENSORED`, `COMPETING`, `DROPOUT`, or NaN."""
     study, declared = reading.study, event_codes(reading)
     column = coded_column(reading, study.event_column, declared)
     others = undeclared(column, declared)
@@ -151,7 +151,26 @@ def read_events(reading: Reading) -> Array:
     competing = column.among(study.competing_values or ())
     if study.competing_values and not reading.mapping.no_competing_events:
         _check_competing(reading, column, others, competing)
-    return _per_row(column, [competing, event, censored], [COMPETING, EVENT, CENSORED])
+    if study.dropout_values and not reading.at_source:
+        _check_dropouts(reading, column)
+    groups = [competing, event, column.among(study.dropout_values or ()), censored]
+    return _per_row(column, groups, [COMPETING, EVENT, DROPOUT, CENSORED])
+
+
+def _check_dropouts(reading: Reading, column: Column) -> None:
+    """Check the codes of dropouts, since a misspelt one would make any finding look robust.
+
+    One may well match no row if every censoring code is declared, or if `where` keeps only some.
+    """
+    study = reading.study
+    declared = {"dropout_values": study.dropout_values or ()}
+    if not study.censored_values and not study.where:
+        advice = "remove it" if study.censor_column else "list it in `censored_values` too"
+        with reading.doubting():
+            _require_matches(reading, column, declared, f", or {advice} if nobody has it")
+    elif not study.censored_values:
+        for problem in _unmatched(reading, column, declared):
+            reading.note_file(problem)
 
 
 def _check_competing(reading: Reading, column: Column, others: Array, competing: Array) -> None:

@@ -169,6 +169,7 @@ def _read(
         np.nan_to_num(values.arm).astype(int),
         tuple(values.covariates[: len(study.adjusted_for)]),
         competing=values.outcome == codes.COMPETING if study.competing_values else None,
+        dropout=values.outcome == codes.DROPOUT if study.dropout_values else None,
         no_competing_events=bool(choices.mapping.no_competing_events),
         selectors=selectors,
         unadjusted=tuple(values.covariates[len(study.adjusted_for) :]),

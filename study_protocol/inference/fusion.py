@@ -193,6 +193,7 @@ def fuse(study: Study, summary: TargetSummary, total: Array, given: Totals | Non
         bands=fuser.bands(),
         tipping=tipping(study, channels),
         consistency=consistency,
+        dropout=summary.dropout,
         tests=summary.tests + overall_tests(study, fuser.own_sums),
         counts=counts,
         bound_contradicted=fuser.bound_contradicted,

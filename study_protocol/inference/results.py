@@ -8,6 +8,7 @@ from pydantic import Field
 from study_protocol.base.errors import ProtocolError
 from study_protocol.base.records import Floats, FloatsWithGaps, Record
 from study_protocol.inference.arrays import empty, require_shapes
+from study_protocol.inference.dropout import DropoutResult, check_dropout
 from study_protocol.inference.score_tests import ScoreTest, check_tests
 from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
@@ -88,6 +89,7 @@ class Fusion(Record):
     tipping: tuple[Tipping, ...]
     consistency: Consistency | None = None
     tests: tuple[ScoreTest, ...] = ()
+    dropout: tuple[DropoutResult, ...] = ()  # by treated arm, if the study asks
     counts: dict[str, Counts]  # "target" and "overall"
     bound_contradicted: bool = False  # an effect or a single arm is clearly beyond `bias_bound`
     least_bound: float = Field(0.0, ge=0, allow_inf_nan=False)  # that the data allow for those
@@ -110,6 +112,7 @@ class Fusion(Record):
         by_arm = (arms, len(quantities)) if study.single_arm_sources else (0,)
         lenders = (np.array(people) for people in self.lenders.values())
         require_shapes((self.arm_multipliers, by_arm), *((a, (arms - 1,)) for a in lenders))
+        check_dropout(study, self.dropout)
         if self.tests:  # earlier releases signed none
             check_tests(study, self.tests, overall="overall" in study.methods)
         if np.isinf(arrays).any() or any(

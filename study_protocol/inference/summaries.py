@@ -14,6 +14,7 @@ from study_protocol.inference.arrays import (
     split_count,
 )
 from study_protocol.inference.curves import CurveEstimate
+from study_protocol.inference.dropout import DropoutResult, check_dropout
 from study_protocol.inference.score_tests import ScoreTest, check_tests
 from study_protocol.inference.terms import OwnSums
 from study_protocol.plan.layout import Layout
@@ -66,6 +67,7 @@ class TargetSummary(Record):
     band_critical: Floats  # (quantities,); 0 for those without a band
     own_terms: Floats = Field(default_factory=empty)  # as each source adds to the sum
     tests: tuple[ScoreTest, ...] = ()
+    dropout: tuple[DropoutResult, ...] = ()  # by treated arm, if the study asks
 
     def check(self, study: Study) -> None:
         """Raise `ProtocolError` unless the summary has the study's shapes and possible values."""
@@ -75,6 +77,7 @@ class TargetSummary(Record):
         adjusted = any(entry.adjusted for entry in study.entries)
         own.curves.check(layout)
         check_tests(study, self.tests, overall=False)
+        check_dropout(study, self.dropout)
         if own.medians is not None:
             own.medians.check(study)
         require_shapes(

@@ -39,6 +39,7 @@ class Columns(Record):
     event_values: Codes | None = None
     censored_values: Codes | None = None
     competing_values: Names | None = None
+    dropout_values: Codes | None = None
     censor_column: Name | None = None
     treatment: Name
     treated: Names | None = None

@@ -11,7 +11,7 @@ from pydantic import AfterValidator, BeforeValidator
 from study_protocol.base.errors import suggest
 from study_protocol.base.labels import has_control_characters
 from study_protocol.base.records import Name
-from study_protocol.plan.codes import listed
+from study_protocol.plan.codes import at_most, listed
 
 PROPENSITIES = ("ensemble", "logistic", "interactions")
 CUSTOM = "custom:"  # prefix that records an estimator object handed to `fit`
@@ -84,10 +84,21 @@ def _data_cut(value: Any) -> str:
 
 
 DataCut = Annotated[str, BeforeValidator(_data_cut)]
+
+
+def _some(texts: tuple[str, ...]) -> tuple[str, ...]:
+    if not texts:
+        raise ValueError("expected at least one text")
+    return texts
+
+
 Number = Annotated[float, BeforeValidator(_number)]
 Count = Annotated[int, BeforeValidator(_number)]
 Times = Annotated[tuple[Number, ...], BeforeValidator(listed)]
 Words = Annotated[str, BeforeValidator(_words)]
+Statements = Annotated[
+    tuple[Words, ...], BeforeValidator(listed), AfterValidator(_some), at_most(20, "statements")
+]
 Chances = float | tuple[float, ...]  # of each treated arm; the control has the rest
 PropensityKey = Annotated[str | Chances | Mapping[Name, Chances], BeforeValidator(_propensity)]
 Tolerance = Annotated[float | Literal["cv"], BeforeValidator(_tolerance)]

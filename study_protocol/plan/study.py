@@ -18,6 +18,7 @@ from study_protocol.base.records import Name
 from study_protocol.plan.arm_labels import ArmCodes, ArmLabels, match_labels
 from study_protocol.plan.catalogue import CATALOGUE, COMPETING_DEFAULTS, DEFAULT_ESTIMANDS, Estimand
 from study_protocol.plan.codes import Names, at_most
+from study_protocol.plan.dropouts import Factors, code_problems, estimand_problems
 from study_protocol.plan.further import FurtherAnalyses
 from study_protocol.plan.keys import (
     LEAST_CHANCE,
@@ -26,6 +27,7 @@ from study_protocol.plan.keys import (
     DataCut,
     Number,
     PropensityKey,
+    Statements,
     Times,
     Tolerance,
     Words,
@@ -71,9 +73,11 @@ class Study(FurtherAnalyses):
     primary_time: Number | None = None
     margin: Number | None = None
     event_is: Literal["bad", "good"] | None = None
+    dropout_hazards: Factors | None = None
     title: Words | None = None
     endpoint: Words | None = None
     population: Words | None = None
+    intercurrent_events: Statements | None = None
     data_cut: DataCut | None = None
     arm_labels: tuple[Words, ...] | Mapping[Name, Words] | None = None
 
@@ -122,6 +126,7 @@ class Study(FurtherAnalyses):
             self.__dict__.update(interval="adjusted")
         problems = [
             *self._column_problems(),
+            *code_problems(self),
             *self._size_problems(),
             *self._method_problems(),
             *self._question_problems(),
@@ -195,6 +200,8 @@ class Study(FurtherAnalyses):
         if self.primary_time is not None and self.primary_time not in allowed:
             where = "one of `times`" if entry.over_time else f"the horizon for {entry.name}"
             yield f"`primary_time` must be {where}."
+        if self.dropout_hazards:
+            yield from estimand_problems(entry, self.benefit(entry))
         if self.margin is None:
             return
         if not entry.is_contrast:

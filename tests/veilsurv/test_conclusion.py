@@ -167,7 +167,7 @@ def test_an_overall_result_says_which_regions_it_leaves_out():
     frame, keys = trial((200, 200, 6)), {"methods": ["overall"], "estimands": ["hazard_ratio"]}
     hazard = fit(frame, **PLAIN, **keys)
     assert "It leaves out" not in said(hazard)
-    assert "The overall unadjusted hazard ratio has them all" in said(hazard)
+    assert "The overall hazard ratio has them all" in said(hazard)
     curves = fit(frame, **PLAIN, **keys, primary_estimand="rmst_difference")
     assert "It leaves out 1 of the 3 regions" in said(curves)
     assert "All regions" not in page(curves)

@@ -71,7 +71,7 @@ def test_the_page_opens_with_the_answer_and_has_every_part(saved):
     result, folder = saved
     text = " ".join(Page(folder / "report.html").text.split())
     last = rows_of(result, "target", "survival_difference").iloc[-1]
-    parts = ["<b>Title</b>", "_$1$ (arm = 1) against <b>$0 (arm = 0)", "Endpoint", "Population"]
+    parts = ["<b>Title</b>", "_$1$ (arm = 1) against <b>$0 (arm = 0)", "Population", "Endpoint"]
     parts += [f"is {last.estimate:.3f} (95% interval {last.lower:.3f} to {last.upper:.3f}"]
     parts += ["Assumptions", "Bias bound", "Curves", "Efficacy (1 - risk ratio)", "Comparators"]
     parts += ["Diagnostics", "Ensemble weights", "E-value", "Who learned what", "Settings"]

@@ -36,6 +36,9 @@ WORDS: dict[Estimate | Briefed | Risk, str] = {
     "why they are not",
     "adjustments": "what the covariates take off those scores and their variances",
     "gray": "Gray's statistic, or why there is none",
+    "dropout": "how many of each treated arm dropped out, the primary result with its limits at "
+    "each of `dropout_hazards`, and the factor at which it tips (with some but fewer than "
+    "{study.min_cell} dropouts, only that they are so few)",
     "directions": "which way each effect points",
     "covariates": "the covariates {covariates}",
     "moments": "the mean and SD of {columns} encoded columns",
@@ -73,6 +76,10 @@ WORDS: dict[Estimate | Briefed | Risk, str] = {
     "party reads its statistics.",
     "event_order": "The tests that compare the arms rest on the order of the times, and not on "
     "their values. With few events they can show in which order the arms' events came.",
+    "dropout_days": "Each of `dropout_hazards` gives three more equations in the days on which "
+    "people dropped out or had an event. Where a treated arm has not many more dropouts than there "
+    "are factors, take it that they show between which events each left. With an area as the "
+    "primary result, they also help to date the events.",
     "fold_event_days": 'With tolerance = "cv", the same can be read of each fifth of an arm, which '
     "`min_events` does not count. Take some event days to be public unless each arm has about 50 "
     "events or more.",

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from study_protocol.inference.decision import finding, rests_on_bound
 from study_protocol.plan.study import Study
-from veilsurv.report import words
+from veilsurv.report import dropout, tipping, words
 from veilsurv.report.confounding import adjusted_difference, balance_is_unknown, objection
 from veilsurv.report.explanations import borrowing_limits, fused_caveat
 from veilsurv.report.not_estimable import cause, hazard_ratio_gaps, median_gaps
@@ -13,7 +13,6 @@ from veilsurv.report.overall import overall_paragraphs
 from veilsurv.report.phrases import for_each_arm, log_rank, stated
 from veilsurv.report.rows import Row, has_efficacy
 from veilsurv.report.score_tests import gray_paragraph, proportionality, rejects_proportionality
-from veilsurv.report.tipping import tipping_paragraph
 from veilsurv.report.view import ResultView
 
 
@@ -205,7 +204,8 @@ def support(result: ResultView) -> dict[str, list[str]]:
         "Proportional hazards": [proportionality(result)],
         "Gray's test": [gray_paragraph(result)],
         "Borrowing": [borrowing(result)],
-        "Tipping point": [tipping_paragraph(result)],
+        tipping.HEADING: [tipping.tipping_paragraph(result)],
+        dropout.HEADING: [dropout.dropout_paragraph(result)],
         words.method_name(result, "overall"): overall_paragraphs(result),
     }
     return {heading: paragraphs for heading, paragraphs in parts.items() if any(paragraphs)}

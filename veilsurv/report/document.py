@@ -43,10 +43,12 @@ def document(
     properties.created = properties.modified = now
     _set_up(file, stamp)
     file.add_heading(_clean(title), 1)
+    _write(file.add_paragraph(), "The estimand, as in ICH E9(R1)", "Heading2")
     for name, text in question.items():
         line = file.add_paragraph()
         line.add_run(f"{name}: ").bold = True
         line.add_run(_clean(text))
+    _write(file.add_paragraph(), "Primary result", "Heading2")
     for text in filter(None, paragraphs):
         file.add_paragraph(_clean(text))
     for number, table in enumerate((table for table in tables if table.rows), 1):

@@ -1,4 +1,4 @@
-"""Charts of the curves, the contrasts and the tipping point."""
+"""Charts of the curves, the contrasts and the two tipping points."""
 
 import math
 from bisect import bisect_right
@@ -12,6 +12,7 @@ from site_app.review.diagnostics import SiteDiagnostics
 from study_protocol.plan.catalogue import CATALOGUE, Curve, Estimand
 from veilsurv.report import style, words
 from veilsurv.report.chart import Chart, Look, Mark, Panel, mark
+from veilsurv.report.dropout import dropout_rows, varied_arms
 from veilsurv.report.rows import Row, arms_of, edges, of_arm
 from veilsurv.report.style import short
 from veilsurv.report.tipping import tipping_rows
@@ -19,6 +20,8 @@ from veilsurv.report.view import RegionsView, ResultView
 
 RULE = {"color": "black", "linewidth": 0.8}
 _BAND = {"color": style.GREY, "linestyle": ":", "linewidth": 0.9}
+_MARGIN = {"color": style.VERMILION, "linestyle": "--", "linewidth": 1}
+_TIPS = {"color": style.VERMILION, "linestyle": ":", "linewidth": 1.6}
 _MOST_MARKERS = 30
 _MOST_PANELS = 6
 _MOST_SHADED_ARMS = 3
@@ -165,8 +168,8 @@ def tipping(result: ResultView) -> Chart:
     entry, look = study.tipped, style.METHOD_STYLES["fed"]
     rules = {
         "No effect": RULE,
-        "Margin": {"color": style.VERMILION, "linestyle": "--", "linewidth": 1},
-        "Tipping point": {"color": style.VERMILION, "linestyle": ":", "linewidth": 1.6},
+        "Margin": _MARGIN,
+        "Bias tipping point": _TIPS,
         "The study's bound": {"color": style.GREY, "linestyle": "-.", "linewidth": 1},
     }
     keys = {f"Estimate and {words.level_text(study)} interval": look}
@@ -184,6 +187,28 @@ def tipping(result: ResultView) -> Chart:
         xlabel = "Bound on the other regions' bias"
         if any(math.isnan(row.width) and not row.is_empty for row in found.values()):
             xlabel += "; a flat edge is an open limit"
+        panels.append(Panel(title, marks, xlabel, log="y" if entry.scale.logarithmic else ""))
+    return Chart(panels, keys, height=2.2, share_y=True)
+
+
+def dropout(result: ResultView) -> Chart:
+    """Chart the target's own primary result against the factor on the treated dropouts' hazard."""
+    study, entry, look = result.study, result.study.primary, style.METHOD_STYLES["target"]
+    keys: dict[str, Look] = {f"Target only, with {words.level_text(study)} interval": look}
+    lines = {"No effect": (entry.scale.null, RULE)}
+    lines |= {} if study.margin is None else {"Margin": (study.threshold, _MARGIN)}
+    keys |= {name: rule for name, (_, rule) in lines.items()}
+    panels = []
+    for arm in varied_arms(result):
+        found = dropout_rows(result, arm)
+        marks = [*_with_interval(list(found), list(found.values()), look)]
+        marks += [mark("axhline", place, **rule) for place, rule in lines.values()]
+        point = result.dropout_tipping_point[study.arm_names[arm]]
+        if point is not None and min(found) <= point <= max(found):
+            marks.append(mark("axvline", point, **_TIPS))
+            keys["Dropout tipping point"] = _TIPS
+        title = f"{title_of(result, entry, arm)} {words.when(study, entry, study.time_of(entry))}"
+        xlabel = "Factor on the treated dropouts' later hazard"
         panels.append(Panel(title, marks, xlabel, log="y" if entry.scale.logarithmic else ""))
     return Chart(panels, keys, height=2.2, share_y=True)
 

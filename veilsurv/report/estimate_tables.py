@@ -9,6 +9,7 @@ from site_app.review.diagnostics import e_value
 from study_protocol.plan.catalogue import CATALOGUE
 from veilsurv.report import conclusion, words
 from veilsurv.report.confounding import objection
+from veilsurv.report.dropout import dropout_rows, varied_arms, who_dropped_out
 from veilsurv.report.explanations import fused_caveat
 from veilsurv.report.overall import consistency_of, degrees_of_freedom, retained_text
 from veilsurv.report.rows import EFFICACY, Row, risk_ratio
@@ -159,9 +160,9 @@ def tipping(result: ResultView, every: int = 1) -> ReportTable:
     for arm in () if result.tipping.empty else range(1, len(study.arm_names)):
         found = tipping_rows(result, arm)
         bounds, point = list(found), result.tipping_point[study.arm_names[arm]]
-        remarks = {point: " (tipping point)", study.bias_bound: " (the study's)"}
+        remarks = {point: " (bias tipping point)", study.bias_bound: " (the study's)"}
         if point == study.bias_bound:
-            remarks[point] = " (the study's, and the tipping point)"
+            remarks[point] = " (the study's, and the bias tipping point)"
         names = {
             bound: f"{bound:g}{remarks.get(bound, '')}"
             for bound in bounds
@@ -176,11 +177,28 @@ def tipping(result: ResultView, every: int = 1) -> ReportTable:
             cells = words.interval_text(row, like, threshold), words.share_text(row.borrowed)
             rows.append([arm_cell(result, arm), name, *cells, shows(study, row) or "-"])
     return table_of(
-        f"Tipping point: {words.phrase(study, study.tipped)}",
+        f"Bias tipping point: {words.phrase(study, study.tipped)}",
         ["Arm", "Bias bound", interval_header(result, "Estimate"), "Borrowed", "Shows"],
         rows,
         "The bias bound is how far the other regions together may differ from the target, as a "
         "probability. The larger it is, the less is borrowed, until the target stands alone.",
+    )
+
+
+def dropout(result: ResultView) -> ReportTable:
+    """Tabulate the target's own primary result at each factor on the treated dropouts' hazard."""
+    study, rows = result.study, []
+    for arm in varied_arms(result):
+        for factor, row in dropout_rows(result, arm).items():
+            name = "1 (the main result)" if factor == 1 else f"{factor:g}"
+            cells = interval_cells(result, row)[0], shows(study, row) or "-"
+            rows.append([arm_cell(result, arm), name, *cells])
+    return table_of(
+        f"Dropouts at another risk: {words.phrase(study, study.primary)}",
+        ["Arm", "Hazard factor", interval_header(result, "Target only"), "Shows"],
+        rows,
+        "The factor multiplies a treated participant's modelled hazard from the day of dropping "
+        f"out. {who_dropped_out(result)}",
     )
 
 

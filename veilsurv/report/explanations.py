@@ -10,7 +10,7 @@ from study_protocol.plan.score import SCORE
 from study_protocol.plan.study import Study
 from veilsurv.report import words
 from veilsurv.report.phrases import for_each_arm
-from veilsurv.report.score_tests import unadjusted_regions
+from veilsurv.report.score_tests import has_covariates, unadjusted_regions
 from veilsurv.report.variables import titles
 from veilsurv.report.view import ResultView
 
@@ -27,7 +27,7 @@ def _arm_with_code(study: Study, arm: int) -> str:
 
 
 def question(study: Study) -> dict[str, str]:
-    """State the study's question in its own words, or else by its columns."""
+    """State the estimand's five attributes, in the study's own words or else by its columns."""
     control, *treated = (_arm_with_code(study, arm) for arm in range(len(study.arm_names)))
     treatment = f"{', '.join(treated)} against {control}"
     columns = f"columns {study.time_column} and {study.event_column}"
@@ -46,10 +46,14 @@ def question(study: Study) -> dict[str, str]:
         primary += " (by default: the study names no primary_estimand)"
     return {
         "Treatment": treatment,
-        "Endpoint": endpoint,
         "Population": f"{population} (rows with {kept})" if kept else population,
         **({"Data cut": study.data_cut} if study.data_cut else {}),
-        "Primary result": primary[0].upper() + primary[1:],
+        "Endpoint (variable)": endpoint,
+        "Intercurrent events": "; ".join(
+            text.rstrip(".") for text in study.intercurrent_events or ()
+        )
+        or "No strategy is stated (the study has no intercurrent_events)",
+        "Population-level summary": primary[0].upper() + primary[1:],
     }
 
 
@@ -134,7 +138,7 @@ def _hazard_ratio(result: ResultView, entry: Estimand) -> str:
             "randomised arms and does not remove confounding: in an observational study, use "
             "average_hazard_ratio."
         ]
-        if len(study.adjusted_for) <= len(study.strata or ()):
+        if not has_covariates(study):
             sentences.append("This study has no covariates for it, so it is the unadjusted one.")
     else:
         sentences = [

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from study_protocol.base.errors import InputError, suggest
 from veilsurv.report import borrowing_figures, diagnostic_figures, estimate_figures, forests
 from veilsurv.report.chart import Chart
+from veilsurv.report.dropout import varied_arms
 from veilsurv.report.estimate_figures import over_time
 from veilsurv.report.view import RegionsView, ResultView
 
@@ -27,6 +28,7 @@ def charts(result: ResultView) -> dict[str, Chart]:
         diagnostic_figures.positivity: any(site.histograms for site in sites),
         forests.forest: True,
         estimate_figures.tipping: len(result.tipping),
+        estimate_figures.dropout: varied_arms(result),
         estimate_figures.kaplan_meier: estimate_figures.stepped(result),
     }
     return {chart.__name__: chart(result) for chart, content in needs.items() if content}

@@ -77,6 +77,7 @@ def report_files(result: ResultView, renderer: Renderer | None) -> dict[str, byt
     main = {
         "primary": estimate_tables.primary(result),
         "tipping": estimate_tables.tipping(result, 1 if two_arms else 3),
+        "dropout": estimate_tables.dropout(result),
         "consistency": estimate_tables.consistency(result, times),
         "contrasts": estimate_tables.comparison(result, times, contrasts=True),
         "bounded": estimate_tables.bounded(result, times),
@@ -127,6 +128,7 @@ def regions_files(regions: RegionsView, renderer: Renderer | None) -> dict[str, 
     main = {
         "primary": regional_tables.regional(regions),
         "consistency": estimate_tables.consistency(first, 1, with_target=False),
+        "checks": regional_tables.regional_checks(regions),
         "contrasts": regional_tables.regional_contrasts(regions),
     }
     return _files(

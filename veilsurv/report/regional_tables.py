@@ -2,6 +2,7 @@
 
 from study_protocol.plan.catalogue import CATALOGUE
 from veilsurv.report import words
+from veilsurv.report.dropout import HEADING, dropout_cell
 from veilsurv.report.estimate_tables import (
     GAIN,
     RETAINED,
@@ -14,6 +15,7 @@ from veilsurv.report.estimate_tables import (
     table_of,
 )
 from veilsurv.report.explanations import fused_caveat
+from veilsurv.report.score_tests import DOUBTFUL, p_cell
 from veilsurv.report.view import RegionsView
 
 
@@ -70,3 +72,22 @@ def regional_contrasts(regions: RegionsView) -> ReportTable:
     alone = interval_header(regions.first, "Target only", contrast=contrasts)
     header = ["", "Target", alone, "p", "Fused (CI)", "p", "Borrowed", "Gain"]
     return table_of("Each region's estimates", header, rows, f"{fused_caveat(study)} {GAIN}")
+
+
+def regional_checks(regions: RegionsView) -> ReportTable:
+    """Tabulate each target's tests and dropout tipping point, if the study has any of them."""
+    first, rows = regions.first, []
+    named = [(name, result, "target") for name, result in regions.results.items()]
+    for arm in range(1, len(first.study.arm_names)):
+        for name, result, method in [*named, (words.METHOD_NAMES["overall"], first, "overall")]:
+            cells = [p_cell(result, kind, method, arm) for kind in ("proportional_hazards", "gray")]
+            cells.append(dropout_cell(result, arm) if method == "target" else "")
+            if any(cells):
+                rows.append([arm_cell(first, arm), name, *cells])
+    header = ["Arm", "Target", "Proportional hazards, p", "Gray's test, p", HEADING]
+    note = "Each region's report explains these, and says why any is not given."
+    if any(row[2] for row in rows):
+        note += (
+            f" Where the first p is under {DOUBTFUL}, the hazard ratio seems to change over time."
+        )
+    return table_of("Further tests and checks", header, rows, note)

@@ -4,7 +4,9 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from study_protocol.base.labels import label_key
 from study_protocol.inference.score_tests import FEWEST_EVENTS, ROWS_FOR_A_COLUMN, Kind
+from study_protocol.plan.study import Study
 from veilsurv.report import words
 from veilsurv.report.phrases import for_each_arm
 from veilsurv.report.rows import of_arm
@@ -21,6 +23,12 @@ def found_test(result: ResultView, kind: Kind, method: str, arm: int) -> Any:
         return None
     table = of_arm(result.study, result.tests, arm)
     return next(table[(table.test == kind) & (table.method == method)].itertuples(), None)
+
+
+def has_covariates(study: Study) -> bool:
+    """Return whether the study has a covariate or a score, besides its strata."""
+    strata = set(map(label_key, study.strata or ()))
+    return bool(study.score or set(map(label_key, study.covariates)) - strata)
 
 
 def why_empty(result: ResultView, test: Any) -> str:
@@ -90,7 +98,7 @@ def gray_paragraph(result: ResultView) -> str:
             else f"It gives {words.p_clause(test.p_value)}."
         )
     within = f", within strata of {titles(study, study.strata, ' and ')}" if study.strata else ""
-    unadjusted = ", without the covariates" if study.covariates else ""
+    unadjusted = ", without the covariates" if has_covariates(study) else ""
     return (
         f"It compares the arms' cumulative incidence in {result.run.sites[0]} up to the horizon"
         f"{within}{unadjusted}. {for_each_arm(study, found)}"

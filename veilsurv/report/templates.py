@@ -51,6 +51,7 @@ _BASE = """{% extends "page" %}
 {% if study.title %}<p class="subject">{{ subject }}</p>{% endif %}
 <p class="small">{{ stamp }}</p>
 {% if run.caption %}<p class="caption">{{ run.caption }}</p>{% endif %}
+<h2>The estimand, as in ICH E9(R1)</h2>
 <dl>{% for name, text in question.items() %}<dt>{{ name }}</dt><dd>{{ text }}</dd>{% endfor %}</dl>
 {% block content %}{% endblock %}
 {% endblock %}
@@ -95,10 +96,15 @@ _RESULT = """{% extends "base" %}{% block content %}
 {{ listed("Notes", notes) }}
 {{ listed("Assumptions", assumptions) }}
 
-{% if main.tipping.rows %}<h2>How much bias the result can bear</h2>
+{% if main.tipping.rows %}<h2>How much bias in the other regions the result can bear</h2>
 {{ figure("tipping", "The result that borrows all that each bound allows. At the right it is the
  target's own.") }}
 {{ table(main.tipping) }}{% endif %}
+
+{% if main.dropout.rows %}<h2>How different a risk in the dropouts the result can bear</h2>
+{{ figure("dropout", "At a factor of 1, dropping out says nothing about a person's risk. Nothing is
+ estimated between the points.") }}
+{{ table(main.dropout) }}{% endif %}
 
 {% if "curves" in images or "kaplan_meier" in images or "contrasts" in images %}<h2>Curves</h2>
 {{ figure("kaplan_meier", "One site's own rows, with no adjustment and no borrowing.") }}
@@ -169,11 +175,11 @@ _REGIONS = """{% extends "base" %}{% block content %}
 {{ listed("Notes", notes) }}
 {{ listed("Assumptions", assumptions) }}
 <h2>Estimates</h2>
-{{ table(main.consistency) }}{{ table(main.contrasts) }}
+{{ table(main.consistency) }}{{ table(main.contrasts) }}{{ table(main.checks) }}
 {{ figure("curves", "Each region's own curves" ~ (", with pointwise intervals."
  if study.arm_names | length <= 3 else ".")) }}
 <h2>Each region's report</h2>
-<p>Each has its conclusion, tipping point, notes and diagnostics.</p>
+<p>Each has its conclusion, bias tipping point, notes and diagnostics.</p>
 <ul>{% for name, folder in folders.items() %}
 <li><a href="{{ folder }}/report.html">{{ name }}</a></li>{% endfor %}</ul>
 {% endblock %}

@@ -76,6 +76,7 @@ def summary(result: ResultView) -> str:
         tables = [estimate_tables.comparison(result, 1, contrasts=c) for c in (True, False)]
     tables += [
         estimate_tables.tipping(result, _EVERY_BOUND),
+        estimate_tables.dropout(result),
         estimate_tables.comparators(result, 1),
     ]
     shown = ranked.main if len(ranked.main) <= _NOTES + 1 else ranked.main[:_NOTES]
@@ -103,6 +104,7 @@ def regions_summary(regions: RegionsView) -> str:
         *_headed(overall),
         _table(regional_tables.regional(regions, with_fused=False)),
         _table(regional_tables.regional_contrasts(regions)),
+        _table(regional_tables.regional_checks(regions)),
         _paragraphs([f"{fused_caveat(first.study)} {estimate_tables.GAIN}"]),
         "\n".join(bullets(notes.of_regions(regions))),
     ]

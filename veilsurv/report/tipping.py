@@ -1,4 +1,4 @@
-"""The tipping table's rows, and what they show in words."""
+"""The bias tipping point: the primary result under each bound on the other regions' bias."""
 
 import math
 from dataclasses import replace
@@ -10,6 +10,8 @@ from veilsurv.report import words
 from veilsurv.report.phrases import for_each_arm
 from veilsurv.report.rows import Row, of_arm
 from veilsurv.report.view import ResultView
+
+HEADING = "Bias tipping point"
 
 
 def tipping_rows(result: ResultView, arm: int) -> dict[float, Row]:

@@ -13,7 +13,9 @@ from site_app.review.diagnostics import SiteDiagnostics
 from site_app.review.findings import allocation_findings
 from study_protocol.base.records import Record
 from study_protocol.inference.decision import finding
+from study_protocol.inference.dropout import Dropouts
 from study_protocol.inference.results import Counts
+from study_protocol.plan.dropouts import LARGEST_FACTOR
 from study_protocol.plan.study import Study
 from veilsurv.output.run_record import RunRecord
 from veilsurv.report.outline import Listing, folder_name
@@ -29,6 +31,7 @@ class Context(Record):
     least_bound: float = 0.0  # that the data allow
     level_contradicted: bool = False
     lenders: dict[str, tuple[int, ...]] = Field(default_factory=dict)  # as in `Fusion`
+    dropouts: tuple[Dropouts, ...] = ()  # by treated arm, with `dropout_hazards`
     analyses: tuple[Listing, ...] = ()  # the further ones, whether they ran or not
 
 
@@ -46,6 +49,7 @@ class ResultView:
     context: Context = field(default_factory=Context)
     analyses: Mapping[str, Self] = field(default_factory=dict)
     tests: pd.DataFrame = field(default_factory=pd.DataFrame)
+    dropout: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def study(self) -> Study:
@@ -129,6 +133,15 @@ class ResultView:
             point = rows.bias_bound.iloc[changed[0] - 1] if changed.size else np.inf
             points[arm] = float(point) if sides[0] else None
         return points
+
+    @property
+    def dropout_tipping_point(self) -> dict[str, float | None]:
+        """For each treated arm, the factor on its dropouts' later hazard up to which the target's
+        own finding holds. It is None without a finding, or with too few dropouts to tell. It is
+        infinite, or 0 where a lower hazard would hurt, if the finding holds as far as is tried."""
+        ends: dict[float | None, float] = {LARGEST_FACTOR: np.inf, 1 / LARGEST_FACTOR: 0.0}
+        by_arm = zip(self.study.arm_names[1:], self.context.dropouts, strict=False)
+        return {arm: ends.get(own.held, own.held) for arm, own in by_arm}
 
     @property
     def gain(self) -> pd.DataFrame:

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Comparators = tuple[Mapping[str, Estimates], Mapping[str, Band]]
-_TABLES = ("estimates", "weights", "bands", "tipping", "consistency", "tests")
+_TABLES = ("estimates", "weights", "bands", "tipping", "consistency", "tests", "dropout")
 _DIAGNOSTICS_FORMAT = 3
 
 
@@ -53,6 +53,7 @@ class Result(ResultView):
     - `bands`: method, estimand, time, lower, upper; simultaneous over the reporting times.
     - `tipping`: bias_bound, estimate, lower, upper, borrowed, for the primary result.
     - `consistency`: the target beside all regions, if `methods` has "overall".
+    - `dropout`: hazard_factor, estimate, lower, upper, if the study has `dropout_hazards`.
     - `tests`: test, method, chi_square, p_value, regions, reason, with a hazard ratio or
       competing events.
     - `diagnostics`: by site, for the sites whose rows were on this machine.
@@ -129,7 +130,9 @@ class Result(ResultView):
             tipping=tables.tipping(study, fusion.tipping),
             consistency=tables.consistency(study, fusion.consistency),
             tests=tables.score_tests(study, fusion.tests),
+            dropout=tables.dropout(study, fusion.dropout),
             context=Context(
+                dropouts=tuple(own.dropouts for own in fusion.dropout),
                 counts=fusion.counts,
                 bound_contradicted=fusion.bound_contradicted,
                 least_bound=fusion.least_bound,
@@ -210,6 +213,7 @@ class Result(ResultView):
         listed = storage.listed_files(folder)
         parts: dict[str, Any] = {
             "tipping": tables.tipping(run.study, ()),
+            "dropout": tables.dropout(run.study, ()),
             "tests": tables.score_tests(run.study, ()),
             "consistency": tables.consistency(run.study, None),
         }

@@ -1,12 +1,14 @@
 """A result's tables, from the arrays of the fusion."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
 from study_protocol.base.records import Array
+from study_protocol.inference.dropout import DropoutResult
 from study_protocol.inference.results import Band, Consistency, Estimates, Tipping
 from study_protocol.inference.score_tests import ScoreTest
 from study_protocol.plan.quantities import Quantities
@@ -62,11 +64,21 @@ def bands(study: Study, methods: Mapping[str, Band]) -> pd.DataFrame:
 
 def tipping(study: Study, by_arm: Sequence[Tipping]) -> pd.DataFrame:
     """Tabulate each treated arm's primary result by bias bound."""
-    parts = [pd.DataFrame(dict(own)) for own in by_arm]
+    return _arm_by_arm(study, [dict(own) for own in by_arm], list(Tipping.model_fields))
+
+
+def dropout(study: Study, by_arm: Sequence[DropoutResult]) -> pd.DataFrame:
+    """Tabulate each treated arm's primary result by the factor on its dropouts' hazard."""
+    parts = [dict(own, hazard_factor=study.dropout_hazards) for own in by_arm]
+    return _arm_by_arm(study, parts, ["hazard_factor", "estimate", "lower", "upper"])
+
+
+def _arm_by_arm(study: Study, by_arm: Sequence[dict[str, Any]], columns: list[str]) -> pd.DataFrame:
+    parts = [pd.DataFrame({name: own[name] for name in columns}) for own in by_arm]
     if study.arms:
         parts = [part.assign(arm=arm) for part, arm in zip(parts, study.arms, strict=False)]
     if not parts:
-        return pd.DataFrame(columns=list(Tipping.model_fields), dtype=float)
+        return pd.DataFrame(columns=columns, dtype=float)
     return pd.concat(parts, ignore_index=True)
 
 
