@@ -10,7 +10,7 @@ from study_protocol.base.records import Array
 from study_protocol.exchange.attestation import Attestation
 from study_protocol.exchange.messages import RoundRecord
 from study_protocol.exchange.roster import Agreement
-from study_protocol.exchange.schedule import CONTRIBUTE, SCHEDULE
+from study_protocol.exchange.schedule import CONTRIBUTE
 from study_protocol.inference.results import Fusion
 
 Progress = Callable[[str], None]
@@ -54,7 +54,7 @@ def conduct(run: Coordinator, transport: Transport, progress: Progress) -> Outco
     """Run every round. If one fails, tell the sites to forget the run and raise `RunFailed`."""
     try:
         while not run.finished:
-            progress(f"Round {run.step.number} of {len(SCHEDULE)}: {run.step.name}")
+            progress(f"{run.step.place}: {run.step.name}")
             transport.exchange(run)
     except (RunError, KeyboardInterrupt) as error:
         transport.abort(run.abort_requests())

@@ -13,14 +13,12 @@ from study_protocol.exchange import messages, schedule
 from study_protocol.exchange.attestation import check_signature
 from study_protocol.exchange.messages import Body, RoundRecord
 from study_protocol.exchange.refusals import Code, reason
-from study_protocol.exchange.relay import check_prepared
+from study_protocol.exchange.relay import Prepared, check_prepared
 from study_protocol.exchange.roster import Agreement
 from study_protocol.exchange.schedule import SCHEDULE, Step
 from study_protocol.exchange.wire import RUN_BYTES, Binding, Envelope, pack, unpack
 from study_protocol.inference.arrays import require_shapes
-from study_protocol.inference.fusion import fuse
 from study_protocol.inference.results import Fusion
-from study_protocol.plan.quantities import Quantities
 
 Total = TypeVar("Total")
 
@@ -76,12 +74,10 @@ class Coordinator:
         self.contributors: set[str] = set()  # the sources whose ciphertext has been read
         self.signatures: dict[str, bytes] = {}
         self.unconfirmed: dict[str, str] = {}  # why a site's signature is missing
-        self.requests = Requests(self.binding, {agreement.target: messages.Prepare()})
-        self._aggregator = Aggregator(agreement.session(self.binding.digest))
+        self.requests = Requests(self.binding, dict.fromkeys(agreement.sites, messages.Prepare()))
         self._round_started = time.monotonic()
         self._handlers: dict[Step, Callable[[Mapping[str, _Reply]], Mapping[str, Body]]] = {
-            schedule.PREPARE: self._brief,
-            schedule.BRIEF: self._add_keys,
+            schedule.PREPARE: self._add_keys,
             schedule.CONTRIBUTE: self._add_ciphertexts,
             schedule.DECRYPT: self._fuse,
             schedule.PUBLISH: self._keep_receipts,
@@ -139,9 +135,9 @@ class Coordinator:
                 raise RoundFailed(f"Site {site!r} refused: {reason(code)}.", {site: code})
             if envelope.binding != self.binding or envelope.site != site:
                 raise ProtocolError("it belongs to another run")
-            body = envelope.open(self.step.reply)
+            body = envelope.open((self.step.taken_by(self.agreement.role(site)) or self.step).reply)
             if isinstance(body, messages.TargetPrepared):
-                check_prepared(self.agreement, body)
+                check_prepared(self.agreement, site, body)
             if isinstance(body, messages.Ciphertext):
                 self.contributors.add(site)
             if isinstance(body, messages.Receipt):
@@ -151,24 +147,27 @@ class Coordinator:
         return body
 
     def _publishes(self, site: str) -> bool:
-        return self.agreement.study.publish_weights and site != self.agreement.target
+        return self.agreement.study.publish_weights and site in self.agreement.contributors
 
     def _check_receipt(self, site: str, receipt: messages.Receipt) -> None:
         signer, weights = self.agreement.cards[site].public, None
         if self._publishes(site):
             if (weights := receipt.weights) is None:
                 raise ProtocolError("it lacks the weights that the study publishes")
-            require_shapes((weights, (len(Quantities.of(self.agreement.study)),)))
+            require_shapes((weights, (self._plan.weight_count,)))
         check_signature(signer, receipt.signature, self.binding, self.result, weights)
 
-    def _brief(self, replies: Mapping[str, _Reply]) -> Mapping[str, Body]:
-        prepared = replies[self.agreement.target]
-        self._summary = prepared.body.summary
-        return dict.fromkeys(self.agreement.sources, messages.Brief(prepared=prepared.signed))
-
     def _add_keys(self, replies: Mapping[str, _Reply]) -> Mapping[str, Body]:
-        key = _aggregate(self._aggregator.collective_key, replies)
-        return dict.fromkeys(self.agreement.sources, messages.Contribute(key=key))
+        agreement = self.agreement
+        self._prepared = Prepared.of([replies[site].body for site in agreement.targets])
+        self._plan = self._prepared.plan(agreement)
+        self._aggregator = Aggregator(agreement.session(self.binding.digest, self._plan))
+        offers = {site: replies[site] for site in agreement.contributors}
+        request = messages.Contribute(
+            key=_aggregate(self._aggregator.collective_key, offers),
+            prepared={site: replies[site].signed for site in agreement.targets},
+        )
+        return dict.fromkeys(agreement.contributors, request)
 
     def _add_ciphertexts(self, replies: Mapping[str, _Reply]) -> Mapping[str, Body]:
         _aggregate(self._aggregator.add, replies)
@@ -180,7 +179,7 @@ class Coordinator:
         if self.result:
             self.fusion = unpack(self.result, Fusion)
         else:
-            self.fusion = fuse(self.agreement.study, self._summary, total)
+            self.fusion = self._plan.fuse(self._prepared.summaries, total)
             self.result = pack(self.fusion)
         shares = {site: reply.signed for site, reply in replies.items()}
         to_source = messages.Publish(result=self.result, shares=shares)

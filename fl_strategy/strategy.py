@@ -40,7 +40,8 @@ class FusionStrategy(Strategy):
         agreement = self.coordinator.agreement
         sources = counted(len(agreement.sources), "source")
         without = f", without {', '.join(agreement.without)}" if agreement.without else ""
-        self._progress(f"Target {agreement.target!r}, {sources}{without}, encrypted")
+        further = ", with further analyses" if agreement.study.has_further else ""
+        self._progress(f"Target {agreement.target!r}, {sources}{without}{further}, encrypted")
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid

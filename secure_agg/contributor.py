@@ -4,6 +4,7 @@ The shared key and its decryption follow Mouchet et al. (2021); docs/security.md
 """
 
 import os
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Self
 
@@ -46,11 +47,18 @@ class Contributor:
         self._state = PartyState(NextStep.ENCRYPT, mask_secret, smudging_secret, secret_share)
         return Offer(pledge, share).to_bytes()
 
-    def encrypt(self, collective_key: bytes, values: ArrayLike, binding: bytes = b"") -> bytes:
+    def encrypt(
+        self,
+        collective_key: bytes,
+        values: ArrayLike,
+        binding: bytes = b"",
+        spoilt: Iterable[int] = (),
+    ) -> bytes:
         """Mask `values`, and encrypt them under the key that the aggregator made of the offers.
 
         The masks cancel only in the sum over the whole roster, and only if every party saw the
-        same `collective_key` and gave the same `binding`.
+        same `collective_key` and gave the same `binding`. The entries at `spoilt` are replaced by
+        random ones, so that nobody else can read the sum there.
         """
         session, state = self._session, self._begin(NextStep.ENCRYPT)
         collective = CollectiveKey.parse(session, collective_key)
@@ -60,7 +68,7 @@ class Contributor:
             raise SecureAggError("the collective key is from another run")
         if not peers and not own.covers(collective.key):  # a lone party has no mask to hide behind
             raise SecureAggError("the collective key was substituted")
-        message = ring.encode(values, session.length)
+        message = ring.encode(values, session.length, spoilt)
         view = bind(session.digest, collective_key, binding)
         for peer, pledge in peers.items():
             mask = masks.shared_mask(state.mask_secret, pledge.mask_key, view, session.chunks)

@@ -6,6 +6,8 @@ primes. Arrays of them are shaped (..., primes, DEGREE). A chunk is one polynomi
 
 import hashlib
 import math
+import secrets
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -80,11 +82,13 @@ def _reduce(integers: list[int]) -> Residues:
     return np.array(rows, dtype=np.uint64).reshape(DATA_PRIMES, -1, DEGREE).swapaxes(0, 1)
 
 
-def encode(values: ArrayLike, length: int) -> Residues:
+def encode(values: ArrayLike, length: int, spoilt: Iterable[int] = ()) -> Residues:
     """Round `values` to fixed point, and make each one a coefficient.
 
     CKKS's usual slot encoding rounds in a way that depends on each input and survives the
     smudging, so its sum would reveal more than the sum. This encoding is exactly linear.
+
+    The entries at `spoilt` are drawn from the whole range instead, by the operating system.
     """
     try:
         vector = np.asarray(values, dtype=float)
@@ -95,6 +99,9 @@ def encode(values: ArrayLike, length: int) -> Residues:
     if not (np.abs(vector) <= MAX_VALUE).all():
         raise SecureAggError("the input is not finite, or exceeds 2^45")
     fixed = [int(value) << GAP_BITS for value in np.rint(vector * 2.0**FRACTION_BITS).tolist()]
+    largest = int(MAX_VALUE) << FRACTION_BITS
+    for index in spoilt:
+        fixed[index] = (secrets.randbelow(2 * largest) - largest) << GAP_BITS
     return _reduce(fixed + [0] * (-length % DEGREE))
 
 

@@ -16,7 +16,8 @@ MAX_LENGTH = 2**20
 class Session:
     """One sum of vectors of `length`. `run` must never be used for another.
 
-    Every party must get `roster` independently of the aggregator.
+    Every party must get `roster` independently of the aggregator. Keys do not depend on `length`,
+    so the parties may offer theirs before it is known.
     """
 
     run: bytes
@@ -48,8 +49,8 @@ class Session:
 
     @cached_property
     def digest(self) -> bytes:
-        """A hash of the whole session, which ties each pledge and mask to this sum alone."""
-        parameters = repr((ring.DEGREE, ring.PRIMES, self.length)).encode()
+        """A hash of the run and the roster, which ties each pledge and mask to this sum alone."""
+        parameters = repr((ring.DEGREE, ring.PRIMES)).encode()
         members = (bind(name.encode(), self.roster[name].data) for name in self.parties)
         return bind(LABEL, self.run, parameters, *members)
 

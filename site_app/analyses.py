@@ -8,9 +8,12 @@ from site_app.estimation.site_models import SiteModels
 from site_app.estimation.target import check_target
 from site_app.models.learners import Estimators
 from site_app.reading import categories_of, narrowed
+from site_app.reading.column import code_key
 from site_app.review.readiness import check_rows
-from study_protocol.base.errors import DataError
+from study_protocol.base.errors import DataError, ProtocolError
 from study_protocol.base.limits import MIN_ARM
+from study_protocol.inference.analysis_plan import AnalysisPlan
+from study_protocol.inference.results import Skip
 from study_protocol.plan.analyses import MAIN, Analysis, open_variables
 from study_protocol.plan.overrides import alone
 from study_protocol.plan.study import Study
@@ -37,6 +40,16 @@ def check_analysis(analysis: Analysis, cohorts: Sequence[Cohort]) -> None:
         ) from None
 
 
+def check_disjoint(plan: AnalysisPlan) -> None:
+    """Raise `ProtocolError` if two categories of a subgroup variable are one to this site.
+
+    Under `epsilon` the same people would then be in more noisy releases than were paid for.
+    """
+    levels = [(a.variable, code_key(a.level)) for a in plan.analyses.values() if a.variable]
+    if len(set(levels)) < len(levels):
+        raise ProtocolError("two categories of a subgroup variable are spellings of one")
+
+
 class SiteAnalyses:
     """A site's part in a study's analyses. `rows` are as they were read for the whole study."""
 
@@ -61,6 +74,17 @@ class SiteAnalyses:
                 self.rows.others[name] if is_read else narrowed(self.rows, analysis.narrowing)
             )
         return self._cohorts[name]
+
+    def unsupported(self, plan: AnalysisPlan) -> dict[str, Skip]:
+        """List the further analyses with this site as the target that its rows cannot support."""
+        skipped: dict[str, Skip] = {}
+        for name, analysis in plan.running.items():
+            if name != MAIN and analysis.target == self.rows.name:
+                try:
+                    check_analysis(analysis, [self.cohort(analysis)])
+                except DataError:
+                    skipped[name] = "data"
+        return skipped
 
     def models(self, analysis: Analysis) -> SiteModels:
         """Return the models of one analysis, which an earlier one may have fitted already."""

@@ -1,15 +1,18 @@
 """Take a site's steps of the protocol, over any transport, trusting nothing that arrives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+from pydantic import Field
+
 from secure_agg import Aggregator, Contributor, Identity, SecureAggError, Session
 from secure_agg.identity import bind
+from site_app.analyses import SiteAnalyses, check_disjoint
+from site_app.contribution import Contribution
 from site_app.custodian import Custodian, SiteOutcome
-from site_app.estimation.site_models import SiteModels
-from site_app.estimation.source import compare
 from site_app.estimation.target import summarise_target
 from study_protocol.base.errors import InputError, ProtocolError, VersionError
 from study_protocol.base.records import Record
@@ -17,16 +20,18 @@ from study_protocol.exchange import messages, schedule
 from study_protocol.exchange.attestation import Attestation, sign_result
 from study_protocol.exchange.messages import BRIEFING, Body
 from study_protocol.exchange.refusals import Code, Refused
-from study_protocol.exchange.relay import check_prepared, open_all, open_relayed, same_result
+from study_protocol.exchange.relay import (
+    Prepared,
+    check_prepared,
+    open_all,
+    open_relayed,
+    same_result,
+)
 from study_protocol.exchange.roster import Agreement
 from study_protocol.exchange.schedule import Step, steps_of
 from study_protocol.exchange.wire import RUN_BYTES, Binding, Envelope, pack, unpack
-from study_protocol.inference.borrowing import source_terms, source_weights
 from study_protocol.inference.briefing import Briefing
-from study_protocol.inference.fusion import fuse
 from study_protocol.inference.results import Fusion
-from study_protocol.inference.summaries import TargetSummary
-from study_protocol.inference.terms import Discrepancy
 
 UNBOUND = Binding(run=bytes(RUN_BYTES), study="0" * 64, roster="0" * 64)  # of an unreadable request
 _CODES: dict[type[Exception], Code] = {
@@ -45,14 +50,20 @@ class RunState(Record):
 
     binding: Binding
     expects: str = ""
-    summary: TargetSummary | None = None
-    briefing: bytes = b""  # packed
-    discrepancy: Discrepancy | None = None
+    prepared: Prepared | None = None
+    briefings: dict[str, bytes] = Field(default_factory=dict)  # packed, by analysis
+    contribution: Contribution | None = None
     secrets: bytes = b""
     encrypted_sum: bytes = b""
 
     def __repr_args__(self) -> list[tuple[str, str]]:
         return [("expects", self.expects)]
+
+    @property
+    def briefing_digest(self) -> str:
+        """How the ledger names the run's briefings, with the analyses that they are for."""
+        named = sorted(self.briefings.items())
+        return bind(*(part for name, packed in named for part in (name.encode(), packed))).hex()
 
     def but(self, **changes: Any) -> "RunState":
         """Return a copy with these fields changed."""
@@ -68,16 +79,15 @@ class _Run:
     custodian: Custodian
 
     @cached_property
-    def session(self) -> Session:
-        return self.agreement.session(self.binding.digest)
+    def site(self) -> SiteAnalyses:
+        return SiteAnalyses(self.custodian.cohort(self.binding))
 
-    @cached_property
-    def site(self) -> SiteModels:
-        return SiteModels(self.custodian.cohort(self.binding), self.agreement.study)
+    def session(self, prepared: Prepared | None = None) -> Session:
+        plan = prepared.plan(self.agreement) if prepared else None
+        return self.agreement.session(self.binding.digest, plan)
 
-    @property
-    def sealing(self) -> bytes:
-        return bind(BRIEFING, self.binding.digest)
+    def sealing(self, target: str) -> bytes:
+        return bind(BRIEFING, self.binding.digest, target.encode())
 
 
 Answer = tuple[Body, RunState]
@@ -94,7 +104,7 @@ class Participant:
         self._run: _Run | None = None
         self._handlers: dict[Step, Callable[[_Run, RunState, Any], Answer]] = {
             schedule.PREPARE: self._summarise,
-            schedule.BRIEF: self._get_ready,
+            schedule.OFFER: self._offer,
             schedule.CONTRIBUTE: self._encrypt,
             schedule.DECRYPT: self._decrypt,
             schedule.PUBLISH: self._confirm,
@@ -108,15 +118,15 @@ class Participant:
         ours = self.name in agreement.sites and agreement.cards[self.name].public
         if request.site != self.name or ours != self._identity.public:
             raise Refused("verification", "the request is for another site or another key")
-        step = schedule.STEPS.get(request.kind)
-        if step is None or not step.asks(is_target=self.name == agreement.target):
+        asked = schedule.STEPS.get(request.kind)
+        if (step := asked and asked.taken_by(agreement.role(self.name))) is None:
             raise Refused("order")
         return agreement, step
 
     def answer(self, request: Envelope, state: RunState | None) -> tuple[Envelope, RunState | None]:
         """Return the signed reply and the state for the next request. An exception ends the run."""
         (agreement, step), binding = self.authorise(request), request.binding
-        steps = steps_of(is_target=self.name == agreement.target)
+        steps = steps_of(agreement.role(self.name))
         if step is steps[0]:
             state, self._run = RunState(binding=binding), None
         elif state is None or (state.binding, state.expects) != (binding, request.kind):
@@ -136,81 +146,135 @@ class Participant:
         body = messages.Refusal(code=refusal_code(error))
         return Envelope.around(body, binding, self.name, self._identity)
 
-    def _contributor(self, run: _Run) -> Contributor:
-        return Contributor(run.session, self.name, self._identity)
+    def _contributor(self, run: _Run, state: RunState) -> Contributor:
+        return Contributor(run.session(state.prepared), self.name, self._identity)
+
+    def _offer(self, run: _Run, state: RunState, request: messages.Prepare) -> Answer:
+        """Check all that needs no briefing, and offer a share of the key as the sign of that."""
+        self._custodian.admit(run.binding)
+        contributor = self._contributor(run, state)
+        offer = messages.KeyOffer(data=contributor.offer_key())
+        return offer, state.but(secrets=contributor.suspend())
 
     def _summarise(self, run: _Run, state: RunState, request: messages.Prepare) -> Answer:
-        self._custodian.admit(run.binding, "")
-        summary, briefing = summarise_target(run.site)
-        packed, cards = pack(briefing), run.agreement.cards
-        sealed = {s: cards[s].public.seal(packed, run.sealing) for s in run.agreement.sources}
-        prepared = messages.TargetPrepared(summary=summary, briefings=sealed)
-        return prepared, state.but(summary=summary, briefing=packed)
-
-    def _get_ready(self, run: _Run, state: RunState, request: messages.Brief) -> Answer:
-        """Check the briefing, compare the rows with it, and offer a share of the key.
-
-        All that can fail at a source happens here, before anybody's ciphertext leaves. The briefing
-        is checked and recorded before the rows are touched, so that a refusal cannot answer a
-        question about them unseen.
-        """
-        agreement, binding = run.agreement, run.binding
-        prepared = open_relayed(
-            agreement, binding, agreement.target, request.prepared, messages.TargetPrepared
+        """Summarise the rows for each analysis that has this site as its target."""
+        agreement, key = run.agreement, b""
+        if self.name in agreement.contributors:
+            offer, state = self._offer(run, state, request)
+            assert isinstance(offer, messages.KeyOffer)
+            key = offer.data
+        else:
+            self._custodian.admit(run.binding)
+        categories = run.site.categories(agreement.study) if self.name == agreement.target else {}
+        plan = agreement.plan(categories)
+        skipped = run.site.unsupported(plan)
+        skipped |= self._custodian.skips(run.binding, plan.skipping(skipped), run.site)
+        summaries, packed = {}, {}
+        for name, analysis in plan.skipping(skipped).running.items():
+            if analysis.target == self.name:
+                summaries[name], briefing = summarise_target(run.site.models(analysis))
+                packed[name] = pack(briefing)
+        bundle, others = pack(messages.Briefings(by_analysis=packed)), agreement.contributors
+        prepared = messages.TargetPrepared(
+            summaries=summaries,
+            skipped=skipped,
+            categories=categories,
+            briefings={
+                site: agreement.cards[site].public.seal(bundle, run.sealing(self.name))
+                for site in others
+                if site != self.name
+            },
+            data=key,
         )
-        check_prepared(agreement, prepared)
-        packed = self._identity.open(prepared.briefings[self.name], run.sealing)
-        briefing = unpack(packed, Briefing)
-        briefing.check(agreement.study)
-        self._custodian.admit(binding, bind(packed).hex())
-        found = self._custodian.contribution(
-            binding, lambda: compare(run.site, briefing, self._custodian.floor())
-        )
-        contributor = self._contributor(run)
-        offer = messages.KeyOffer(data=contributor.offer_key())
-        kept = {"summary": prepared.summary, "briefing": packed, "discrepancy": found}
-        return offer, state.but(secrets=contributor.suspend(), **kept)
+        return prepared, state.but(prepared=Prepared.of([prepared]), briefings=packed)
 
     def _encrypt(self, run: _Run, state: RunState, request: messages.Contribute) -> Answer:
-        assert state.discrepancy is not None
-        terms = source_terms(run.agreement.study, state.discrepancy)
-        contributor = self._contributor(run).resume(state.secrets)
-        ciphertext = contributor.encrypt(request.key, terms, bind(state.briefing))
-        return messages.Ciphertext(data=ciphertext), state.but(secrets=contributor.suspend())
+        """Check the briefings, compare the rows with them, and encrypt the terms.
+
+        The briefings are checked and recorded before the rows are touched, so that a refusal cannot
+        answer a question about them unseen. The masks cancel only if every source saw the same.
+        """
+        binding, custodian = run.binding, self._custodian
+        state = self._briefed(run, state, request.prepared)
+        assert state.prepared is not None
+        plan = state.prepared.plan(run.agreement)
+        check_disjoint(plan)
+        briefings = {name: unpack(state.briefings[name], Briefing) for name in plan.running}
+        for name, briefing in briefings.items():
+            briefing.check(plan.running[name].study)
+        custodian.accept(binding, state.briefing_digest)
+        found = custodian.contribution(
+            binding,
+            lambda: Contribution.of(
+                run.site, plan, briefings, custodian.guards(binding, plan, run.site)
+            ),
+        )
+        seen = bind(state.briefing_digest.encode(), pack(state.prepared))
+        spoilt = np.flatnonzero(plan.unreadable(found.blocked)).tolist()
+        contributor = self._contributor(run, state).resume(state.secrets)
+        ciphertext = contributor.encrypt(request.key, found.terms(plan), seen, spoilt)
+        state = state.but(contribution=found, secrets=contributor.suspend())
+        return messages.Ciphertext(data=ciphertext), state
+
+    def _briefed(self, run: _Run, state: RunState, unverified: Mapping[str, bytes]) -> RunState:
+        """Check the targets' replies, and return the state with their summaries and briefings."""
+        agreement, replies, packed = run.agreement, [], dict(state.briefings)
+        if sorted(unverified) != sorted(agreement.targets):
+            raise Refused("verification", "the relayed messages are not one from each target")
+        for target in agreement.targets:
+            reply = open_relayed(
+                agreement, run.binding, target, unverified[target], messages.TargetPrepared
+            )
+            check_prepared(agreement, target, reply)
+            replies.append(reply)
+            if target != self.name:
+                bundle = self._identity.open(reply.briefings[self.name], run.sealing(target))
+                theirs = unpack(bundle, messages.Briefings).by_analysis
+                if theirs.keys() != reply.summaries.keys():
+                    raise ProtocolError("the briefings are not those of the target's analyses")
+                packed |= theirs
+            elif state.briefings.keys() != reply.summaries.keys():
+                raise Refused("verification", "this site's own reply came back changed")
+        return state.but(prepared=Prepared.of(replies), briefings=packed)
 
     def _decrypt(self, run: _Run, state: RunState, request: messages.Decrypt) -> Answer:
         """Add the ciphertexts here, and help to decrypt that sum and no other."""
         signed = open_all(run.agreement, run.binding, request.ciphertexts, messages.Ciphertext)
-        aggregator = Aggregator(run.session)
-        share = self._contributor(run).resume(state.secrets).decrypt(aggregator.add(signed))
+        aggregator = Aggregator(run.session(state.prepared))
+        share = self._contributor(run, state).resume(state.secrets).decrypt(aggregator.add(signed))
         state = state.but(secrets=b"", encrypted_sum=aggregator.suspend())
         return messages.Share(data=share), state
 
     def _confirm(self, run: _Run, state: RunState, request: messages.Publish) -> Answer:
         """Recompute the result from the signed messages, and sign it if it is the published one."""
-        agreement, binding, study = run.agreement, run.binding, run.agreement.study
-        is_target, aggregator = self.name == agreement.target, Aggregator(run.session)
-        if is_target:
+        agreement, binding, prepared = run.agreement, run.binding, state.prepared
+        assert prepared is not None
+        plan, aggregator = prepared.plan(agreement), Aggregator(run.session(prepared))
+        if state.contribution is None:
             aggregator.add(open_all(agreement, binding, request.ciphertexts, messages.Ciphertext))
         else:
             aggregator.resume(state.encrypted_sum)
         total = aggregator.finish(open_all(agreement, binding, request.shares, messages.Share))
-        assert state.summary is not None
-        published, own = unpack(request.result, Fusion), fuse(study, state.summary, total)
+        published, own = unpack(request.result, Fusion), plan.fuse(prepared.summaries, total)
         if pack(published) != request.result or not same_result(published, own):
             raise Refused("wrong_result")
-        published.check(study)
-        terms = state.discrepancy
-        weights = None if terms is None else source_weights(study, terms, own)
+        plan.check(published)
+        weights = state.contribution.weights(plan, own) if state.contribution else None
         kept = {self.name: sign_result(self._identity, binding, request.result, weights)}
         covered = {} if weights is None else {self.name: weights}
         signed = Attestation.of(agreement, binding, request.result, kept, covered)
         outcome = SiteOutcome(
-            self.name, agreement, signed, weights, state.briefing, self._custodian, lambda: run.site
+            self.name,
+            agreement,
+            signed,
+            weights,
+            state.briefings,
+            self._custodian,
+            lambda: run.site,
         )
         self._custodian.keep(outcome)
         # A signature of unpublished weights stays here: it would let others test guesses at them.
-        shown = weights if study.publish_weights else None
+        shown = weights if agreement.study.publish_weights else None
         signature = sign_result(self._identity, binding, request.result, shown)
         return messages.Receipt(signature=signature, weights=shown), state
 

@@ -42,15 +42,14 @@ def rewritten(message, kind, signer=None, **changes):
 
 def with_briefing(coordinator, signer, briefing, site="B"):
     """The request that briefs `site`, around a briefing of the test's making."""
-    request, context = (
-        coordinator.requests[site],
-        bind(messages.BRIEFING, coordinator.binding.digest),
-    )
-    prepared = Envelope.from_bytes(request).open(messages.Brief).prepared
-    sealed = coordinator.agreement.cards[site].public.seal(msgpack.packb(briefing), context)
+    request, target = coordinator.requests[site], coordinator.agreement.target
+    context = bind(messages.BRIEFING, coordinator.binding.digest, target.encode())
+    prepared = Envelope.from_bytes(request).open(messages.Contribute).prepared[target]
+    bundle = msgpack.packb({"by_analysis": {"": msgpack.packb(briefing)}})
+    sealed = coordinator.agreement.cards[site].public.seal(bundle, context)
     briefings = dict.fromkeys(coordinator.agreement.sources, sealed)
     prepared = rewritten(prepared, messages.TargetPrepared, signer, briefings=briefings)
-    return rewritten(request, messages.Brief, prepared=prepared)
+    return rewritten(request, messages.Contribute, prepared={target: prepared})
 
 
 junk = st.recursive(

@@ -7,6 +7,7 @@ import numpy as np
 import tomli_w
 
 from secure_agg import Identity
+from site_app.contribution import Contribution
 from site_app.custody import review
 from site_app.custody.approval import Export
 from site_app.custody.folder import SiteFolder
@@ -33,7 +34,8 @@ def card(name):
 
 def terms(value=0.0):
     cells = np.full((2, 4), value)
-    return Discrepancy(distance=cells, precision=cells, covariance=cells)
+    found = Discrepancy(distance=cells, precision=cells, covariance=cells)
+    return Contribution(comparisons={"": found})
 
 
 ROWS, STRANGERS = people(), people(seed=1)
@@ -87,12 +89,14 @@ class Site:
     def admit(self, approval, without="", briefing="first"):
         """Start a new run, and return its binding."""
         binding = approval.agreement.leaving_out(without).binding(os.urandom(16))
-        Steward(self.folder).admit(binding, briefing)
+        Steward(self.folder).admit(binding)
+        if briefing:
+            Steward(self.folder).accept(binding, briefing)
         return binding
 
-    def send(self, binding, kind, discrepancy=None, **fields):
+    def send(self, binding, kind, contribution=None, **fields):
         """Let a reply leave, and return its line of the ledger."""
-        state = RunState(binding=binding, discrepancy=discrepancy)
+        state = RunState(binding=binding, contribution=contribution)
         reply = Reply(step="", kind=kind, content=b"1", **fields)
         Steward(self.folder).record(binding, reply, state)
         return self.ledger.entries()[-1]

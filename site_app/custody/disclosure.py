@@ -9,7 +9,7 @@ import numpy as np
 from site_app.cohort import Cohort
 from site_app.estimation.target import shared_encoding
 from site_app.reading import stated_unit
-from study_protocol.exchange.schedule import Step, steps_of
+from study_protocol.exchange.schedule import SOURCE, TARGET, Role, Step, steps_of
 from study_protocol.inference.briefing import Encoding
 from study_protocol.inference.score_tests import kinds_of
 from study_protocol.plan.study import Study
@@ -50,9 +50,14 @@ class Disclosure:
     unit: str | None = None  # of time
 
     @property
+    def role(self) -> Role:
+        """What the site does in a study of this one analysis."""
+        return TARGET if self.is_target else SOURCE
+
+    @property
     def steps(self) -> list[Step]:
         """The steps in which a message leaves."""
-        return steps_of(is_target=self.is_target)
+        return steps_of(self.role)
 
     @classmethod
     def of_target(cls, study: Study, cohort: Cohort) -> Self:

@@ -15,6 +15,7 @@ from site_app.custody.keys import read_identity, write_site_keys
 from site_app.custody.ledger import Ledger
 from site_app.custody.policy import Policy, policy_text
 from site_app.custody.releases import KeptRelease
+from site_app.custody.screening import plan_breaches
 from site_app.libraries import require_site_libraries
 from site_app.reading import (
     SiteMapping,
@@ -153,7 +154,7 @@ class SiteFolder:
         """List every rule of the policy that answering would break."""
         policy, study, is_target = self.policy, agreement.study, self.card.name == agreement.target
         breaches = [
-            *policy.study_breaches(study, len(agreement.sources), is_target=is_target),
+            *plan_breaches(policy, agreement.plan(), self.card.name),
             *policy.data_breaches(study, cohort, is_target=is_target),
         ]
         asked = agreement.study_digest, cohort.digest()

@@ -8,12 +8,13 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field
 
+from site_app.analyses import SiteAnalyses
 from site_app.custodian import Custodian, SiteOutcome
-from site_app.estimation.site_models import SiteModels
 from study_protocol.base.files import read_record, remove, write_record
 from study_protocol.base.records import Blob, Floats, Name, Record
 from study_protocol.exchange.attestation import Attestation
 from study_protocol.exchange.roster import Agreement
+from study_protocol.plan.analyses import MAIN
 from study_protocol.plan.study import Study
 
 _FOLDER = "pending"
@@ -28,7 +29,8 @@ class PendingFile(Record):
     study: Study
     attestation: Attestation
     weights: Floats | None = None
-    briefing: Blob
+    briefing: Blob  # of the main analysis
+    further_briefings: dict[str, Blob] = Field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,8 @@ class PendingResult:
             study=outcome.agreement.study,
             attestation=signed,
             weights=outcome.weights,
-            briefing=outcome.briefing,
+            briefing=outcome.briefings[MAIN],
+            further_briefings={n: own for n, own in outcome.briefings.items() if n != MAIN},
         )
         write_record(file := folder / _FOLDER / f"{signed.run}.json", kept)
         return cls(file, folder / "results" / kept.name, outcome)
@@ -71,8 +74,8 @@ def _outcome(kept: PendingFile, custodian: Custodian) -> SiteOutcome:
     signed = kept.attestation
     agreement = Agreement(kept.study, signed.roster, signed.without)
 
-    def models() -> SiteModels:
-        binding = agreement.binding(bytes.fromhex(signed.run))
-        return SiteModels(custodian.cohort(binding), kept.study)
+    def analyses() -> SiteAnalyses:
+        return SiteAnalyses(custodian.cohort(signed.binding))
 
-    return SiteOutcome(kept.site, agreement, signed, kept.weights, kept.briefing, custodian, models)
+    briefings = {MAIN: kept.briefing, **kept.further_briefings}
+    return SiteOutcome(kept.site, agreement, signed, kept.weights, briefings, custodian, analyses)

@@ -22,7 +22,7 @@ from study_protocol.plan.study import Study
 class Policy(Record):
     """The rules in policy.toml. Each description becomes the key's comment in a new file."""
 
-    format_version: Literal[1, 2] = 2
+    format_version: Literal[1, 2, 3] = 3
     data: str = Field("", description="This site's data file, absolute or relative to this folder.")
     min_sources: int = Field(
         3,
@@ -50,6 +50,19 @@ class Policy(Record):
         description="As a source: fewest effective rows in an arm. Where the target's briefing "
         "leaves fewer, the weights are first flattened (docs/leaks.md). If that cannot help, the "
         "site contributes zero weight, without a visible refusal.",
+    )
+    min_difference: int = Field(
+        5,
+        ge=1,
+        description="Fewest people of an arm whom a study's analyses may leave when they are "
+        "subtracted from each other, as the whole less its subgroups. The site keeps out of an "
+        "analysis that would leave fewer.",
+    )
+    block_when_withheld: bool = Field(
+        False,
+        strict=True,
+        description="As a source that keeps out of one analysis: whether to make its whole sum "
+        "unreadable. It then borrows from nobody, and no subtraction shows this site's values.",
     )
     max_parameters_per_row: float = Field(
         0.1, gt=0, description="Most encoded covariate columns for each row."
@@ -227,7 +240,7 @@ def policy_text(data: str) -> str:
     lines = [
         "# This site's rules. Besides these, it only ever answers studies that you approved with",
         "# `veilsurv site approve`. A refusal tells the coordinator the rule's name and no more.",
-        "format_version = 2",
+        "format_version = 3",
     ]
     for key, field in Policy.model_fields.items():
         if field.description:

@@ -1,13 +1,16 @@
 """The custodian of a deployed site: it enforces the folder's approvals, policy and ledger."""
 
-from typing import Any
+from typing import Any, cast
 
+from site_app.analyses import SiteAnalyses
 from site_app.cohort import Cohort
+from site_app.contribution import Contribution, Guards
 from site_app.custodian import Comparison, SiteOutcome
 from site_app.custody.folder import SiteFolder
 from site_app.custody.ledger import UNBOUNDED
 from site_app.custody.pending import PendingResult
 from site_app.custody.releases import KeptRelease
+from site_app.custody.screening import held_back, plan_breaches
 from site_app.custody.state import Reply
 from site_app.custody.subtraction import NewSum
 from site_app.custody.traces import Trace
@@ -15,11 +18,12 @@ from site_app.participant import RunState
 from study_protocol.exchange.messages import Receipt
 from study_protocol.exchange.refusals import Refused
 from study_protocol.exchange.roster import Agreement
-from study_protocol.exchange.schedule import SCHEDULE
+from study_protocol.exchange.schedule import OFFER, SCHEDULE
 from study_protocol.exchange.wire import Binding
-from study_protocol.inference.terms import Discrepancy
+from study_protocol.inference.analysis_plan import AnalysisPlan
+from study_protocol.inference.results import Blocked, Skip
 
-_STEP_OF_REPLY = {step.reply.kind: step for step in SCHEDULE}
+_STEP_OF_REPLY = {step.reply.kind: step for step in (OFFER, *SCHEDULE)}
 
 
 class Steward:
@@ -50,31 +54,44 @@ class Steward:
             return self._checked[1]
         return self.check_rows(binding)
 
-    def admit(self, binding: Binding, briefing: str) -> None:
-        """Hold a new run against the ledger and the policy, and record its briefing first."""
+    def admit(self, binding: Binding) -> None:
+        """Hold a new run against the ledger and the policy, as far as that needs no briefing."""
         folder, agreement = self._folder, self.agreement(binding)
-        with self._ledger.lock:
-            lines = self._ledger.of_run(binding.run)
-            if sent := [entry.what for entry in lines if entry.to]:
-                # The reply was lost with the key share, and "order" has the coordinator restart.
-                raise Refused("replay" if Receipt.kind in sent else "order")
-            self._check_study(agreement)
-            if briefing:
-                approval, *later = self._ledger.since_approval(binding.study)
-                if any(entry.briefing not in ("", briefing) for entry in (*lines, *later)):
-                    raise Refused("changed_briefing")
-                if not lines:  # otherwise an interrupted step has recorded it
-                    self._write(binding, what="briefing", briefing=briefing, data=approval.data)
-                self._check_contribution(binding, agreement, self._kept(binding).load())
-        cohort, is_target = self.cohort(binding), folder.card.name == agreement.target
-        for breach in folder.policy.data_breaches(agreement.study, cohort, is_target=is_target):
+        if sent := [entry.what for entry in self._ledger.of_run(binding.run) if entry.to]:
+            # The reply was lost with the key share, and "order" has the coordinator restart.
+            raise Refused("replay" if Receipt.kind in sent else "order")
+        self._check_study(agreement)
+        if agreement.role(folder.card.name).is_source and not agreement.study.private:
+            self._check_subtraction(binding, agreement)
+        for breach in folder.breaches(agreement, self.cohort(binding)):
             raise breach
 
-    def floor(self) -> float:
-        """Return the fewest effective rows that the policy wants in an arm."""
-        return self._folder.policy.min_effective_size
+    def accept(self, binding: Binding, briefing: str) -> None:
+        """Record a run's briefings, unless the approval has had others or the policy objects."""
+        agreement = self.agreement(binding)
+        with self._ledger.lock:
+            self._check_study(agreement)
+            lines = self._ledger.of_run(binding.run)
+            approval, *later = self._ledger.since_approval(binding.study)
+            if any(entry.briefing not in ("", briefing) for entry in (*lines, *later)):
+                raise Refused("changed_briefing")
+            if not any(entry.briefing for entry in lines):  # or an interrupted step recorded it
+                self._write(binding, what="briefing", briefing=briefing, data=approval.data)
+            self._check_contribution(binding, agreement, self._kept(binding).load())
 
-    def contribution(self, binding: Binding, compare: Comparison) -> Discrepancy:
+    def skips(self, binding: Binding, plan: AnalysisPlan, site: SiteAnalyses) -> dict[str, Skip]:
+        """Say which further analyses the policy does not let the site be the target of."""
+        kept_out = held_back(self._folder.policy, plan, site, as_target=True)
+        return {name: cast(Skip, breach.code) for name, breach in kept_out.items()}
+
+    def guards(self, binding: Binding, plan: AnalysisPlan, site: SiteAnalyses) -> Guards:
+        """Say what the policy lets the site add as a source."""
+        policy = self._folder.policy
+        withheld = held_back(policy, plan, site, as_target=False)
+        blocks: Blocked = "all" if policy.block_when_withheld else "own"
+        return Guards(policy.min_effective_size, withheld, blocks)
+
+    def contribution(self, binding: Binding, compare: Comparison) -> Contribution:
         """Compare the rows with the briefing, or repeat the noisy release that is kept for it."""
         if not self.agreement(binding).study.private:
             return compare()
@@ -103,9 +120,8 @@ class Steward:
             self._write(binding, **line)
 
     def _check_study(self, agreement: Agreement) -> None:
-        policy, is_target = self._folder.policy, self._folder.card.name == agreement.target
-        sources = len(agreement.sources)
-        for breach in policy.study_breaches(agreement.study, sources, is_target=is_target):
+        folder = self._folder
+        for breach in plan_breaches(folder.policy, agreement.plan(), folder.card.name):
             raise breach
 
     def _kept(self, binding: Binding) -> KeptRelease:
@@ -116,7 +132,7 @@ class Steward:
         raise Refused("order", "the ledger lacks this run's briefing; start the run again")
 
     def _check_contribution(
-        self, binding: Binding, agreement: Agreement, release: Discrepancy | None
+        self, binding: Binding, agreement: Agreement, release: Contribution | None
     ) -> None:
         """Raise `Refused` if the site's terms would subtract from earlier ones, or cost too much.
 
@@ -124,18 +140,21 @@ class Steward:
         """
         if self._kept(binding).is_paid(self._ledger.entries(), release):
             return
+        self._check_subtraction(binding, agreement)
+        for breach in self._folder.policy.budget_breaches(agreement.study, self._ledger.spent()):
+            raise breach
+
+    def _check_subtraction(self, binding: Binding, agreement: Agreement) -> None:
         export = self._folder.approvals.require(binding.study).export
         if conflict := NewSum(self._folder, agreement, export, self.cohort(binding)).conflict():
             raise Refused("other_sources", conflict)
-        for breach in self._folder.policy.budget_breaches(agreement.study, self._ledger.spent()):
-            raise breach
 
     def _account(
         self, binding: Binding, agreement: Agreement, state: RunState, spends_budget: bool
     ) -> dict[str, Any]:
         """Return what the ledger says of a reply from the rows, if that reply may still leave."""
         self._check_study(agreement)  # days may have passed since the run was admitted
-        study, terms = agreement.study, state.discrepancy
+        study, terms = agreement.study, state.contribution
         account: dict[str, Any] = {"data": self.cohort(binding).digest(), "epsilon": UNBOUNDED}
         if terms is not None:
             self._check_contribution(binding, agreement, terms)

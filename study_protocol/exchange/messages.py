@@ -2,11 +2,12 @@
 
 from typing import Annotated, ClassVar
 
-from pydantic import Field, StrictBytes
+from pydantic import Field, StrictBytes, StrictStr
 
-from study_protocol.base.limits import MAX_SOURCES
+from study_protocol.base.limits import MAX_ANALYSES, MAX_SOURCES
 from study_protocol.base.records import Floats, Name, Record
 from study_protocol.exchange.refusals import Code
+from study_protocol.inference.results import Skip
 from study_protocol.inference.summaries import TargetSummary
 
 BRIEFING = b"briefing"  # what the target seals it as
@@ -29,38 +30,47 @@ class Body(Record):
 
 
 class Prepare(Body):
-    """The coordinator asks the target to analyse its own rows."""
+    """The coordinator asks each target to analyse its own rows, and each source for a key."""
 
     kind = "prepare"
 
 
-class TargetPrepared(Body):
-    """The target replies with its own estimates, and with a briefing for each source."""
-
-    kind = "summary"
-    summary: TargetSummary
-    briefings: BySource  # sealed to each source
-
-
-class Brief(Body):
-    """The coordinator passes the target's reply on to a source."""
-
-    kind = "brief"
-    prepared: StrictBytes  # the target's signed reply
-
-
 class KeyOffer(Body):
-    """A source replies with its public share of the key under which the sum is encrypted."""
+    """A source replies with its public share of the key of the sum, which says that it is ready."""
 
     kind = "key"
     data: StrictBytes
 
 
+class Briefings(Record):
+    """A target seals this to each source: the packed briefing of each of its analyses."""
+
+    by_analysis: Annotated[dict[StrictStr, StrictBytes], Field(max_length=MAX_ANALYSES)]
+
+
+class TargetPrepared(Body):
+    """A target replies with its own estimates for each of its analyses, and with its briefings.
+
+    Only the main target gives `categories`. One that is also a source offers its key as `data`.
+    """
+
+    kind = "summary"
+    summaries: Annotated[dict[StrictStr, TargetSummary], Field(max_length=MAX_ANALYSES)]
+    skipped: dict[StrictStr, Skip] = Field(default_factory=dict)
+    categories: dict[Name, Annotated[tuple[Name, ...], Field(max_length=MAX_ANALYSES)]] = Field(
+        default_factory=dict
+    )
+    briefings: BySource  # `Briefings`, sealed to each source
+    data: StrictBytes = b""
+
+
 class Contribute(Body):
-    """The coordinator sends the collective key, and asks a source for its terms of the sum."""
+    """The coordinator passes on the targets' replies with the collective key, and asks a source
+    for its terms of the sum."""
 
     kind = "contribute"
-    key: StrictBytes  # it holds each source's signed pledge, which says that the source is ready
+    key: StrictBytes  # it holds each source's signed pledge
+    prepared: BySource  # the targets' signed replies
 
 
 class Ciphertext(Body):

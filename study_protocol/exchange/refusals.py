@@ -24,6 +24,7 @@ Code = Literal[
     "min_rows",
     "min_events",
     "min_cell",
+    "min_difference",
     "max_parameters_per_row",
     "max_times",
     "min_time_gap",

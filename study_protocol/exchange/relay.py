@@ -1,16 +1,21 @@
 """Check the sites' signed replies that the coordinator passes on, and the result it publishes."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from typing import Self
 
 import msgpack
 
-from study_protocol.base.errors import ProtocolError
+from study_protocol.base.errors import ProtocolError, StudyError
+from study_protocol.base.records import Record
 from study_protocol.exchange import messages
 from study_protocol.exchange.refusals import Refused
 from study_protocol.exchange.roster import Agreement
 from study_protocol.exchange.wire import Binding, Envelope, Expected, pack
-from study_protocol.inference.results import Fusion
+from study_protocol.inference.analysis_plan import AnalysisPlan
+from study_protocol.inference.results import Fusion, Skip
+from study_protocol.inference.summaries import TargetSummary
+from study_protocol.plan.analyses import MAIN, open_variables
 
 
 def open_relayed(
@@ -34,7 +39,7 @@ def open_all(
     expected: type[messages.Ciphertext | messages.Share],
 ) -> dict[str, bytes]:
     """Return each source's ciphertext or partial decryption, after checking its signature."""
-    if sorted(unverified) != agreement.sources:
+    if sorted(unverified) != agreement.contributors:
         raise Refused("verification", "the relayed messages are not one from each source")
     return {
         site: open_relayed(agreement, binding, site, reply, expected).data
@@ -42,11 +47,44 @@ def open_all(
     }
 
 
-def check_prepared(agreement: Agreement, prepared: messages.TargetPrepared) -> None:
-    """Raise `ProtocolError` unless the target's reply fits the study and briefs every source."""
-    prepared.summary.check(agreement.study)
-    if sorted(prepared.briefings) != agreement.sources:
+def check_prepared(agreement: Agreement, site: str, prepared: messages.TargetPrepared) -> None:
+    """Raise `ProtocolError` unless a target's reply covers its analyses and briefs every source."""
+    variables = open_variables(agreement.study) if site == agreement.target else []
+    if list(prepared.categories) != variables:
+        raise ProtocolError("it does not give the categories that the study leaves to the target")
+    try:
+        agreement.check_size(plan := agreement.plan(prepared.categories))
+    except StudyError:
+        raise ProtocolError("its categories do not fit the study, or are too many") from None
+    own = [name for name, analysis in plan.running.items() if analysis.target == site]
+    if sorted([*prepared.summaries, *prepared.skipped]) != sorted(own) or MAIN in prepared.skipped:
+        raise ProtocolError("it does not hold one summary for each of the target's analyses")
+    for name, summary in prepared.summaries.items():
+        summary.check(plan.analyses[name].study)
+    if sorted(prepared.briefings) != [other for other in agreement.contributors if other != site]:
         raise ProtocolError("it does not hold one briefing for each source")
+
+
+class Prepared(Record):
+    """What the targets' checked replies say together, and so which analyses run."""
+
+    summaries: dict[str, TargetSummary]
+    skipped: dict[str, Skip]
+    categories: dict[str, tuple[str, ...]]
+
+    @classmethod
+    def of(cls, replies: Collection[messages.TargetPrepared]) -> Self:
+        """Gather the replies of all the targets."""
+        return cls(
+            **{
+                part: {name: found for r in replies for name, found in getattr(r, part).items()}
+                for part in cls.model_fields
+            }
+        )
+
+    def plan(self, agreement: Agreement) -> AnalysisPlan:
+        """Return the run's analyses, as the targets have settled them."""
+        return agreement.plan(self.categories).skipping(self.skipped)
 
 
 def same_result(published: Fusion, own: Fusion) -> bool:

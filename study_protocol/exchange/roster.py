@@ -10,13 +10,16 @@ from pydantic import Field
 
 from secure_agg import PublicIdentity, Session
 from secure_agg.identity import bind
+from secure_agg.session import MAX_LENGTH
 from study_protocol.base.errors import InputError, ProtocolError, StudyError, suggest
 from study_protocol.base.labels import label_key
 from study_protocol.base.limits import MAX_SOURCES
 from study_protocol.base.records import Name, Record
 from study_protocol.exchange.refusals import Refused
+from study_protocol.exchange.schedule import Role
 from study_protocol.exchange.wire import MAX_REQUEST_BYTES, Binding
-from study_protocol.inference.terms import term_count
+from study_protocol.inference.analysis_plan import AnalysisPlan
+from study_protocol.plan.analyses import Categories
 from study_protocol.plan.keys import CUSTOM
 from study_protocol.plan.study import Study
 
@@ -74,7 +77,7 @@ class Agreement:
 
     def __post_init__(self) -> None:
         study, names = self.study, [card.name for card in self.roster]
-        keys = {label_key(name) for name in names}
+        keys, studies = {label_key(name) for name in names}, (study, *study.listed.values())
         named = [study.target, *(study.sources or ())]
         problems = [
             f"The site {name!r} of the study has no card.{suggest(name, names)}"
@@ -90,16 +93,27 @@ class Agreement:
                 f"A federated run takes the target and 1 to {MAX_SOURCES} sources, but there are "
                 f"{len(names)} sites. For the target alone, use veilsurv.fit."
             )
-        if study.penalty is not None:
+        if any(own.penalty is not None for own in studies):
             problems.append("`penalty` needs each source's summary, so only veilsurv.fit takes it.")
-        if any(str(name).startswith(CUSTOM) for name in (*study.learners, study.propensity)):
+        if any(str(n).startswith(CUSTOM) for s in studies for n in (*s.learners, s.propensity)):
             problems.append("Only veilsurv.fit takes custom estimators; name a built-in one.")
         if problems:
             raise StudyError(*problems)
-        if (size := self.session(b"").transcript_bytes) > 0.9 * MAX_REQUEST_BYTES:
+        self.check_size(self.plan())
+
+    def check_size(self, plan: AnalysisPlan) -> None:
+        """Raise `StudyError` if the sum for these analyses is more than a site can check."""
+        if len(self.contributors) > MAX_SOURCES:
             raise StudyError(
-                f"Each site would have to check {size >> 20} MiB of encrypted messages, which is "
-                "too much. Use fewer `times`, `estimands` or sources."
+                f"With several targets every site adds to the sum, and the limit is {MAX_SOURCES} "
+                "sites. Group the smallest ones."
+            )
+        too_long = plan.length > MAX_LENGTH
+        if too_long or self.session(b"", plan).transcript_bytes > 0.9 * MAX_REQUEST_BYTES:
+            raise StudyError(
+                f"Each site would have to check over {int(0.9 * MAX_REQUEST_BYTES) >> 20} MiB of "
+                f"encrypted messages, or sum over {MAX_LENGTH:,} numbers, which is too much. Use "
+                "fewer `times`, `estimands`, analyses or sources."
             )
 
     def leaving_out(self, names: Iterable[str]) -> Self:
@@ -171,7 +185,32 @@ class Agreement:
         """Return the fingerprint of the study and the roster, which is the same at every site."""
         return joint_fingerprint(self.study_digest, self.roster_digest)
 
-    def session(self, run: bytes) -> Session:
-        """Return the settings of one run's encrypted sum among the sources."""
-        sources = {name: self.cards[name].public for name in self.sources}
-        return Session(run, term_count(self.study), sources)
+    def plan(self, categories: Categories | None = None) -> AnalysisPlan:
+        """Return the run's analyses. Some subgroups wait for the target's `categories`."""
+        if not categories:
+            return self._known_plan
+        return AnalysisPlan.of(self.study, self.sites, self.without, categories)
+
+    @cached_property
+    def _known_plan(self) -> AnalysisPlan:
+        return AnalysisPlan.of(self.study, self.sites, self.without)
+
+    @cached_property
+    def targets(self) -> list[str]:
+        """List the sites that are the target of some analysis, with the main target first."""
+        wanted = {analysis.target for analysis in self.plan().running.values()}
+        return [site for site in self.sites if site in wanted]
+
+    @cached_property
+    def contributors(self) -> list[str]:
+        """List the parties to the sum: the sources, and with several targets every site."""
+        return sorted(self.sites) if len(self.targets) > 1 else self.sources
+
+    def role(self, site: str) -> Role:
+        """Return what a site does in this run."""
+        return Role(is_target=site in self.targets, is_source=site in self.contributors)
+
+    def session(self, run: bytes, plan: AnalysisPlan | None = None) -> Session:
+        """Return the settings of one run's encrypted sum. Its keys do not depend on the `plan`."""
+        parties = {name: self.cards[name].public for name in self.contributors}
+        return Session(run, (plan or self.plan()).length, parties)

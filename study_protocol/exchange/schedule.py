@@ -1,11 +1,21 @@
 """List the steps of a run in order. Each side has a handler for each, and refuses all else."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 from study_protocol.exchange import messages
 from study_protocol.exchange.messages import Body
 from study_protocol.plan.study import Study
+
+
+@dataclass(frozen=True, kw_only=True)
+class Role:
+    """Whether a site is the target of some analysis, and whether it is a party to the sum."""
+
+    is_target: bool
+    is_source: bool
+
+
+TARGET, SOURCE = Role(is_target=True, is_source=False), Role(is_target=False, is_source=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +31,6 @@ class Step:
 
     request: type[Body]
     reply: type[Body]
-    to: Literal["target", "sources", "all"]
     from_rows: bool
     spends_budget: bool
     relayed: bool
@@ -36,32 +45,37 @@ class Step:
     @property
     def number(self) -> int:
         """Return the step's place in the run, counting from 1."""
-        return SCHEDULE.index(self) + 1
+        return ROUNDS.index(self.name) + 1
 
-    def leaving(self, study: Study, *, is_target: bool) -> str:
+    @property
+    def place(self) -> str:
+        """Say where the step stands. The result exists before the signatures are asked for."""
+        return "Signatures" if self is PUBLISH else f"Round {self.number} of {DECRYPT.number}"
+
+    def leaving(self, study: Study, role: Role) -> str:
         """Say in words what this site's reply holds in this study."""
-        if self.reply is messages.Receipt and study.publish_weights and not is_target:
+        if self is PUBLISH and study.publish_weights and role.is_source:
             return f"{self.leaves}, and this site's weights"
+        if self is PREPARE and role.is_source:
+            return f"{self.leaves}, with {OFFER.leaves}"
         return self.leaves
 
-    def asks(self, *, is_target: bool) -> bool:
-        """Tell whether this step's request goes to the target, or else to a source."""
-        return self.to in ("all", "target" if is_target else "sources")
+    def taken_by(self, role: Role) -> "Step | None":
+        """Return what a site in this role does in this step's round, if it is asked at all."""
+        return next((step for step in steps_of(role) if step.name == self.name), None)
 
 
 PREPARE = Step(
     request=messages.Prepare,
     reply=messages.TargetPrepared,
-    to="target",
     from_rows=True,
     spends_budget=False,
     relayed=True,
     leaves="this site's own estimates, variances and counts, and a briefing sealed to each source",
 )
-BRIEF = Step(
-    request=messages.Brief,
+OFFER = Step(  # what a site that is no target does in the same round
+    request=messages.Prepare,
     reply=messages.KeyOffer,
-    to="sources",
     from_rows=False,
     spends_budget=False,
     relayed=False,
@@ -71,7 +85,6 @@ BRIEF = Step(
 CONTRIBUTE = Step(
     request=messages.Contribute,
     reply=messages.Ciphertext,
-    to="sources",
     from_rows=True,
     spends_budget=True,
     relayed=True,
@@ -80,7 +93,6 @@ CONTRIBUTE = Step(
 DECRYPT = Step(
     request=messages.Decrypt,
     reply=messages.Share,
-    to="sources",
     from_rows=False,
     spends_budget=False,
     relayed=True,
@@ -89,18 +101,18 @@ DECRYPT = Step(
 PUBLISH = Step(
     request=messages.Publish,
     reply=messages.Receipt,
-    to="all",
     from_rows=False,  # published weights follow from the terms, which `CONTRIBUTE` accounted for
     spends_budget=False,
     relayed=False,
     leaves="a signature of the result",
     needs_every_reply=False,  # the result exists by now, and a lost site must not cost it
 )
-SCHEDULE = (PREPARE, BRIEF, CONTRIBUTE, DECRYPT, PUBLISH)
+SCHEDULE = (PREPARE, CONTRIBUTE, DECRYPT, PUBLISH)
 STEPS = {step.name: step for step in SCHEDULE}
 ROUNDS = tuple(STEPS)
 
 
-def steps_of(*, is_target: bool) -> list[Step]:
-    """List the steps in which the target, or else a source, is asked."""
-    return [step for step in SCHEDULE if step.asks(is_target=is_target)]
+def steps_of(role: Role) -> list[Step]:
+    """List the steps that a site in this role takes."""
+    summing = (CONTRIBUTE, DECRYPT) if role.is_source else ()
+    return [PREPARE if role.is_target else OFFER, *summing, PUBLISH]

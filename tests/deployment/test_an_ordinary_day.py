@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from study_protocol.exchange.schedule import steps_of
+from study_protocol.exchange.schedule import SOURCE, steps_of
 from tests.deployment.conftest import altered
 from tests.helpers import KEYS, assert_same
 from tests.site_folders import FRAME
@@ -64,7 +64,7 @@ def test_a_run_behind_a_forwarder_and_a_proxy_outlasts_restarts_an_outage_and_a_
 
 def test_a_source_killed_in_every_round_costs_no_result(trial):
     sites, hub = [trial.serve(name) for name in "AB"], trial.coordinate("--timeout", 30)
-    for step in steps_of(is_target=False):
+    for step in steps_of(SOURCE):
         trial.serve("C", program=altered(step=step.name)).ends(-signal.SIGKILL, "Interrupted")
     hub.ends(0, "Starting again with new keys")
     assert "Lost contact with C" in hub.output

@@ -127,22 +127,21 @@ def test_a_repeated_request_is_refused_and_ends_the_run(sites, name):
     site = "A" if name == "prepare" else "B"
     request = advance(sites.agreement, sites.participants, name).requests[site]
     assert refusal(sites.participants[site].handle(request)) is None
-    code = "replay" if name in ("prepare", "brief") else "order"
+    code = "replay" if name == "prepare" else "order"
     assert refusal(sites.participants[site].handle(request)) == code
     assert sites.participants[site].state is None
 
 
 def test_a_step_must_declare_what_its_reply_costs():
     with pytest.raises(TypeError, match="'from_rows' and 'spends_budget'"):
-        Step(request=messages.Prepare, reply=messages.Share, to="all", relayed=False, leaves="")
+        Step(request=messages.Prepare, reply=messages.Share, relayed=False, leaves="")
 
 
 def test_a_site_refuses_a_step_of_the_other_role(sites):
-    coordinator = advance(sites.agreement, sites.participants, "brief")
-    brief = Envelope.from_bytes(coordinator.requests["B"]).open(messages.Brief)
-    for site, body in (("A", brief), ("B", messages.Prepare())):
-        request = Envelope.around(body, coordinator.binding, site).to_bytes()
-        assert refusal(sites.participants[site].handle(request)) == "order"
+    coordinator = advance(sites.agreement, sites.participants, "contribute")
+    body = Envelope.from_bytes(coordinator.requests["B"]).open(messages.Contribute)
+    request = Envelope.around(body, coordinator.binding, "A").to_bytes()
+    assert refusal(sites.participants["A"].handle(request)) == "order"
 
 
 def test_requests_of_an_earlier_run_or_another_site_are_refused(sites):
@@ -155,7 +154,7 @@ def test_requests_of_an_earlier_run_or_another_site_are_refused(sites):
 @pytest.mark.parametrize(
     ("kind", "part"),
     [
-        (messages.Brief, "prepared"),
+        (messages.Contribute, "prepared"),
         (messages.Contribute, "key"),
         (messages.Decrypt, "ciphertexts"),
         (messages.Publish, "shares"),
@@ -194,24 +193,23 @@ def test_a_copy_of_the_state_repeats_its_partial_decryption_byte_for_byte(sites)
 
 @pytest.mark.parametrize(("signer", "code"), [("A", None), ("C", "verification")])
 def test_a_briefing_must_be_signed_by_the_target(sites, clear, signer, code):
-    coordinator = advance(sites.agreement, sites.participants, "brief")
+    coordinator = advance(sites.agreement, sites.participants, "contribute")
     request = with_briefing(coordinator, sites.identities[signer], clear[1].model_dump())
     assert refusal(sites.participants["B"].handle(request)) == code
 
 
 def test_sources_given_different_briefings_yield_no_sum(sites):
-    coordinator = advance(sites.agreement, sites.participants, "brief")
+    coordinator = advance(sites.agreement, sites.participants, "contribute")
     other = summarise_target(models(FRAME.iloc[1:])[0])[1].model_dump()
     request = with_briefing(coordinator, sites.identities["A"], other)
     coordinator.requests = {**coordinator.requests, "B": request}
-    for _ in ("brief", "contribute"):
-        step(coordinator, sites.participants)
+    step(coordinator, sites.participants)
     with pytest.raises(RunError, match="did not decrypt"):
         step(coordinator, sites.participants)
 
 
 def test_a_briefing_for_another_study_is_refused(sites):
-    coordinator = advance(sites.agreement, sites.participants, "brief")
+    coordinator = advance(sites.agreement, sites.participants, "contribute")
     other = summarise_target(models(FRAME, times=[60])[0])[1].model_dump()
     request = with_briefing(coordinator, sites.identities["A"], other)
     assert refusal(sites.participants["B"].handle(request)) == "malformed"
@@ -234,7 +232,8 @@ def test_diagnostics_wait_until_the_last_reply_has_left(sites, monkeypatch):
     monkeypatch.setattr(custodian, "review", lambda site, *_, **__: reviewed.append(site))
     advance(sites.agreement, sites.participants)
     assert not reviewed
-    assert [kept.diagnostics for kept in sites.kept] == [None] * len(reviewed) == [None] * 3
+    assert [kept.diagnostics for kept in sites.kept] == [{"": None}] * len(reviewed)
+    assert len(reviewed) == 3
 
 
 def test_a_run_without_a_source_equals_fit_without_it(sites):
@@ -284,8 +283,8 @@ def test_a_restarted_site_refuses_to_go_on(sites):
 
 
 def test_the_coordinator_rejects_missing_swapped_or_replayed_replies(sites):
-    old = step(advance(sites.agreement, sites.participants, "brief"), sites.participants)
-    coordinator = advance(sites.agreement, sites.participants, "brief")
+    old = step(advance(sites.agreement, sites.participants, "contribute"), sites.participants)
+    coordinator = advance(sites.agreement, sites.participants, "contribute")
     replies = replies_to(coordinator, sites.participants)
     for reply, reason in [
         (b"", "not a veilsurv"),
@@ -362,7 +361,7 @@ def losing(sites, name):
     return Lossy(sites.client_app(), 3)
 
 
-@pytest.mark.parametrize(("name", "contributed"), [("brief", False), ("contribute", True)])
+@pytest.mark.parametrize(("name", "contributed"), [("prepare", False), ("contribute", True)])
 def test_a_silent_site_is_named_and_the_others_forget_their_keys(sites, name, contributed):
     strategy = FusionStrategy(sites.agreement, NODES, print)
     with pytest.raises(RunFailed, match=f"No reply from 'C' within 0.2 s in round '{name}'") as end:
@@ -384,7 +383,7 @@ def test_a_source_lost_in_the_last_round_does_not_cost_the_result(sites):
 @pytest.fixture(scope="module")
 def transcript():
     sites, requests = LocalSites(Federation(study(), FRAME)), []
-    coordinator = advance(sites.agreement, sites.participants, "brief")
+    coordinator = advance(sites.agreement, sites.participants, "contribute")
     while not coordinator.finished:
         requests.append((sites.participants["B"].state, coordinator.requests["B"]))
         step(coordinator, sites.participants)
@@ -406,6 +405,5 @@ def test_fuzzed_requests_never_reach_an_unforeseen_error(transcript, data):
     else:
         body = msgpack.packb(mutate(msgpack.unpackb(envelope["body"]), data))
         request = request[:10] + msgpack.packb(envelope | {"body": body})
-    sites.custodians["B"].admit = lambda binding, briefing: None  # it is no replay
     sites.participants["B"].state = state
     assert refusal(sites.participants["B"].handle(request)) != "internal"

@@ -12,8 +12,8 @@ def hashed(*parts):
     return hashlib.sha256(b"".join(struct.pack(">Q", len(p)) + p for p in parts)).digest()
 
 
-def session_digest(run, length, public_keys):
-    parameters = f"(8192, {PRIMES}, {length})".encode()
+def session_digest(run, public_keys):
+    parameters = f"(8192, {PRIMES})".encode()
     members = [hashed(name.encode(), public_keys[name]) for name in sorted(public_keys)]
     return hashed(b"veilsurv multiparty CKKS 1", run, parameters, *members)
 

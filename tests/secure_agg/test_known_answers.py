@@ -40,7 +40,7 @@ OPENING = h("8057991eef8f1f1af18f4a9491d16a1ce333f695d4db8e38da75975c4478e0fb")
 SEALING = h("4310ee97d88cc1f088a5576c77ab0cf5c3ac797f3d95139c6c84b5429c59662a")
 
 IDENTITIES = {name: Identity(SIGNING[name] + OPENING) for name in "ba"}
-DIGEST = reference.session_digest(b"run", 2, {name: VERIFYING[name] + SEALING for name in "ab"})
+DIGEST = reference.session_digest(b"run", {name: VERIFYING[name] + SEALING for name in "ab"})
 SMUDGING_SECRET = bytes(range(32))
 
 
@@ -94,7 +94,7 @@ def test_a_message_sealed_with_the_key_of_rfc_9180_opens():
     assert IDENTITIES["a"].open(sealed, b"Ode on a Grecian Urn") == b"briefing"
 
 
-def test_the_common_polynomial_is_a_hash_of_the_run_the_length_and_the_roster():
+def test_the_common_polynomial_is_a_hash_of_the_run_and_the_roster():
     assert session().digest == DIGEST
     seed = hashed(b"common polynomial", DIGEST)
     expected = [reference.uniform(seed, index, DEGREE) for index in range(4)]

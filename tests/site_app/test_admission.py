@@ -37,14 +37,14 @@ def test_a_line_names_the_run_the_recipients_and_the_very_bytes(site):
 
 def test_a_run_is_admitted_once_and_an_approval_takes_one_briefing(site):
     binding, steward = site.admit(approval := site.approve()), Steward(site.folder)
-    steward.admit(binding, "first")  # an interrupted step is repeated
+    steward.accept(binding, "first")  # an interrupted step is repeated
     assert site.lines() == ["approval", "briefing"]
     assert code_of(site.admit, approval, briefing="second") == "changed_briefing"
     site.approve()
-    assert code_of(steward.admit, binding, "second") == "changed_briefing"
+    assert code_of(steward.accept, binding, "second") == "changed_briefing"
     for kind, code in (("key", "order"), ("receipt", "replay")):
         site.send(binding, kind)
-        assert code_of(steward.admit, binding, "first") == code
+        assert code_of(steward.admit, binding) == code
     site.admit(approval)  # the same briefing, in a new run
 
 

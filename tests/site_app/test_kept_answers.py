@@ -23,7 +23,7 @@ def site(tmp_path):
 
 def test_a_release_is_kept_for_one_study_rows_and_briefing(tmp_path):
     KeptRelease(tmp_path, *"abc").store(terms(1))
-    assert KeptRelease(tmp_path, *"abc").load().distance.tolist() == terms(1).distance.tolist()
+    assert KeptRelease(tmp_path, *"abc").load().model_dump() == terms(1).model_dump()
     assert not any(KeptRelease(tmp_path, *other).load() for other in ("xbc", "axc", "abx"))
 
 
@@ -33,7 +33,7 @@ def test_a_rerun_repeats_the_release_and_is_approved_though_the_budget_is_spent(
     binding = site.admit(site.approve(**PRIVATE))
     repeated = Steward(site.folder).contribution(binding, lambda: terms(1))
     again = site.send(binding, "ciphertext", repeated)
-    assert not repeated.distance.any()
+    assert not repeated.comparisons[""].distance.any()
     assert (first.epsilon, first.delta, again.epsilon, again.delta) == (2, 1e-6, 0, 0)
     assert first.release == again.release != ""
     with pytest.raises(Refused, match="2 is spent and the study needs 2"):
@@ -67,13 +67,16 @@ def test_a_damaged_release_is_not_silently_drawn_again(site, damage):
         site.admit(approval)
 
 
+BRIEFINGS = {"": b"briefing", "Per protocol": b"another"}
+
+
 def signed(site, binding):
     """Have the steward keep a made-up result of this run, and return what it kept."""
     steward = Steward(site.folder)
     assert steward.result is None
     agreement = steward.agreement(binding)
     attestation = Attestation.of(agreement, binding, b"result", {})
-    steward.keep(SiteOutcome("B", agreement, attestation, [0.5], b"briefing", steward, None))
+    steward.keep(SiteOutcome("B", agreement, attestation, [0.5], BRIEFINGS, steward, None))
     return steward.result
 
 
@@ -84,10 +87,10 @@ def test_a_signed_result_is_kept_until_its_report_is_written(site):
     assert left.file == kept.file == site.folder.path / "pending" / f"{binding.run.hex()}.json"
     assert (left.path, left.path.parent) == (kept.path, site.folder.path / "results")
     for outcome in (kept.outcome, left.outcome):
-        assert (outcome.site, [*outcome.weights], outcome.briefing) == ("B", [0.5], b"briefing")
+        assert (outcome.site, [*outcome.weights], outcome.briefings) == ("B", [0.5], BRIEFINGS)
         assert outcome.agreement.binding(binding.run) == binding
-        assert (outcome.attestation.result, outcome.custodian.floor()) == (b"result", 10)
-    assert left.outcome.models().cohort.digest() == approval.entry.data
+        assert (outcome.attestation.result, type(outcome.custodian)) == (b"result", Steward)
+    assert left.outcome.analyses().rows.digest() == approval.entry.data
     left.done()
     assert not list(pending_results(site.folder))
 
@@ -96,7 +99,7 @@ def test_a_result_is_never_reported_from_rows_that_changed_since(site):
     signed(site, site.admit(site.approve()))
     site.export(ROWS.iloc[1:])
     with pytest.raises(Refused, match="its data changed"):
-        next(pending_results(site.folder)).outcome.models()
+        next(pending_results(site.folder)).outcome.analyses()
 
 
 def test_a_run_has_one_folder_for_its_report_named_by_its_time(site):

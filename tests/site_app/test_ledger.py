@@ -6,7 +6,7 @@ import json
 import pytest
 
 from fl_strategy.coordinator import Coordinator
-from site_app import participant
+from site_app import contribution
 from site_app.custody.heads import head_file
 from site_app.estimation.target import summarise_target
 from study_protocol.base.errors import InputError, RunError
@@ -37,9 +37,9 @@ def listing(folders, name, capsys):
 def test_the_ledger_lists_each_release_and_calls_one_without_noise_unbounded(folders, capsys):
     coordinator, participants = Coordinator(folders.agree()), folders.participants()
     assert "epsilon 0, delta 0" in listing(folders, "B", capsys)
-    sent = [step(coordinator, participants).get("B") for _ in range(5)][1:]
-    assert folders.lines("B") == ["approval", "briefing", "key", "ciphertext", "share", "receipt"]
-    assert [(e.bytes, e.sha256) for e in folders.site("B").ledger.entries()[2:]] == [
+    sent = [step(coordinator, participants).get("B") for _ in range(4)]
+    assert folders.lines("B") == ["approval", "key", "briefing", "ciphertext", "share", "receipt"]
+    assert [(e.bytes, e.sha256) for e in folders.site("B").ledger.entries() if e.to] == [
         (len(message), hashlib.sha256(message).hexdigest()) for message in sent
     ]
     assert folders.site("A").ledger.entries()[1].to == ("coordinator", "B", "C")
@@ -109,14 +109,15 @@ def test_a_briefing_is_recorded_before_the_rows_and_a_second_never_reaches_them(
         seen.append(folders.lines("B"))
         raise FloatingPointError
 
-    monkeypatch.setattr(participant, "compare", failing)
+    monkeypatch.setattr(contribution, "compare", failing)
     codes = []
     for dropped in (1, 2, 3):
         question = summarise_target(models(FRAME.iloc[dropped:])[0])[1].model_dump()
-        request = with_briefing(folders.run(until="brief"), folders.site("A").identity, question)
-        codes.append(refusal(folders.participants()["B"].handle(request)))
-    assert seen == [["approval", "briefing"]]
-    assert codes == ["internal", "changed_briefing", "changed_briefing"] == folders.lines("B")[2:]
+        run = advance(folders.agreement(), participants := folders.participants(), "contribute")
+        request = with_briefing(run, folders.site("A").identity, question)
+        codes.append(refusal(participants["B"].handle(request)))
+    assert seen == [["approval", "key", "briefing"]]
+    assert codes == ["internal", "changed_briefing", "changed_briefing"] == folders.lines("B")[3::2]
 
 
 def test_a_private_rerun_repeats_the_kept_release_and_is_free(folders, capsys):
@@ -227,7 +228,7 @@ def test_a_line_that_a_full_disk_tore_stops_nothing_and_forgets_no_budget(folder
     is_torn, shown = kept != -1, listing(folders, "B", capsys)
     assert ("epsilon 2," in shown, "unfinished" in shown) == (True, is_torn)
     assert folders.run().finished
-    assert folders.lines("B")[4:7] == ["share", "repair" if is_torn else "receipt", "briefing"]
+    assert folders.lines("B")[4:7] == ["share", "repair" if is_torn else "receipt", "key"]
     assert (ledger.spent(), ledger.path.stat().st_mode & 0o777) == ((2, 1e-6), 0o640)
 
 

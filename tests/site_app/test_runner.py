@@ -82,7 +82,7 @@ def run_with(folders, answer):
     while not coordinator.finished:
         coordinator.absorb({name: sites[name](m) for name, m in coordinator.requests.items()})
     assert list(coordinator.signatures) == ["A", "B", "C"]
-    assert folders.lines("B") == ["approval", "briefing", "key", "ciphertext", "share", "receipt"]
+    assert folders.lines("B") == ["approval", "key", "briefing", "ciphertext", "share", "receipt"]
     (own,) = (folders.root / "B/results").iterdir()
     assert Result.load(own).run.attestation.signers() == ["B"]
 
@@ -123,7 +123,7 @@ def test_the_run_waits_in_each_round_for_the_approved_rows(folders, carrier, cha
 
 @pytest.mark.parametrize("carrier", [served, stock])
 def test_a_site_that_is_online_refuses_by_name_once_it_has_waited(folders, carrier, monkeypatch):
-    request = folders.run(until="brief").requests["B"]
+    request = folders.run(until="prepare").requests["B"]
     monkeypatch.setattr(runner, "polling", lambda seconds, every: [0, seconds])
     FRAME[FRAME.site == "B"].iloc[1:].to_csv(folders.root / "B.csv")
     assert refusal(carrier(folders, "hub")(request)) == "changed_data" == folders.lines("B")[-1]
@@ -131,7 +131,7 @@ def test_a_site_that_is_online_refuses_by_name_once_it_has_waited(folders, carri
 
 @carriers
 def test_only_the_approved_coordinator_may_ask(folders, carrier):
-    request = folders.run(until="brief").requests["B"]
+    request = folders.run(until="prepare").requests["B"]
     assert folders.invite(folder="other") == 0  # the same study and roster
     reply = carrier(folders, "other")(request)
     assert reply is None or refusal(reply) == "not_approved"
@@ -143,7 +143,7 @@ def test_nothing_is_answered_if_the_encryption_fails_its_self_test(folders, carr
     def failing():
         raise SecureAggError("The encryption self-test failed.")
 
-    request = folders.run(until="brief").requests["B"]
+    request = folders.run(until="prepare").requests["B"]
     monkeypatch.setattr(runner, "self_test", failing)
     with pytest.raises(SecureAggError, match="self-test"):
         carrier(folders, "hub")(request)

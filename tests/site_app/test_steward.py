@@ -183,12 +183,11 @@ def test_another_roster_needs_a_new_approval_which_ends_the_old_one(folders):
 
 def test_a_run_is_not_accepted_twice_even_after_a_restart(folders):
     folders.agree()
-    request = folders.run(until="brief").requests["B"]
+    request = folders.run(until="prepare").requests["B"]
     codes = [refusal(folders.participants()["B"].handle(request)) for _ in range(2)]
     assert codes == [None, "order"]  # which has the coordinator start again
-    request = (finished := folders.run(until="brief")).requests["B"]
+    request = (finished := folders.run(until="prepare")).requests["B"]
     participants = folders.participants()
-    participants["A"].handle = lambda request: b""
     while not finished.finished:
         step(finished, participants)
     assert refusal(folders.participants()["B"].handle(request)) == "replay"

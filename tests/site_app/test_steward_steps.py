@@ -4,6 +4,7 @@ import shutil
 
 import pytest
 
+from site_app.contribution import Contribution
 from site_app.custody.heads import head_file
 from site_app.custody.state import Reply
 from site_app.custody.steward import Steward
@@ -18,7 +19,7 @@ from tests.site_folders import FRAME, Folders
 @pytest.fixture(scope="module")
 def terms():
     target, source, _ = models(FRAME)
-    return compare(source, summarise_target(target)[1])
+    return Contribution(comparisons={"": compare(source, summarise_target(target)[1])})
 
 
 @pytest.fixture(scope="module")
@@ -48,11 +49,13 @@ class Run:
         self.steward, self.ledger = Steward(folders.site(site)), folders.site(site).ledger
 
     def admit(self, briefing="first"):
-        self.steward.admit(self.binding, briefing)
+        self.steward.admit(self.binding)
+        if briefing:
+            self.steward.accept(self.binding, briefing)
         return self
 
     def send(self, kind, terms=None, **fields):
-        state = RunState(binding=self.binding, discrepancy=terms)
+        state = RunState(binding=self.binding, contribution=terms)
         self.steward.record(self.binding, Reply(step="", kind=kind, content=b"1", **fields), state)
         return self.ledger.entries()[-1]
 
@@ -107,7 +110,7 @@ def test_only_the_kept_release_is_free(folders, terms):
     folders.set_policy("B", epsilon_budget=3)
     first = Run(folders, 1, "private").admit().contribute(terms)
     rerun = Run(folders, 2, "private", without="D").admit()
-    other = terms.model_copy(update={"distance": terms.distance + 1})
+    other = Contribution(comparisons={})
     again = rerun.contribute(other)
     assert (first.epsilon, first.delta, again.epsilon, again.delta) == (2, 1e-6, 0, 0)
     assert first.release == again.release != ""
@@ -117,7 +120,7 @@ def test_only_the_kept_release_is_free(folders, terms):
 
 def test_a_new_release_is_charged_even_beside_one_that_is_paid(folders, terms):
     Run(folders, 1, "private").admit().contribute(terms)
-    other = terms.model_copy(update={"distance": terms.distance + 1})
+    other = Contribution(comparisons={})
     assert Run(folders, 2, "private").admit().send("ciphertext", other).epsilon == 2
 
 

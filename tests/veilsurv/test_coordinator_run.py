@@ -94,7 +94,7 @@ def test_sums_that_would_subtract_are_declined_before_any_site_is_asked(trial, c
 
 
 def test_a_source_that_was_silent_before_any_ciphertext_can_be_left_out(trial, capsys):
-    trial.silent = ("query.brief", 5)
+    trial.silent = ("query.prepare", 5)
     assert trial.coordinate("--timeout", 1) == 1
     assert "you may run again --without it" in capsys.readouterr().err
     assert trial.coordinate("--without", "D") == 0

@@ -91,7 +91,7 @@ def test_a_study_in_real_processes_and_by_mail(trial):
         return done.stdout.decode()
 
     trial.rounds(1, "A")
-    for name in ("brief", "contribute", "decrypt", "publish"):
+    for name in ("prepare", "contribute", "decrypt", "publish"):
         shutil.move(trial.file(f"{name}-to-B"), post)
         shown = process("site", "step", trial.root / "B", "--folder", post)
         assert shown.index("What will leave") < shown.index("Wrote")

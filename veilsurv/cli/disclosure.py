@@ -157,7 +157,7 @@ def _covariate(code: CovariateCode, study: Study) -> str:
 
 def _messages(leaving: Disclosure) -> Iterator[str]:
     study, is_target = leaving.study, leaving.is_target
-    each = "; then ".join(step.leaving(study, is_target=is_target) for step in leaving.steps)
+    each = "; then ".join(step.leaving(study, leaving.role) for step in leaving.steps)
     yield f"The messages, in order: {each}."
     yield (
         "Every site checks the result. So the coordinator, the target and each source all read the "

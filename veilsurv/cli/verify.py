@@ -39,7 +39,10 @@ def verify(options: Namespace) -> None:
 
 
 def _verdict(found: Verified) -> Iterator[str]:
-    yield f"Verified: {_listed(found.tables)}, the study and its sites are as signed."
+    main = [name for name in found.tables if "/" not in name]
+    yield f"Verified: {_listed(main)}, the study and its sites are as signed."
+    if further := {name.rpartition("/")[0] for name in found.tables} - {""}:
+        yield f"So are the same files of the further analyses in analyses/, {len(further)} in all."
     yield "Not covered by any signature, so anyone may have changed them:"
     yield f"  Files: {_listed(found.uncovered)}."
     yield f"  In run.json: {', '.join(UNSIGNED_FIELDS)}."

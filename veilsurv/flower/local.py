@@ -26,7 +26,9 @@ class LocalSites:
         self.agreement = agree(federation.study, self.identities)
         self.kept: list[SiteOutcome] = []
         self.custodians = {
-            cohort.name: SimulatedCustodian(self.agreement, cohort, self.kept.append)
+            cohort.name: SimulatedCustodian(
+                self.agreement, cohort, self.kept.append, federation.unfit()
+            )
             for cohort in federation.cohorts
         }
         self.participants = {

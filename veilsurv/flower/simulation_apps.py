@@ -15,6 +15,7 @@ from pathlib import Path
 
 from flwr.app import ConfigRecord, Context
 from flwr.serverapp import Grid, ServerApp
+from pydantic import TypeAdapter
 from threadpoolctl import threadpool_limits
 
 from fl_strategy.attempts import Attempts
@@ -40,6 +41,7 @@ from veilsurv.results.result import Result
 from veilsurv.results.run_results import hand_over
 
 PROGRESS_PREFIX = "veilsurv: "
+_BY_ANALYSIS = TypeAdapter(dict[str, SiteDiagnostics])
 server_app = ServerApp()
 
 
@@ -108,9 +110,7 @@ def _simulate(grid: Grid, context: Context) -> Result:
         secrets = {name: identity.secret.hex() for name, identity in identities.items()}
         write_atomically(scratch / "keys", json.dumps(secrets), private=True)
         outcome = run_on_grid(grid, attempts, None)
-        found = [
-            SiteDiagnostics.model_validate_json(p.read_bytes()) for p in scratch.glob("*.json")
-        ]
+        found = [_BY_ANALYSIS.validate_json(p.read_bytes()) for p in scratch.glob("*.json")]
     finally:
         for log in scratch.glob("*.log"):
             print(log.read_text(), flush=True)
@@ -129,10 +129,10 @@ def _simulated_host(context: Context, site: str, request: bytes) -> bytes:
     number = list(identities).index(site)
 
     def keep(outcome: SiteOutcome) -> None:
-        write_atomically(scratch / f"{number}.json", outcome.diagnostics.model_dump_json())
+        write_atomically(scratch / f"{number}.json", _BY_ANALYSIS.dump_json(outcome.diagnostics))
 
     agreement = agree(federation.study, identities)
-    custodian = SimulatedCustodian(agreement, federation.cohorts[number], keep)
+    custodian = SimulatedCustodian(agreement, federation.cohorts[number], keep, federation.unfit())
     participant = SimulatedSite(site, identities[site], custodian)
     suspended = context.state.config_records.get(site, ConfigRecord()).get("state")
     context.state.pop(site, None)

@@ -14,7 +14,7 @@ from site_app.reading import EVERY_SITE, Data, SiteMapping
 from site_app.review.expectations import require_as_expected
 from study_protocol.base.errors import InputError, explain
 from study_protocol.base.records import Array
-from study_protocol.plan.analyses import MAIN, releases_per_row
+from study_protocol.plan.analyses import releases_per_row
 from study_protocol.plan.codes import listed
 from study_protocol.plan.keys import CUSTOM
 from study_protocol.plan.study import Study
@@ -120,14 +120,11 @@ def analyse(federation: Federation, estimators: Estimators | None = None) -> Res
             for site, own in zip(analysis.sources, found, strict=True):
                 weights[site][name] = own
             local[name] = Local(pipeline.diagnostics(), pipeline.comparators())
-        main = local.pop(MAIN)
         return Result.assemble(
             RunRecord.of(study, "fit", list(sites)),
             plan.gathered(fusions, {}),
             {site: plan.joined_weights(own) for site, own in weights.items()},
-            main.diagnostics,
-            main.comparators,
-            local,
+            local=local,
         )
 
 

@@ -9,6 +9,7 @@ from typing import Self
 from site_app.analyses import SiteAnalyses, check_analysis
 from site_app.cohort import Cohort
 from site_app.custody.policy import Policy
+from site_app.custody.screening import held_back, plan_breaches
 from site_app.estimation.target import shared_encoding
 from site_app.models.encoding import check_design, check_types, learn_encoding
 from site_app.reading import (
@@ -130,17 +131,25 @@ class Federation:
 
         Here one user holds every file.
         """
-        policy, study, sites_by_breach = Policy(), self.study, dict[str, list[str]]()
+        policy, plan, sites_by_rule = Policy(), self.plan, dict[tuple[str, str], list[str]]()
         for index, cohort in enumerate(self.cohorts):
-            for breach in (
-                *policy.study_breaches(study, len(self.cohorts) - 1, is_target=index == 0),
-                *policy.data_breaches(study, cohort, is_target=index == 0),
-            ):
-                sites_by_breach.setdefault(breach.code, []).append(cohort.name)
+            site, name = SiteAnalyses(cohort), cohort.name
+            breaches = [
+                *plan_breaches(policy, plan, name),
+                *policy.data_breaches(self.study, cohort, is_target=index == 0),
+            ]
+            found = [(breach.code, "refuse") for breach in breaches]
+            skipped = held_back(policy, plan, site, as_target=True)
+            rest = plan.skipping(dict.fromkeys(skipped, "data"))
+            withheld = held_back(policy, rest, site, as_target=False)
+            found += [(why.code, f"skip the analysis {n!r}") for n, why in skipped.items()]
+            found += [(why.code, f"add nothing to {n!r}") for n, why in withheld.items()]
+            for rule_and_effect in found:
+                sites_by_rule.setdefault(rule_and_effect, []).append(name)
         return [
             f"Across machines, the default policy's rule `{rule}` would make "
-            f"{'every site' if len(sites) == len(self.cohorts) else ', '.join(sites)} refuse."
-            for rule, sites in sites_by_breach.items()
+            f"{'every site' if len(sites) == len(self.cohorts) else ', '.join(sites)} {effect}."
+            for (rule, effect), sites in sites_by_rule.items()
         ]
 
 

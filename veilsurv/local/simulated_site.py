@@ -1,12 +1,13 @@
 """Sites whose rows are all on this machine, and the result that they give together."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 from fl_strategy.conduct import Outcome
 from secure_agg import Identity
+from site_app.analyses import SiteAnalyses
 from site_app.cohort import Cohort
+from site_app.contribution import Contribution, Guards
 from site_app.custodian import Comparison, SiteOutcome
-from site_app.estimation.site_models import SiteModels
 from site_app.estimation.source import MIN_EFFECTIVE_SIZE
 from site_app.participant import UNBOUND, Participant, RunState
 from site_app.review.diagnostics import SiteDiagnostics
@@ -14,12 +15,13 @@ from study_protocol.base.errors import RunError
 from study_protocol.exchange.refusals import Refused
 from study_protocol.exchange.roster import Agreement, Card
 from study_protocol.exchange.wire import MAX_REQUEST_BYTES, Binding, Envelope
-from study_protocol.inference.terms import Discrepancy
+from study_protocol.inference.analysis_plan import AnalysisPlan
+from study_protocol.inference.results import Skip
 from study_protocol.plan.study import Study
 from veilsurv.comparators import compare_methods
 from veilsurv.local.federation import Federation
 from veilsurv.output.run_record import Mode, RunRecord
-from veilsurv.results.result import Result
+from veilsurv.results.result import Local, Result
 
 
 def agree(study: Study, identities: Mapping[str, Identity]) -> Agreement:
@@ -35,8 +37,13 @@ class SimulatedCustodian:
     """
 
     def __init__(
-        self, agreement: Agreement, cohort: Cohort, keep: Callable[[SiteOutcome], None]
+        self,
+        agreement: Agreement,
+        cohort: Cohort,
+        keep: Callable[[SiteOutcome], None],
+        unfit: Collection[str] = (),
     ) -> None:
+        self._unfit = unfit
         self._agreement, self._cohort, self._keep = agreement, cohort, keep
         self._runs: set[bytes] = set()
         self.errors: list[Exception] = []
@@ -45,21 +52,29 @@ class SimulatedCustodian:
         """Return the site's one agreement, if the run is bound to it."""
         return self._agreement.bound_by(binding)
 
-    def admit(self, binding: Binding, briefing: str) -> None:
+    def admit(self, binding: Binding) -> None:
         """Let a run start, unless it has been seen before."""
         if binding.run in self._runs:
             raise Refused("replay")
         self._runs.add(binding.run)
 
+    def accept(self, binding: Binding, briefing: str) -> None:
+        """Take any briefing."""
+
     def cohort(self, binding: Binding) -> Cohort:
         """Return the site's rows."""
         return self._cohort
 
-    def floor(self) -> float:
-        """Return the least effective size that an arm needs to get any weight."""
-        return MIN_EFFECTIVE_SIZE
+    def skips(self, binding: Binding, plan: AnalysisPlan, site: SiteAnalyses) -> dict[str, Skip]:
+        """Skip the site's analyses that `fit` would, which can also see the sources' rows."""
+        own = (name for name, a in plan.running.items() if a.target == self._cohort.name)
+        return {name: "data" for name in own if name in self._unfit}
 
-    def contribution(self, binding: Binding, compare: Comparison) -> Discrepancy:
+    def guards(self, binding: Binding, plan: AnalysisPlan, site: SiteAnalyses) -> Guards:
+        """Ask only for the least effective size that an arm needs to get any weight."""
+        return Guards(MIN_EFFECTIVE_SIZE)
+
+    def contribution(self, binding: Binding, compare: Comparison) -> Contribution:
         """Compare the site with the target, with no budget to account for."""
         return compare()
 
@@ -89,15 +104,21 @@ class SimulatedSite:
 
 
 def simulated_result(
-    federation: Federation, mode: Mode, outcome: Outcome, diagnostics: Sequence[SiteDiagnostics]
+    federation: Federation,
+    mode: Mode,
+    outcome: Outcome,
+    diagnostics: Sequence[Mapping[str, SiteDiagnostics]],
 ) -> Result:
-    """Assemble the result of a simulated run, with every site's diagnostics and the comparators."""
+    """Assemble the result of a simulated run, with the comparators and each site's diagnostics."""
     if outcome.unconfirmed:  # no network is to blame here
         raise RunError("\n".join(outcome.unconfirmed.values()))
-    study, cohorts = federation.study, federation.cohorts
-    names, warnings = [cohort.name for cohort in cohorts], federation.policy_warnings()
-    run = RunRecord.of(study, mode, names, rounds=outcome.rounds, warnings=warnings)
-    target, *sources = (SiteModels(cohort, study) for cohort in cohorts)
-    weights = {name: outcome.weights[name] for name in names if name in outcome.weights}
-    ordered = sorted(diagnostics, key=lambda found: names.index(found.site))
-    return Result.assemble(run, outcome.fusion, weights, ordered, compare_methods(target, sources))
+    sites, local = {c.name: SiteAnalyses(c) for c in federation.cohorts}, federation.unfit()
+    warnings = federation.policy_warnings()
+    run = RunRecord.of(federation.study, mode, [*sites], rounds=outcome.rounds, warnings=warnings)
+    for name, analysis in federation.plan.running.items():
+        found = {own[name].site: own[name] for own in diagnostics if name in own}
+        target, *sources = (sites[site].models(analysis) for site in analysis.sites)
+        ordered = [found[site] for site in analysis.sites if site in found]
+        local[name] = Local(ordered, compare_methods(target, sources))
+    weights = {name: outcome.weights[name] for name in sites if name in outcome.weights}
+    return Result.assemble(run, outcome.fusion, weights, local=local)

@@ -10,7 +10,7 @@ from secure_agg import Identity
 from study_protocol.base.errors import ProtocolError, VeilsurvError
 from study_protocol.exchange.messages import Abort, NewApproval
 from study_protocol.exchange.roster import Agreement
-from study_protocol.exchange.schedule import CONTRIBUTE, SCHEDULE
+from study_protocol.exchange.schedule import CONTRIBUTE
 from study_protocol.exchange.wire import Attempt, Envelope
 from veilsurv.mailbox.letters import Label, Letter, Mailbox, Unusable, write_letter
 
@@ -85,7 +85,7 @@ class FileTransport:
         if awaited := [site for site in coordinator.requests if site not in replies]:
             for site in awaited:
                 self._post(step.name, site, coordinator.requests)
-            round_name = f"Round {step.number} of {len(SCHEDULE)} ({step.name})"
+            round_name = f"{step.place} ({step.name})"
             self.say(f"{round_name}: waiting for {', '.join(awaited)}.")
             if step.needs_every_reply:
                 raise Waiting

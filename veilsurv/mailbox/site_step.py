@@ -16,7 +16,7 @@ from site_app.runner import Cover, Postponed, Received, Runner, cause_of, pendin
 from study_protocol.base.errors import InputError, RunError, VeilsurvError
 from study_protocol.base.files import exclusively, write_atomically
 from study_protocol.exchange.messages import Abort, NewApproval, Receipt, Refusal
-from study_protocol.exchange.schedule import DECRYPT, SCHEDULE, STEPS, Step, steps_of
+from study_protocol.exchange.schedule import DECRYPT, STEPS, Step, steps_of
 from study_protocol.exchange.wire import Attempt, Envelope
 from veilsurv.mailbox.letters import OTHER_SITES, Label, Letter, Mailbox, Unusable, write_letter
 from veilsurv.results.run_results import finish_site_result
@@ -103,7 +103,7 @@ class _Exchange:
         self._store = DiskStore(self.folder, self.approval, self.mailbox.path)
         self._runner = Runner(self.folder, self._store, lambda found: found.coordinator_key == key)
         self._name, self._site = f"Study {self.approval.label}", self.folder.card.name
-        self._is_target = self._site == self.approval.agreement.target
+        self._role = self.approval.agreement.role(self._site)
 
     @property
     def _coordinator(self) -> PublicIdentity:
@@ -139,7 +139,7 @@ class _Exchange:
             waiting = "Waiting for it to start another."
             self.say(f"{self._name}: the coordinator gave this run up. {waiting}")
             return
-        for step in steps_of(is_target=self._is_target):
+        for step in steps_of(self._role):
             if self._is_due(attempt, step):
                 self._answer(attempt, step)
                 if self.dry_run:
@@ -203,12 +203,14 @@ class _Exchange:
     def _preview(self, received: Received, asked: Step) -> str:
         left_out, last = received.binding.without, self._store.reply
         without = f", without {', '.join(left_out)}" if left_out else ""
-        title = f"round {asked.number} of {len(SCHEDULE)} ({asked.name}){without}."
+        title = f"{asked.place.lower()} ({asked.name}){without}."
         if last and last.request == received.digest:
             title += "\n  Its last file is missing or damaged. The same bytes will leave."
         if not (received.step and received.agreement):
             return f"{title}\n  What will leave: a refusal.\n  To: the coordinator."
-        leaving = received.step.leaving(received.agreement.study, is_target=self._is_target)
+        leaving = received.step.leaving(
+            received.agreement.study, received.agreement.role(self._site)
+        )
         onward = ", who passes it on to the other sites" if received.step.relayed else ""
         return f"{title}\n  What will leave: {leaving}.\n  To: the coordinator{onward}."
 
@@ -235,6 +237,6 @@ class _Exchange:
             return "this site has left the run. Waiting for the coordinator to start another."
         if run.reply is None or run.state is None:
             return waiting
-        if self._is_target or run.reply.step == DECRYPT.name:
+        if not self._role.is_source or run.reply.step == DECRYPT.name:
             return f"{waiting} It holds no key share."
         return f"{waiting} Its key share lasts until {run.state.expires:%Y-%m-%d %H:%M} UTC."

@@ -77,10 +77,11 @@ class Result(ResultView):
         With further analyses, each site's `weights` are those of all of them, and `local` has
         what else is known of each on this machine.
         """
-        if fusion.further is None:
-            return cls._of_one(run, fusion, weights, diagnostics, comparators)
-        plan, results = plan_of(run, fusion), {}
         known = {MAIN: Local(diagnostics, comparators), **(local or {})}
+        if fusion.further is None:
+            main = known[MAIN]
+            return cls._of_one(run, fusion, weights, main.diagnostics, main.comparators)
+        plan, results = plan_of(run, fusion), {}
         for analysis, own in plan.parts(fusion):
             name, extra = analysis.name, known.get(analysis.name, Local())
             slot = plan.weight_slots[name]
@@ -99,7 +100,7 @@ class Result(ResultView):
         )
         return results.pop(MAIN)._listing(listings, results)
 
-    def _listing(self, listings: Sequence[Listing], results: Mapping[str, Self]) -> Self:
+    def _listing(self, listings: Sequence[Listing], results: Mapping[str, Any]) -> Self:
         context = self.context.model_copy(update={"analyses": tuple(listings)})
         ran = {found.name: results[found.name] for found in listings if not found.skipped}
         return replace(self, context=context, analyses=ran)

@@ -1,6 +1,6 @@
 """Make and save the results that the coordinator and each site keep of a run."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from fl_strategy.conduct import Outcome
@@ -12,7 +12,7 @@ from study_protocol.exchange.roster import Agreement
 from veilsurv.output import storage
 from veilsurv.output.manifest import Manifest
 from veilsurv.output.run_record import RunRecord
-from veilsurv.results.result import Result
+from veilsurv.results.result import Local, Result
 
 _REDRAW = "Do not run again: once that is mended, `Result.load(FOLDER).save(FOLDER)` makes it."
 
@@ -87,7 +87,7 @@ def finish_site_result(pending: PendingResult) -> str:
     """Write a site's whole result once the receipt has left, and return the summary."""
     outcome = pending.outcome
     try:
-        result = _site_result(outcome, [outcome.diagnostics])
+        result = _site_result(outcome, outcome.diagnostics)
     except Exception as error:  # the result stands without them, and the cause stays here
         result = _site_result(outcome, notes=[f"The diagnostics could not be computed: {error}"])
     summary = hand_over(result, pending.path)
@@ -97,7 +97,9 @@ def finish_site_result(pending: PendingResult) -> str:
 
 
 def _site_result(
-    outcome: SiteOutcome, diagnostics: Sequence[SiteDiagnostics] = (), notes: Sequence[str] = ()
+    outcome: SiteOutcome,
+    diagnostics: Mapping[str, SiteDiagnostics] | None = None,
+    notes: Sequence[str] = (),
 ) -> Result:
     agreement = outcome.agreement
     run = RunRecord.of(
@@ -110,7 +112,8 @@ def _site_result(
         attestation=outcome.attestation,
     )
     weights = {} if outcome.weights is None else {outcome.site: outcome.weights}
-    return Result.assemble(run, outcome.fusion, weights, diagnostics)
+    local = {name: Local([found]) for name, found in (diagnostics or {}).items()}
+    return Result.assemble(run, outcome.fusion, weights, local=local)
 
 
 def _left_out(agreement: Agreement) -> Iterator[str]:

@@ -15,11 +15,10 @@ from study_protocol.exchange.attestation import Attestation
 from study_protocol.exchange.roster import Agreement
 from study_protocol.exchange.wire import unpack
 from study_protocol.inference.results import Fusion
-from study_protocol.plan.quantities import Quantities
 from veilsurv.output import storage
 from veilsurv.output.manifest import Manifest
 from veilsurv.output.run_record import RunRecord
-from veilsurv.results.result import Result
+from veilsurv.results.result import Result, plan_of
 
 _WEIGHTS = "weights.csv"
 _ON_REQUEST = ("tipping.csv", "consistency.csv")  # not every study has them
@@ -46,7 +45,7 @@ def verify_result(folder: Path) -> Verified:
     if (signed := saved.run.attestation) is None:
         raise InputError(
             f"{folder} holds no signatures. Only a run across machines has them, and none from "
-            "before protocol version 2."
+            "before protocol version 2. A further analysis is verified with its study's folder."
         )
     agreement = _agreement(saved.run, signed)
     signers = signed.signers()
@@ -66,15 +65,24 @@ def verify_result(folder: Path) -> Verified:
     tables = {name: content for name, content in files.items() if name.endswith(".csv")}
     if _has_older_weights(saved, signed, agreement):
         del tables[_WEIGHTS]
-    _check_tables(folder, tables)
-    version = {"format_version": saved.context.format_version}
-    if saved.context != expected.context.model_copy(update=version):
-        raise _differs(folder / _CONTEXT)
+    _check_tables(folder, tables, ["", *(f"{own}/" for own in expected.folders.values())])
+    _check_context(folder, saved, expected)
     covered, manifest = [*tables, _CONTEXT], Manifest.of(folder)
+    for name, own in expected.folders.items():
+        _check_context(folder / own, saved.analyses[name], expected.analyses[name])
+        if saved.analyses[name].run != expected.analyses[name].run:
+            raise _differs(folder / own / "run.json")
+        covered += [f"{own}/{_CONTEXT}", f"{own}/run.json"]
     present = (path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
     others = sorted({p.relative_to(folder).as_posix() for p in present} - {*covered, "run.json"})
     edited = [n for n in others if n in manifest.names and not manifest.may_replace(folder, n)]
     return Verified(signed, agreement.target, signers, covered, others, edited)
+
+
+def _check_context(folder: Path, saved: Result, expected: Result) -> None:
+    version = {"format_version": saved.context.format_version}
+    if saved.context != expected.context.model_copy(update=version):
+        raise _differs(folder / _CONTEXT)
 
 
 def _agreement(run: RunRecord, signed: Attestation) -> Agreement:
@@ -96,15 +104,15 @@ def _recomputed(run: RunRecord, signed: Attestation, agreement: Agreement) -> Re
     """Build the tables again from the signed result and the signed weights."""
     try:
         fusion = unpack(signed.result, Fusion)
-        fusion.check(run.study)
-    except ProtocolError:
+        (plan := plan_of(run, fusion)).check(fusion)
+    except (ProtocolError, StudyError):
         raise InputError(
             "This veilsurv cannot recompute the tables from the signed result. Verify it with the "
             "version that run.json names."
         ) from None
     weights = {site: np.array(own) for site, own in sorted((signed.weights or {}).items())}
     for site, own in weights.items():
-        if site not in agreement.sources or len(own) != len(Quantities.of(run.study)):
+        if site not in agreement.contributors or len(own) != plan.weight_count:
             raise ProtocolError(f"The weights that {site!r} signed do not fit the study.")
     return Result.assemble(run, fusion, weights)
 
@@ -123,9 +131,11 @@ def _has_older_weights(saved: Result, signed: Attestation, agreement: Agreement)
     return "site" in saved.weights and set(saved.weights.site) <= possible
 
 
-def _check_tables(folder: Path, tables: dict[str, bytes]) -> None:
+def _check_tables(folder: Path, tables: dict[str, bytes], prefixes: list[str]) -> None:
+    """Compare the saved tables with `tables`, in the folder of each analysis."""
     listed = storage.listed_files(folder)
-    for name in dict.fromkeys([*tables, *(n for n in _ON_REQUEST if (folder / n).exists())]):
+    possible = (prefix + name for prefix in prefixes for name in _ON_REQUEST)
+    for name in dict.fromkeys([*tables, *(n for n in possible if (folder / n).exists())]):
         if not (
             name in tables
             and name in listed
