@@ -186,10 +186,12 @@ class Approvals:
         cohort: Cohort,
         ending: Iterable[Approval],
         exposes: tuple[str, ...] = (),
+        accepted: tuple[str, ...] = (),
     ) -> None:
         """Pin the study to this roster and these rows, and end the approvals in `ending`.
 
-        `exposes` names the sites whose values the steward accepts that two sums would show.
+        `exposes` names the sites whose values the steward accepts that two sums would show, and
+        `accepted` the mismatches between the rows and the study.
         """
         agreement, text = invitation.agreement(), invitation.text().encode()
         assert export.fixed is not None
@@ -204,6 +206,7 @@ class Approvals:
             "data_cut": agreement.study.data_cut or "",
             "deadline": invitation.deadline.isoformat() if invitation.deadline else "",
             "exposes": exposes,
+            "accepted": accepted,
             "file": str(export.file or ""),
             "mapping_file": str(export.mapping_file or ""),
             "mapping": export.fixed.model_dump(mode="json", exclude_none=True),

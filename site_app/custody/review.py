@@ -12,7 +12,8 @@ from site_app.custody.folder import SiteFolder
 from site_app.custody.state import erase_ended_runs, follow_deadline
 from site_app.custody.subtraction import Exposure, NewSum
 from site_app.custody.tallies import Tally
-from site_app.reading import is_private_source, settle_mapping
+from site_app.reading import SiteMapping, is_private_source, settle_mapping
+from site_app.review.expectations import Expectations, compare, require_accepted
 from study_protocol.base.errors import DataError, InputError
 from study_protocol.base.labels import label_key
 from study_protocol.exchange.invitation import Invitation
@@ -51,6 +52,7 @@ class Review:
     newly_allowed: tuple[str, ...]
     tally: Tally
     exposure: Exposure | None
+    expectations: Expectations
 
     def check(self) -> None:
         """Raise `InputError` if the site's policy forbids the study."""
@@ -71,14 +73,10 @@ def review(
 ) -> Review:
     """Read the rows for an invitation. What `files` leaves out is as in the approval before."""
     agreement = invitation.agreement()
-    if folder.card not in agreement.roster:
-        raise InputError(
-            f"The invitation does not hold the card of {folder.card.name!r} as this folder has it. "
-            "Send card.toml to the coordinator again, and ask for a new invitation."
-        )
+    require_card(folder, agreement)
     earlier = history.superseded(folder, invitation)
     ending = [] if keep_earlier else _amended(earlier, agreement)
-    export = _export(folder, agreement, earlier, files, subjects)
+    export = folder.fix_reading(agreement, *chosen_export(folder, invitation, files, subjects))
     cohort = folder.read_data(agreement, export)
     tally = Tally.of(cohort, agreement.study)
     amendments = tuple(
@@ -117,15 +115,18 @@ def review(
         allowed,
         tally,
         exposure,
+        compare(cohort, agreement.study),
     )
 
 
-def approve(reviewed: Review, accepted: Sequence[str] = ()) -> None:
+def approve(reviewed: Review, accepted: Sequence[str] = (), codes: Sequence[str] = ()) -> None:
     """Approve what was reviewed, and end the approvals that it amends.
 
     `accepted` is empty, or has every name in the review's `exposure`, as the steward gave them.
+    `codes` must have the code of each mismatch in the review's `expectations`.
     """
     reviewed.check()
+    require_accepted(mismatches := reviewed.expectations.mismatches, codes)
     folder, study = reviewed.folder, reviewed.invitation.agreement().study_digest
     exposes = reviewed.exposure.names if reviewed.exposure and accepted else ()
     if unnamed := [name for name in exposes if label_key(name) not in map(label_key, accepted)]:
@@ -135,9 +136,21 @@ def approve(reviewed: Review, accepted: Sequence[str] = ()) -> None:
         )
     ending = [amendment.earlier for amendment in reviewed.amendments if amendment.ends]
     reviewed.tally.store(folder.path, study, reviewed.cohort.digest())
-    folder.approvals.add(reviewed.invitation, reviewed.export, reviewed.cohort, ending, exposes)
+    findings = tuple(f"{own.code}: {own.finding}" for own in mismatches)
+    folder.approvals.add(
+        reviewed.invitation, reviewed.export, reviewed.cohort, ending, exposes, findings
+    )
     erase_ended_runs(folder)
     follow_deadline(folder, folder.approvals.require(study))
+
+
+def require_card(folder: SiteFolder, agreement: Agreement) -> None:
+    """Raise `InputError` unless the roster has this site with its present keys."""
+    if folder.card not in agreement.roster:
+        raise InputError(
+            f"The invitation does not hold the card of {folder.card.name!r} as this folder has it. "
+            "Send card.toml to the coordinator again, and ask for a new invitation."
+        )
 
 
 def withdraw(folder: SiteFolder, approval: Approval) -> None:
@@ -184,14 +197,13 @@ def _amended(earlier: Sequence[Approval], agreement: Agreement) -> Sequence[Appr
     return [old for old in earlier[: studies.index(agreement.study_digest)] if old.amended_by]
 
 
-def _export(
-    folder: SiteFolder,
-    agreement: Agreement,
-    earlier: Sequence[Approval],
-    files: Export,
-    subjects: Path | None,
-) -> Export:
-    same = [old for old in earlier if old.entry.study == agreement.study_digest]
+def chosen_export(
+    folder: SiteFolder, invitation: Invitation | None, files: Export, subjects: Path | None = None
+) -> tuple[Export, SiteMapping]:
+    """Return the files and the mapping to read: as given, as approved before, or the policy's."""
+    earlier = history.superseded(folder, invitation) if invitation else []
+    study = invitation and invitation.agreement().study_digest
+    same = [old for old in earlier if old.entry.study == study]
     before = (same or earlier)[-1].export if earlier else Export()
     export = Export(
         files.file.resolve() if files.file else before.file,
@@ -203,4 +215,4 @@ def _export(
         mapping = mapping.with_subjects(subjects.resolve())
     elif joined and not files.file and not (mapping.subjects and mapping.subjects.file):
         mapping = mapping.with_subjects(folder.data_file(export).parent / joined)
-    return folder.fix_reading(agreement, export, mapping)
+    return export, mapping

@@ -69,7 +69,9 @@ def unused_entries(
     for name in unused:
         own = mapping.own_name(name)
         said = f"The mapping names {name!r}, no column of the study."
-        if own == name and (meant := renamed.get(loose_key(name))):
+        if name in mapping.USUAL_NAMES and loose_key(own) not in present:
+            problems.append(f"{said} If it is the mapping's key, move it above the first [table].")
+        elif own == name and (meant := renamed.get(loose_key(name))):
             problems.append(f"{said} Its tables go by the study's name, which is {meant!r}.")
         elif loose_key(own) not in present and label_key(own) in allowed:
             problems.append(f"{said} Under [columns] the study's name comes first, then yours.")

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 import pandas as pd
 from pydantic import AfterValidator, Field, StrictBool, ValidationError, model_validator
@@ -101,6 +101,8 @@ class SiteMapping(FollowUpColumns, FileLayout):
     The other keys say how the file is written. Whatever they leave open is worked out from the
     file, except at a private source. docs/data.md explains each key.
     """
+
+    USUAL_NAMES: ClassVar = ("time", "start", "end", "subject", "scale", "offset", "follow_up")
 
     format_version: Literal[1, 2, 3] = 3
     columns: Mapping[Name, Name] = {}

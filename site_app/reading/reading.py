@@ -101,7 +101,7 @@ class Reading:
             return " Correct the name in the mapping."
         advice = f' Give your name for it in the mapping, as columns.{toml_key(name)} = "..."'
         if name == study.time:
-            return f"{advice}, or two columns of dates as `start` and `end`."
+            return f"{advice}, or two columns of dates as `start` and `end` above any [table]."
         if name in (study.start, study.end):
             return f"{advice}, or a column of durations as `time`."
         return f"{advice}."

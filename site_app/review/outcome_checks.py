@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import bdtrc
+from scipy.special import bdtrc, betaincinv
 
 from site_app.cohort import Cohort
 from site_app.reading.advice import codes_table
@@ -68,17 +68,33 @@ def _unexpected_risk(cohort: Cohort, study: Study) -> Iterator[str]:
             f"({1 - 2 * TAIL:.1%} limits {risk.lower:.1%} to {risk.upper:.1%}). The study expects "
             f"{expected_words(study)}."
         )
-    # Swapped codes can give a plausible risk, but they make an event of every last visit.
-    later = cohort.event[cohort.time > study.horizon]
-    events = int(later.sum())
-    if events >= _ALL_BUT_A_FEW * max(len(later), 1) and bdtrc(events - 1, len(later), 0.5) < TAIL:
+    if longest := _last_visits_as_events(cohort, study):
         swapped = risk_by(_swapped(cohort), study.horizon, TAIL)
         if swapped.estimate >= max(low / 2, _LEAST_SWAPPED_RISK) and swapped.lower <= high:
             yield (
-                f"Of the {counted(len(later))} followed past the horizon, {events:,} end in the "
-                "event. With events and censorings swapped, the risk by the horizon would be "
+                f"Of the {counted(longest[1])} that were followed longest, {longest[0]:,} end in "
+                "the event. With events and censorings swapped, the risk by the horizon would be "
                 f"{swapped.estimate:.1%}, and the study expects {expected_words(study)}."
             )
+
+
+def _last_visits_as_events(cohort: Cohort, study: Study) -> tuple[int, int] | None:
+    """Count the events and the rows past the horizon, or in their later half, if suspicious.
+
+    Swapped codes can give a plausible risk, but they make an event of every last visit. A trial
+    that follows everybody to the event does too, but then most of its early rows end in one.
+    """
+    past = cohort.time[cohort.time > study.horizon]
+    early = cohort.event[cohort.time < study.horizon / 2]
+    usual = max(0.5, betaincinv(early.sum() + 1, (~early).sum() + 1, 0.9))  # an upper limit
+    for start in (past.min(), np.median(past)) if len(past) else ():
+        events, rows = (
+            int(cohort.event[cohort.time >= start].sum()),
+            int((cohort.time >= start).sum()),
+        )
+        if events >= _ALL_BUT_A_FEW * rows and bdtrc(events - 1, rows, usual) < TAIL:
+            return events, rows
+    return None
 
 
 def _swapped(cohort: Cohort) -> Cohort:

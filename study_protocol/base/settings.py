@@ -80,7 +80,8 @@ def misplaced_keys(content: Mapping[str, Any], model: type[BaseModel]) -> list[s
 def _misplaced(value: Any, kind: Any, table: str, homes: Mapping[str, str]) -> Iterator[str]:
     """Yield a sentence for each misplaced key within `value`.
 
-    `kind` is the type of the `table`, and `homes` gives the table of each key around it.
+    `kind` is the type of the `table`, and `homes` gives the table of each key around it. A model's
+    `USUAL_NAMES` are keys that users also call their columns, so they may stand in any table.
     """
     for item in value if isinstance(value, list) else ():
         yield from _misplaced(item, kind, table, homes)
@@ -101,7 +102,9 @@ def _misplaced(value: Any, kind: Any, table: str, homes: Mapping[str, str]) -> I
             yield f"`{key}` belongs below the line [{_within(table, inner[key])}]. Move it there."
         elif (below := fields.get(key, entries)) not in (None, Any):
             # A policy always has its `data`, and in several languages a column of dates does too.
-            around = {**homes, **{k: table for k in fields if k != "data" or k not in value}}
+            own = (k for k in fields if k != "data" or k not in value)
+            usual = getattr(model, "USUAL_NAMES", ())
+            around = {**homes, **{k: table for k in own if k not in usual}}
             yield from _misplaced(item, below, _within(table, key), around)
 
 

@@ -115,9 +115,13 @@ def test_swapped_codes_are_found_where_follow_up_closes_even_at_a_risk_near_a_ha
     assert not kinds(right, **keys)
 
 
-def test_follow_up_until_everybody_has_the_event_is_no_swap():
-    time = np.ceil(np.random.default_rng(0).exponential(150, 200))
-    assert not kinds(ROWS.assign(time=time, event=1), expected_risk=[0.1, 0.5])
+@pytest.mark.parametrize("rows", [30, 100, 400])
+def test_follow_up_until_everybody_has_the_event_or_drops_out_is_no_swap(rows):
+    rng, settings = np.random.default_rng(0), study(expected_risk=[0.1, 0.5])
+    samples = (rng.exponential([[700], [130]], (2, rows)) for _ in range(200))
+    assert (
+        sum(bool(compare(cohort(t.min(0), t.argmin(0)), settings).mismatches) for t in samples) <= 1
+    )
 
 
 def test_the_expected_risk_is_not_handed_on_to_another_endpoint():

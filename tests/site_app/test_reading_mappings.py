@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from site_app.custody.policy import Policy
 from site_app.reading import SiteMapping, describe_mapping, read_site, settle_privately
 from study_protocol.base.errors import DataError, InputError
+from study_protocol.base.files import read_settings
 from tests.helpers import study, trial
 
 ROWS = trial(rows=(150,)).drop(columns="site")
@@ -101,6 +103,7 @@ def test_a_mapping_may_describe_other_studies_columns():
         ("scale.aeg = 12", "no 'aeg' either. Did you mean 'age'"),
         ('columns.age = "Alter"\nscale.Alter = 12', "study's name, which is 'age'"),
         ('columns.Alter = "site"', "the study's name comes first"),
+        ("[codes]\nscale.age = 12", "move it above the first"),
         ("scale.sex = 2", "'sex', which is read as codes"),
         ("offset.event = 1", "'event', which is read as codes"),
         ("scale.age = 0", "not 0"),
@@ -173,3 +176,12 @@ def test_an_error_at_a_site_advises_a_mapping_that_mends_it(frame, keys, advice,
 def test_what_no_mapping_can_mend_is_left_to_the_coordinator():
     with pytest.raises(DataError, match='Fill that in, or ask the coordinator for missing = "'):
         read(ROWS.assign(age=[None, *ROWS.age[1:]]))
+
+
+def test_a_column_or_a_code_may_be_called_as_a_key_of_the_mapping_is(tmp_path):
+    tables = '[{0}columns]\ntime = "t"\nsubject = "nr"\n[{0}codes.arm]\nend = "0"\n'
+    (path := tmp_path / "settings.toml").write_text(tables.format(""))
+    mapping = read_settings(path, SiteMapping)
+    assert (mapping.columns, mapping.time) == ({"time": "t", "subject": "nr"}, None)
+    path.write_text(tables.format("mapping."))
+    assert read_settings(path, Policy).mapping == mapping

@@ -20,6 +20,7 @@ from veilsurv.cli.check import describe
 from veilsurv.cli.consent import ask_for_consent, consent_outcome, exposure_sentences
 from veilsurv.cli.coordinator import roster_text
 from veilsurv.cli.disclosure import sentences
+from veilsurv.cli.expectations import accepted_codes, comparison
 from veilsurv.report.text import bullets
 
 _SUBTRACTING = "The sources have changed, and two results would subtract:"
@@ -39,17 +40,19 @@ def approve(options: Namespace) -> None:
         _section("What approving newly allows:", found.newly_allowed),
         _section("How the rows are read:", _reading(folder, found.export, agreement.study)),
         describe(found.cohort, agreement.study),
+        comparison(found.expectations, options.accept),
         _section("What would leave this site:", sentences(found.disclosure)),
         _section("Warnings:", found.warnings),
         _section(_SUBTRACTING, exposure_sentences(found.exposure) if found.exposure else ()),
     ]
     print("\n\n".join(filter(None, parts)), end="\n\n", flush=True)
     found.check()
+    codes = accepted_codes(found.expectations, options.accept, ask=options.fingerprint is None)
     _confirm(agreement, options.fingerprint)
     accepted = options.accept_exposure
     if found.exposure and not accepted and options.fingerprint is None:
         accepted = ask_for_consent(found.exposure)
-    review.approve(found, accepted)
+    review.approve(found, accepted, codes)
     if found.exposure:
         print(consent_outcome(found.exposure, folder.approvals.require(agreement.study_digest)))
     site = shlex.quote(str(folder.path))

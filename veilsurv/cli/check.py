@@ -11,6 +11,7 @@ import numpy as np
 from site_app.cohort import Cohort
 from site_app.custody.approval import Export
 from site_app.custody.folder import SiteFolder
+from site_app.custody.review import chosen_export
 from site_app.estimation.site_models import SiteModels
 from site_app.reading import SiteMapping
 from site_app.reading.draft import draft_mapping
@@ -22,7 +23,7 @@ from study_protocol.base.labels import label_key
 from study_protocol.plan.study import Study
 from veilsurv.cli.disclosure import sentences
 from veilsurv.cli.expectations import comparison
-from veilsurv.local.checking import Checked, check_at_site, check_files, load_study, site_export
+from veilsurv.local.checking import Checked, check_at_site, check_files, load_study
 from veilsurv.local.federation import Federation
 from veilsurv.report.text import bullets, columns
 
@@ -53,22 +54,23 @@ def describe(cohort: Cohort, study: Study) -> str:
 
 def check(options: Namespace) -> None:
     """Validate the study and the data, and print what would leave each site."""
-    study, agreement = load_study(options.study)
+    study, invitation = load_study(options.study)
     if options.site:
         folder = SiteFolder(options.site)
         file, given, subjects = (
             _own_file(words, folder.card.name)
             for words in (options.data, options.mapping, options.subjects)
         )
-        data, mapping = site_export(folder, agreement, Export(file, given), subjects)
+        export, mapping = chosen_export(folder, invitation, Export(file, given), subjects)
+        data = folder.data_file(export)
         if options.write_mapping:
             return _write_mapping(options.write_mapping, study, data, mapping)
-        return _show(check_at_site(folder, study, agreement, data, mapping), options.accept)
+        return _show(check_at_site(folder, study, invitation, data, mapping), options.accept)
     if not options.data:
         raise InputError("Give the data's file, or a site's folder as --site.")
     files = Federation.from_arguments(study, options.data, options.mapping, options.subjects)
     if not options.write_mapping:
-        return _show(check_files(files, agreement), options.accept)
+        return _show(check_files(files, invitation), options.accept)
     tables = [*files.data.values()] if isinstance(files.data, Mapping) else [files.data]
     if len(tables) > 1:
         raise InputError("A mapping describes one export. Give --write-mapping one site's file.")

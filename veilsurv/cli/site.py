@@ -131,6 +131,8 @@ def ledger(options: Namespace) -> None:
             print(f"It is not noted in {head_file(folder.ledger.path).parent}, so only that would.")
     if approvals := folder.approvals.current():
         print(f"\nApproved studies:\n{_approvals_text(folder, approvals)}")
+    if accepted := [f"{e.study[:8]} on {e.time}, {text}" for e in entries for text in e.accepted]:
+        print("\n".join(["\nMismatches with a study that were accepted:", *bullets(accepted)]))
     spent = "epsilon {:g}, delta {:g}".format(*folder.ledger.spent())
     if unbounded := folder.ledger.unbounded():
         answers = counted(len(unbounded), "answer")

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from veilsurv.cli.arguments import add_command, add_names
+from veilsurv.cli.file_options import add_accept
 
 
 def add_commands(sites: Any) -> None:
@@ -26,6 +27,7 @@ def add_commands(sites: Any) -> None:
         "--fingerprint",
         help="approve without a prompt, if this is the study's fingerprint as confirmed elsewhere",
     )
+    add_accept(approve)
     approve.add_argument("--data", type=Path, help="this study's own file (default: the policy's)")
     approve.add_argument(
         "--mapping", type=Path, help="that file's column names and codes (default: the policy's)"

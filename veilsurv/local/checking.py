@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from site_app.cohort import Cohort
-from site_app.custody.approval import Export
+from site_app.custody import deadlines
 from site_app.custody.disclosure import Disclosure
 from site_app.custody.folder import SiteFolder
 from site_app.custody.policy import Policy
+from site_app.custody.review import require_card
 from site_app.reading import (
     EVERY_SITE,
     SiteMapping,
@@ -68,17 +69,17 @@ class Checked:
             raise InputError(*problems)
 
 
-def load_study(path: Path) -> tuple[Study, Agreement | None]:
-    """Read a study's file, or an invitation, which also gives the agreement with its roster."""
+def load_study(path: Path) -> tuple[Study, Invitation | None]:
+    """Read a study's file, or an invitation with the study in it."""
     if not {"study", "sites"} <= read_toml(path).keys():
         return Study.load(path), None
-    agreement = Invitation.load(path).agreement()
-    return agreement.study, agreement
+    invitation = Invitation.load(path)
+    return invitation.agreement().study, invitation
 
 
-def check_files(federation: Federation, agreement: Agreement | None = None) -> Checked:
+def check_files(federation: Federation, invitation: Invitation | None = None) -> Checked:
     """Check one site's file or every site's, and warn of what the default policy would refuse."""
-    study = federation.study
+    study, agreement = federation.study, invitation.agreement() if invitation else None
     if (alone := _one_site(federation)) is None:
         federation.check()
         cohorts, warnings = federation.cohorts, federation.policy_warnings()
@@ -102,34 +103,16 @@ def check_files(federation: Federation, agreement: Agreement | None = None) -> C
     return replace(found, warnings=(*found.warnings, *warnings))
 
 
-def site_export(
-    folder: SiteFolder, agreement: Agreement | None, files: Export, subjects: Path | None = None
-) -> tuple[Path, SiteMapping]:
-    """Return a site's file and mapping: as given, as approved for this study, or the policy's."""
-    approval = agreement and folder.approvals.find(agreement.study_digest)
-    before = approval.export if approval else Export()
-    export = Export(
-        files.file.resolve() if files.file else before.file,
-        files.mapping_file or before.mapping_file,
-    )
-    mapping = folder.mapping(export)
-    joined = before.fixed and before.fixed.subjects and before.fixed.subjects.file
-    if subjects:
-        mapping = mapping.with_subjects(subjects)
-    elif joined and not files.file and not (mapping.subjects and mapping.subjects.file):
-        mapping = mapping.with_subjects(folder.data_file(export).parent / joined)
-    return folder.data_file(export), mapping
-
-
 def check_at_site(
-    folder: SiteFolder, study: Study, agreement: Agreement | None, data: Path, mapping: SiteMapping
+    folder: SiteFolder,
+    study: Study,
+    invitation: Invitation | None,
+    data: Path,
+    mapping: SiteMapping,
 ) -> Checked:
     """Check a site's export, and hold the study against that site's own policy and budget."""
-    if agreement and folder.card not in agreement.roster:
-        raise InputError(
-            f"The invitation does not hold the card of {folder.card.name!r} as this folder has it. "
-            "Send card.toml to the coordinator again, and ask for a new invitation."
-        )
+    if agreement := invitation.agreement() if invitation else None:
+        require_card(folder, agreement)
     policy = folder.policy
     found = _check_site(study, agreement, folder.card.name, data, mapping, policy)
     if agreement:
@@ -139,7 +122,8 @@ def check_at_site(
         breaches += policy.budget_breaches(study, folder.ledger.spent())
     advice = f"Tell the coordinator, or edit {folder.path / 'policy.toml'}."
     refusals = (f"This site would refuse: {breach}. {advice}" for breach in breaches)
-    return replace(found, refusals=tuple(refusals))
+    late = deadlines.objections(folder, invitation) if invitation else ()
+    return replace(found, refusals=(*refusals, *(f"This site would refuse: {why}" for why in late)))
 
 
 def _sources(study: Study, agreement: Agreement | None) -> int | None:
