@@ -21,7 +21,13 @@ REPLICATES = 400
 FLOOR = 0.92
 LEAST_BOUND = 0.02  # the `bias_bound` where the sources are not off at all
 _MONTE_CARLO_LEVEL = 0.975  # one-sided
-_OTHER_COLUMNS = {"band": "Bands", "retained": "Retained", "tipping": "Tipping", "p-value": "Tests"}
+_OTHER_COLUMNS = {
+    "band": "Bands",
+    "retained": "Retained",
+    "interaction": "Interaction",
+    "tipping": "Tipping",
+    "p-value": "Tests",
+}
 
 
 @cache
@@ -64,7 +70,7 @@ def _column(claim: Claim) -> str:
     entry = CATALOGUE[claim.estimand]
     if entry.reads("median"):
         return "Medians"
-    return f"`{claim.method}`" if entry.is_fused else "Hazard ratio"
+    return f"`{claim.method}`" if entry.is_fused or claim.method == "shrunk" else "Hazard ratio"
 
 
 def by_claim(shape: Shape, results: Array) -> pd.DataFrame:

@@ -30,7 +30,7 @@ Setting = tuple[tuple[designs.Site, ...], Study]
 
 def settings(quick: bool) -> dict[tuple[str, str], Setting]:
     """Return each (scenario, sources' size) with its federation and study."""
-    study, compared = designs.study(), designs.study(methods=COMPARATORS)
+    study, compared = designs.study(), designs.study(methods=[*COMPARATORS, "shrunk"])
     chosen: dict[tuple[str, str], Setting] = {}
     for scenario in list(designs.SHIFTS)[: 2 if quick else None]:
         chosen[scenario, "600"] = designs.federation(scenario), compared
@@ -68,6 +68,16 @@ def replicate(setting: Setting, rng: np.random.Generator) -> Array:
     return estimate_all(*setting, list(VARIANTS.values()), rng)[..., scored]
 
 
+def beside_shrunk(scores: pd.DataFrame) -> pd.DataFrame:
+    """Pick the target-only, fused and shrunk figures for the contrasts that `shrunk` estimates.
+
+    Those are only the ones at the last day, so its average is not comparable with the others'.
+    """
+    keys = ["scenario", "sources", "estimand", "time"]
+    estimated = scores[(scores.method == "shrunk") & (scores.estimable > 0)][keys]
+    return scores[scores.method.isin(["target", "fed", "shrunk"])].merge(estimated.dropna())
+
+
 def main() -> None:
     """Run the simulation study, and save its tables and figure."""
     options = parse_options("simulation", __doc__)
@@ -78,6 +88,8 @@ def main() -> None:
         methods = ("target", *VARIANTS, *study.methods[2:])
         tables[label] = score(results, designs.truth(sites[0], study), study, methods)
     table = pd.concat(tables, names=["scenario", "sources"]).reset_index(level=[0, 1])
+    options.save("simulation_shrunk", beside_shrunk(table))
+    table = table[~table.method.isin(["shrunk", "overall"])]  # which only came with `shrunk`
     summary = summarise(table, ["scenario", "sources", "method"])
     options.save("simulation_by_estimand", table[table.estimand != "average"])
     options.save("simulation", summary)

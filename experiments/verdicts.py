@@ -1,6 +1,7 @@
 """Whether each interval and p-value of one result is right about the truth of its shape."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,9 +18,9 @@ _ROUNDING = 1e-9
 
 
 class Claim(NamedTuple):
-    """One thing that a report can print. `kind` is interval, band, retained, tipping or p-value."""
+    """One thing that a report can print."""
 
-    kind: str
+    kind: str  # interval, band, retained, interaction, tipping or p-value
     method: str
     estimand: str
     arm: int  # 0 for the control's own
@@ -38,12 +39,20 @@ def _regions_are_alike(shape: Shape) -> bool:
     return _sources_agree(shape) and all(region.older == 0 for region in shape.regions)
 
 
+def _regions_have_one_effect(shape: Shape) -> bool:
+    """Say whether the regions that have every arm are alike. The others have no contrast."""
+    complete = tuple(region for region in shape.regions if not region.control_only)
+    return _regions_are_alike(replace(shape, regions=complete))
+
+
 # Whether a method promises its level in a shape. `bounded` is always given a true bound.
 ASSUMPTIONS: dict[str, Callable[[Shape], bool]] = {
     "target": lambda shape: True,
     "fed": lambda shape: True,
     "bounded": lambda shape: True,
     "overall": lambda shape: True,
+    "others": lambda shape: True,
+    "shrunk": _regions_have_one_effect,
     "ccod": _sources_agree,
     "pool": _regions_are_alike,
     "ivw": _regions_are_alike,
@@ -53,7 +62,7 @@ ASSUMPTIONS: dict[str, Callable[[Shape], bool]] = {
 
 def verdicts(shape: Shape, result: Result) -> dict[Claim, int]:
     """Judge every claim in `result` that has a true value as RIGHT, WRONG or WITHHELD."""
-    parts = (_intervals, _bands, _retained, _tipping, _p_values)
+    parts = (_intervals, _bands, _retained, _interaction, _tipping, _p_values)
     return {claim: verdict for part in parts for claim, verdict in part(shape, result)}
 
 
@@ -74,7 +83,13 @@ def _rows(shape: Shape, table: pd.DataFrame) -> Iterator[tuple[Any, int, float]]
 
 
 def _truth_of(shape: Shape, row: Any, arm: int, day: float) -> float:
+    if row.method == "others":
+        return _truth_of_others(shape, row.estimand, arm, day)
     return truth(shape, row.estimand, arm, day, overall=row.method == "overall")
+
+
+def _truth_of_others(shape: Shape, estimand: str, arm: int, day: float) -> float:
+    return truth(replace(shape, regions=shape.regions[1:]), estimand, arm, day, overall=True)
 
 
 def _intervals(shape: Shape, result: Result) -> Iterator[tuple[Claim, int]]:
@@ -103,6 +118,20 @@ def _retained(shape: Shape, result: Result) -> Iterator[tuple[Claim, int]]:
         if abs(whole) > _ROUNDING and not np.isnan(part):
             verdict = holds(row.retained_lower, row.retained_upper, part / whole)
             yield Claim("retained", "overall", row.estimand, arm, f"day {day:g}"), verdict
+
+
+def _interaction(shape: Shape, result: Result) -> Iterator[tuple[Claim, int]]:
+    """Judge the limits of the target's effect against the other regions'. They invert the test of
+    interaction, so where the regions are alike this is also how often it rightly does not reject.
+    """
+    for row, arm, day in (
+        _rows(shape, result.consistency) if "others" in result.rows.methods else ()
+    ):
+        own, rest = (of(shape, row.estimand, arm, day) for of in (truth, _truth_of_others))
+        if not np.isnan(own + rest):
+            value = own / rest if CATALOGUE[row.estimand].scale.logarithmic else own - rest
+            verdict = holds(row.versus_others_lower, row.versus_others_upper, value)
+            yield Claim("interaction", "others", row.estimand, arm, f"day {day:g}"), verdict
 
 
 def _tipping(shape: Shape, result: Result) -> Iterator[tuple[Claim, int]]:

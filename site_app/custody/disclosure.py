@@ -22,6 +22,7 @@ Estimate = Literal[
     "curves", "estimates", "counts", "follow_up", "critical_values", "medians", "median_gaps",
     "hazard_ratio", "cox_scores", "directions", "adjusted_ratio", "adjustments", "trend", "gray",
     "dropout",
+    "random_effects",
 ]  # fmt: skip
 Briefed = Literal["covariates", "moments", "model", "model_error", "codes", "unit", "censoring"]
 # What others could still learn. The first group is by the number of sources.
@@ -29,6 +30,7 @@ Risk = Literal[
     "only_source", "two_sources", "few_sources", "few_other_sources", "many_sources", "any_sources",
     "zero_weights", "single_arms", "noisy_release", "no_noise", "target_not_private", "event_days",
     "few_events", "no_events", "summed_event_days", "fold_event_days", "overall_subset",
+    "others_subset", "estimates_solved",
     "event_order", "hazard_subset", "dropout_days",
 ]  # fmt: skip
 
@@ -87,10 +89,14 @@ class Disclosure:
         if study.shares_own_estimates:
             summed = ["estimates", *_single_numbers(study)]
             summed += ["counts", "directions"] if "overall" in study.methods else []
+            summed += ["random_effects"] if "shrunk" in study.methods else []
         risks: list[Risk] = [_who_could_solve(sources)]
+        if "shrunk" in study.methods:  # no number of sources may then sound like a protection
+            risks = ["estimates_solved", *(risk for risk in risks if risk != "many_sources")]
         risks += ["zero_weights"] if sources != 1 else []
         risks += ["overall_subset"] if "overall" in study.methods and sources != 1 else []
         risks += ["hazard_subset"] if "cox_scores" in summed and sources != 1 else []
+        risks += ["others_subset"] if "others" in study.methods else []
         risks += ["single_arms"] if study.single_arm_sources else []
         risks += [] if study.private else ["summed_event_days"]
         return cls(

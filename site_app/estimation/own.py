@@ -14,7 +14,7 @@ from study_protocol.inference.arrays import divide
 from study_protocol.inference.fusion import own_estimates
 from study_protocol.inference.hazard import by_quantity
 from study_protocol.inference.intervals import QuantityEstimate
-from study_protocol.inference.overall import working_moments
+from study_protocol.inference.shrinkage import random_effects_terms
 from study_protocol.inference.summaries import OwnEstimate
 from study_protocol.inference.terms import OwnSums
 from study_protocol.plan.quantities import Quantities
@@ -58,9 +58,12 @@ def own_terms(site: SiteModels, own: OwnEstimate | None = None) -> Array:
         found = by_quantity(quantities, own.hazard if own else own_hazards(site))
         value[hazard], variance[hazard], excess, spread = found[:, hazard]
         direction[hazard] = np.where(spread > 0, excess, np.nan)
+    if "shrunk" in study.methods:
+        sums = replace(sums, random_effects=random_effects_terms(value, variance))
     precision = divide(np.isfinite(value + variance), np.nan_to_num(variance))
     return replace(
         sums,
+        sites=np.ones(1),
         precision=precision,
         weighted=precision * np.nan_to_num(value),
         squared=precision * np.nan_to_num(value) ** 2,
@@ -98,13 +101,12 @@ def _effects(site: SiteModels, own: OwnEstimate) -> tuple[Array, Array, Array]:
     none.
     """
     quantities, support = Quantities.of(site.study), site.supported()
-    informed = quantities.informed(QuantityEstimate.of(quantities, own.curves).gradient, support)
-    usable = informed | quantities.is_median
-    moments = working_moments(quantities, own_estimates(site.study, own))
-    value, variance = np.where(usable, moments, np.nan)
-    variance[quantities.is_median] = (
-        np.nan
-    )  # with visits a median has no standard error to speak of
+    scores = QuantityEstimate.of(quantities, own.curves)
+    informed = quantities.informed(scores.gradient, support)
+    value, variance = np.where(informed, (scores.value, scores.variance), np.nan)
+    if own.medians is not None:  # with visits a median has no standard error to speak of
+        reported = own_estimates(site.study, own, scores).estimate
+        value = np.where(quantities.is_median, quantities.working(reported), value)
     return value, variance, _direction_of_ratios(quantities, own, support, value)
 
 

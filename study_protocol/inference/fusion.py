@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from study_protocol.base.records import Array
-from study_protocol.inference import medians, overall
+from study_protocol.inference import medians, overall, regional
 from study_protocol.inference.arrays import empty
 from study_protocol.inference.borrowing import rule_of
 from study_protocol.inference.borrowing.pointwise import PointwiseRule
@@ -23,7 +23,8 @@ from study_protocol.inference.curves import CurveEstimate
 from study_protocol.inference.hazard import overall_tests, stratified, with_hazard_ratios
 from study_protocol.inference.intervals import Inference, QuantityEstimate
 from study_protocol.inference.lean import Lean, guaranteed
-from study_protocol.inference.results import Band, Counts, Estimates, Fusion
+from study_protocol.inference.results import Band, Consistency, Counts, Estimates, Fusion
+from study_protocol.inference.shrinkage import RandomEffects
 from study_protocol.inference.summaries import Medians, OwnEstimate, TargetSummary
 from study_protocol.inference.terms import OwnSums, Sums
 from study_protocol.plan.layout import Layout
@@ -92,12 +93,16 @@ class Fuser:
     @cached_property
     def fed(self) -> Estimates:
         """The fused estimates, with the kind of interval that the study asks for."""
-        study, channels, borrowed = self.study, self.channels, self.borrowed
+        study, borrowed = self.study, self.borrowed
         curves, scores, share = borrowed.curves, borrowed.quantities, borrowed.share
         if study.interval != "guaranteed":
             return self._reported(scores.inference(share), curves)
-        lean = Lean.of(channels, self.own, borrows=study.max_borrow > 0)
-        return self._reported(guaranteed(scores.inference(share, tested=False), lean), curves)
+        return self._reported(guaranteed(scores.inference(share, tested=False), self.lean), curves)
+
+    @property
+    def lean(self) -> Lean:
+        """How the guaranteed interval leans towards the sources."""
+        return Lean.of(self.channels, self.own, borrows=self.study.max_borrow > 0)
 
     def bounded(self, bound: float) -> Estimates:
         """Return the estimates whose limits allow for a bias of up to `bound` in the sources."""
@@ -157,32 +162,65 @@ class Fuser:
         """The sums of every site's own estimates, the target's included."""
         return OwnSums.read(self.study, self.sums.own + self.summary.own_terms)
 
+    @cached_property
+    def source_sums(self) -> OwnSums:
+        """The sums of the sources' own estimates, without the target's."""
+        return OwnSums.read(self.study, self.sums.own)
+
+    @cached_property
+    def random_effects(self) -> RandomEffects:
+        """The model behind `shrunk`, fitted to every site's own estimates."""
+        return RandomEffects.of(self.own_sums)
+
+    def together(self, sums: OwnSums) -> Estimates:
+        """Return the estimates of the regions in `sums` together. If none of them followed every
+        arm to the horizon, there are only hazard ratios."""
+        study, own = self.study, self.summary.own
+        curves = overall.overall_curves(Layout.of(study), sums, own.curves)
+        found = curve_estimates(study, curves, own.medians, stratified(sums))
+        unknown = Quantities.of(study).is_fused & (sums.regions[0] < 0.5)
+        return Estimates(**{name: np.where(unknown, np.nan, values) for name, values in found})
+
     def others(self) -> dict[str, Estimates]:
-        """Return the estimates of `bounded`, `ivw` and `overall`, where the study has them."""
+        """Return the estimates of `bounded` and of the methods of all regions, if asked for."""
         study, sums, found = self.study, self.own_sums, {}
-        own = self.summary.own
         if study.bias_bound is not None:
             found["bounded"] = self.bounded(study.bias_bound)
         if "ivw" in study.methods:
             found["ivw"] = overall.inverse_variance(sums, self.own).reported()
         if "overall" in study.methods:
-            curves = overall.overall_curves(Layout.of(study), sums, own.curves)
-            found["overall"] = curve_estimates(study, curves, own.medians, stratified(sums))
+            found["overall"] = self.together(sums)
+        if "others" in study.methods:
+            found["others"] = self.together(self.source_sums)
+        if "shrunk" in study.methods:
+            quantities = Quantities.of(study)
+            own = overall.working_moments(quantities, self.target)
+            found["shrunk"] = self.random_effects.shrunk(quantities, *own).reported()
         return found
+
+    def consistency(self, methods: dict[str, Estimates]) -> Consistency:
+        """Compare the target with the other regions, given the `methods` that `others` returned."""
+        study, quantities, sums = self.study, Quantities.of(self.study), self.own_sums
+        whole = methods["overall"]
+        asked: dict[str, Array] = {}
+        found = overall.consistency(quantities, self.summary.own, sums, self.target, whole)
+        if "others" in methods:
+            asked |= regional.interaction(study, self.target, methods["others"])
+        if "shrunk" in methods:
+            asked["tau"] = np.sqrt(self.random_effects.between) * quantities.unit
+        if study.retention is not None:
+            asked |= regional.verdicts(study, found, whole, round(sums.sites[0]))
+        return found.model_copy(update=asked)
 
 
 def fuse(study: Study, summary: TargetSummary, total: Array, given: Totals | None = None) -> Fusion:
     """Compute the result, from the `total` of the sources' terms. `given` is as in `Fuser`."""
-    fuser, quantities = (
-        Fuser(study, summary, Sums.read(study, total), given),
-        Quantities.of(study),
-    )
+    fuser = Fuser(study, summary, Sums.read(study, total), given)
     own, others, bound = summary.own, fuser.others(), study.bias_bound
-    counts, consistency = {"target": _counts(own.rows, own.events, 1)}, None
-    if "overall" in others:
-        sums = fuser.own_sums
-        counts["overall"] = _counts(sums.rows, sums.events, sums.regions[0])
-        consistency = overall.consistency(quantities, own, sums, fuser.target, others["overall"])
+    counts = {"target": _counts(own.rows, own.events, 1)}
+    for method, sums in (("overall", fuser.own_sums), ("others", fuser.source_sums)):
+        if method in others:
+            counts[method] = _counts(sums.rows, sums.events, sums.regions[0])
     channels, (multiplier, arm_multipliers) = fuser.channels, fuser.multipliers()
     weights = {"fed": fuser.borrowed.weight}
     weights |= {} if bound is None else {"bounded": channels.pooled_weight}
@@ -192,7 +230,7 @@ def fuse(study: Study, summary: TargetSummary, total: Array, given: Totals | Non
         others=others,
         bands=fuser.bands(),
         tipping=tipping(study, channels),
-        consistency=consistency,
+        consistency=fuser.consistency(others) if "overall" in others else None,
         dropout=summary.dropout,
         tests=summary.tests + overall_tests(study, fuser.own_sums),
         counts=counts,

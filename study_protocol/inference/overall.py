@@ -68,6 +68,18 @@ def working_moments(quantities: Quantities, estimates: Estimates) -> tuple[Array
     return quantities.working(estimates.estimate), (estimates.se / unit) ** 2
 
 
+def retained_share(quantities: Quantities, part: Array, whole: Array, sums: OwnSums) -> Array:
+    """Return the target's effect `part` as a share of the `whole`, both on the working scale."""
+    retained = divide(part * np.sign(whole), np.abs(whole), np.nan)
+    retained[quantities.is_fused & (sums.regions[0] < 1.5)] = np.nan  # the target over itself
+    return retained
+
+
+def same_direction(whole: Array, sums: OwnSums) -> Array:
+    """Count the regions whose effect points the same way as that of the `whole`."""
+    return np.select([whole > 0, whole < 0], [sums.above, sums.below], np.nan).round()
+
+
 def consistency(
     quantities: Quantities, own: OwnEstimate, sums: OwnSums, region: Estimates, overall: Estimates
 ) -> Consistency:
@@ -84,19 +96,17 @@ def consistency(
     z2 = ndtri(quantities.alpha / 2) ** 2
     a, b = whole**2 - z2 * whole_variance, part * whole - z2 * covariance
     root = np.sqrt(np.maximum(b**2 - a * (part**2 - z2 * part_variance), 0))
-    retained = divide(part * np.sign(whole), np.abs(whole), np.nan)
-    retained[quantities.is_fused & (sums.regions[0] < 1.5)] = np.nan  # the target over itself
+    retained = retained_share(quantities, part, whole, sums)
     unknown = np.isnan(retained + root) | quantities.is_median
     heterogeneity = np.maximum(sums.squared - divide(sums.weighted**2, sums.precision), 0)
     degrees = np.where(sums.estimated > 1.5, sums.estimated.round() - 1, np.nan)
-    agreeing = np.select([whole > 0, whole < 0], [sums.above, sums.below], np.nan)
     return Consistency(
         region=region.estimate,
         overall=overall.estimate,
         retained=retained,
         retained_lower=np.where(unknown, np.nan, np.fmin(divide(b - root, a, -np.inf), retained)),
         retained_upper=np.where(unknown, np.nan, np.fmax(divide(b + root, a, np.inf), retained)),
-        same_direction=agreeing.round(),
+        same_direction=same_direction(whole, sums),
         regions=sums.compared.round(),
         q=np.where(degrees > 0, heterogeneity, np.nan),
         p_interaction=chdtrc(degrees, heterogeneity),

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from study_protocol.base.errors import ProtocolError
-from study_protocol.base.records import Floats, FloatsWithGaps, Record
+from study_protocol.base.records import Array, Floats, FloatsWithGaps, Record
 from study_protocol.inference.arrays import empty, require_shapes
 from study_protocol.inference.dropout import DropoutResult, check_dropout
 from study_protocol.inference.score_tests import ScoreTest, check_tests
@@ -60,6 +60,22 @@ class Consistency(Record):
     regions: FloatsWithGaps
     q: FloatsWithGaps
     p_interaction: FloatsWithGaps
+    # With `others`: their estimate, and the target's less it, or for a ratio over it.
+    others: FloatsWithGaps | None = None
+    versus_others: FloatsWithGaps | None = None
+    versus_others_lower: FloatsWithGaps | None = None
+    versus_others_upper: FloatsWithGaps | None = None
+    p_versus_others: FloatsWithGaps | None = None
+    # With `shrunk`: the standard deviation of the regions' true effects; a ratio's in logarithms.
+    tau: FloatsWithGaps | None = None
+    # With `retention`: 1 if met, 0 if not, and NaN if not assessable.
+    method_1: FloatsWithGaps | None = None
+    method_2: FloatsWithGaps | None = None
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        """The fields that the study asked for, by name."""
+        return {name: values for name, values in self if values is not None}
 
 
 class Counts(Record):
@@ -84,13 +100,13 @@ class Fusion(Record):
 
     fed: Estimates
     target: Estimates
-    others: dict[str, Estimates] = Field(default_factory=dict)  # bounded, ivw and overall
+    others: dict[str, Estimates] = Field(default_factory=dict)  # the further methods, by name
     bands: dict[str, Band]  # by method
     tipping: tuple[Tipping, ...]
     consistency: Consistency | None = None
     tests: tuple[ScoreTest, ...] = ()
     dropout: tuple[DropoutResult, ...] = ()  # by treated arm, if the study asks
-    counts: dict[str, Counts]  # "target" and "overall"
+    counts: dict[str, Counts]  # "target", "overall" and "others"
     bound_contradicted: bool = False  # an effect or a single arm is clearly beyond `bias_bound`
     least_bound: float = Field(0.0, ge=0, allow_inf_nan=False)  # that the data allow for those
     level_contradicted: bool = False  # the level is, and so borrows nothing
@@ -105,9 +121,9 @@ class Fusion(Record):
         """Raise `ProtocolError` unless the result has the study's shapes and possible values."""
         quantities, methods = Quantities.of(study), [self.fed, self.target, *self.others.values()]
         arrays = [a for part in (*methods, *self.bands.values()) for a in dict(part).values()]
-        require_shapes(
-            *((a, (len(quantities),)) for a in [*arrays, self.multiplier, self.inverse_tolerance])
-        )
+        rest = [self.multiplier, self.inverse_tolerance]
+        rest += self.consistency.columns.values() if self.consistency else []
+        require_shapes(*((a, (len(quantities),)) for a in [*arrays, *rest]))
         arms = len(study.arm_names)
         by_arm = (arms, len(quantities)) if study.single_arm_sources else (0,)
         lenders = (np.array(people) for people in self.lenders.values())

@@ -19,6 +19,8 @@ from study_protocol.plan.study import Study
 
 CANDIDATE_TOLERANCES = (0.25, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, np.inf)
 LOG_HAZARD_RATIOS = np.array([-5, -3, -2, -1, -0.5, 0, 0.5, 1, 2, 3, 5])  # where scores are taken
+# The values of τ² at which `shrunk` takes its sums, on the working scale: 0, then doubling to 32.
+BETWEEN_VARIANCES = (2.0 ** np.arange(36) - 1) / 2**30
 # Bounds that keep a `Discrepancy`'s terms within the sum's range; no real study comes near them.
 MAX_PRECISION = 1e8
 MAX_DISTANCE = 500.0
@@ -78,7 +80,7 @@ class Vector:
 
 @dataclass(frozen=True)
 class OwnSums(Vector):
-    """Sites' own, unborrowed estimates θ, for `overall` and `ivw`. A site has n rows."""
+    """Sites' own, unborrowed estimates θ, for the methods of all regions. A site has n rows."""
 
     regions: Array  # 1 if the site is in the overall curves
     rows: Array
@@ -98,6 +100,8 @@ class OwnSums(Vector):
     log_rank: Array  # observed less expected events, and its variance
     trend: Array  # the score against proportional hazards, its variance, and 1 if the site has them
     adjustment: Array  # what covariates take off two scores and their variances, and 1 likewise
+    sites: Array  # 1, so that method 2 knows whether every site has a direction
+    random_effects: Array  # (4, `BETWEEN_VARIANCES`, quantities), as `shrinkage` describes them
 
     @staticmethod
     @lru_cache(maxsize=32)
@@ -124,6 +128,10 @@ class OwnSums(Vector):
             "log_rank": Segment((arms - 1,), np.full(2, cox)),
             "trend": Segment((arms - 1,), np.full(3, cox)),
             "adjustment": Segment((arms - 1,), np.full(5, adjusted)),
+            "sites": Segment((), np.full(1, study.retention is not None)),
+            "random_effects": Segment(
+                (4, len(BETWEEN_VARIANCES) if "shrunk" in study.methods else 0), shrinkable(study)
+            ),
         }
 
 
@@ -178,6 +186,17 @@ def used_columns(quantities: Quantities) -> Array:
     read = np.isin(range(layout.shape[1]), quantities.column[:, quantities.is_fused])
     by_curve = (read & ~layout.is_area).reshape(len(layout.curves), -1).any(axis=1)
     return np.where(layout.is_area, read, np.repeat(by_curve, layout.readouts))
+
+
+def shrinkable(study: Study) -> Array:
+    """Mark the quantities that `shrunk` estimates: each contrast at the primary time.
+
+    Its sums give away each site's own estimate, so they are not taken along whole curves. A median
+    has no standard error to weigh it by.
+    """
+    quantities = Quantities.of(study)
+    at_its_time = quantities.time == quantities.each(study.time_of)
+    return quantities.is_contrast & at_its_time & ~quantities.is_median
 
 
 def term_count(study: Study) -> int:

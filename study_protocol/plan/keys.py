@@ -67,6 +67,12 @@ def _tolerance(value: Any) -> Any:
     raise ValueError('expected a positive number or "cv"')
 
 
+def _retention(value: float) -> float:
+    if not 0 <= value < 1:
+        raise ValueError("expected a share from 0 to below 1, such as 0.5 for half of the effect")
+    return value
+
+
 def _words(value: Any) -> str:
     if not isinstance(value, str):
         raise ValueError("expected text, in quotes")
@@ -95,6 +101,7 @@ def _some(texts: tuple[str, ...]) -> tuple[str, ...]:
 Number = Annotated[float, BeforeValidator(_number)]
 Count = Annotated[int, BeforeValidator(_number)]
 Times = Annotated[tuple[Number, ...], BeforeValidator(listed)]
+Retention = Annotated[Number, AfterValidator(_retention)]
 Words = Annotated[str, BeforeValidator(_words)]
 Statements = Annotated[
     tuple[Words, ...], BeforeValidator(listed), AfterValidator(_some), at_most(20, "statements")

@@ -27,6 +27,7 @@ from study_protocol.plan.keys import (
     DataCut,
     Number,
     PropensityKey,
+    Retention,
     Statements,
     Times,
     Tolerance,
@@ -36,7 +37,8 @@ from study_protocol.plan.keys import (
 from study_protocol.plan.variables import RiskRange
 
 COMPARATORS = ("ccod", "pool", "ivw", "clcox")
-METHODS = ("fed", "target", *COMPARATORS, "overall")
+BESIDE_OVERALL = ("others", "shrunk")  # each brings `overall` with it
+METHODS = ("fed", "target", *COMPARATORS, "overall", *BESIDE_OVERALL)
 FROM_OWN_ESTIMATES = ("ivw", "overall")  # the other comparators need pooled rows
 LEARNERS = ("km", "cox", "forest")
 DEFAULT_TIMES = 20
@@ -72,6 +74,7 @@ class Study(FurtherAnalyses):
     primary_estimand: Name | None = None
     primary_time: Number | None = None
     margin: Number | None = None
+    retention: Retention | None = None
     event_is: Literal["bad", "good"] | None = None
     dropout_hazards: Factors | None = None
     title: Words | None = None
@@ -114,10 +117,12 @@ class Study(FurtherAnalyses):
         given, estimands = self.model_fields_set, {*self.estimands, self.primary_estimand}
         if self.competing_values and "estimands" not in given:
             estimands |= set(COMPETING_DEFAULTS)
+        methods = {"fed", "target", *self.methods}  # the fused result never stands alone
+        if methods.intersection(BESIDE_OVERALL) and not self.private:
+            methods.add("overall")
         self.__dict__.update(
             times=tuple(sorted(set(self.times))) or _even_times(self.horizon),
-            # The fused result never stands alone.
-            methods=tuple(m for m in METHODS if m in ("fed", "target", *self.methods)),
+            methods=tuple(m for m in METHODS if m in methods),
             estimands=tuple(name for name in CATALOGUE if name in estimands),
         )
         if "borrowing" not in given:
@@ -171,8 +176,16 @@ class Study(FurtherAnalyses):
             uncovered = [f"the method {method!r}" for method in self.methods[2:]]
             uncovered += ['tolerance = "cv"'] if self.cross_validated else []
             uncovered += ["`competing_values`"] if self.competing_values else []
+            uncovered += ["`retention`"] if self.retention is not None else []
             for what in uncovered:
                 yield f"The privacy argument for `epsilon` does not cover {what}; remove one."
+        elif self.retention is not None and "overall" not in self.methods:
+            yield '`retention` is a share of the overall effect, so add "overall" to `methods`.'
+        contrasts = [entry for entry in self.entries if entry.is_contrast]
+        if self.retention is not None and not contrasts:
+            yield "`retention` is a share of an effect, so add a contrast to `estimands`."
+        if "shrunk" in self.methods and all(entry.reads("median") for entry in contrasts):
+            yield "The method 'shrunk' needs a contrast among `estimands`, other than of medians."
         if self.penalty is not None and self.cross_validated:
             yield 'Give either `penalty` or tolerance = "cv", not both.'
         if self.borrowing == "curve" and (self.cross_validated or self.penalty is not None):

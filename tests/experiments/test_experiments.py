@@ -75,9 +75,17 @@ def test_coverage_is_measured_for_every_estimand_method_and_shape(tmp_path):
     assert set(table["shape"]) == set(SHAPES)
     assert set(table.estimand) == set(CATALOGUE)
     assert set(table.method) == {*METHODS, "bounded"}
-    assert set(table.kind) == {"interval", "band", "retained", "tipping", "p-value"}
+    assert set(table.kind) == {"interval", "band", "retained", "interaction", "tipping", "p-value"}
     assert table.coverage[table.promised].mean() > 0.9
     assert all(f"\n| {name} |" in (tmp_path / "coverage.md").read_text("utf-8") for name in SHAPES)
+
+
+def test_others_and_shrunk_can_be_measured_on_their_own(tmp_path):
+    quick("regional", tmp_path)
+    columns = set(pd.read_csv(tmp_path / "coverage_regional.csv").dropna().column)
+    assert columns >= {"`others`", "`shrunk`", "Interaction"}
+    table = pd.read_csv(tmp_path / "simulation_shrunk.csv")
+    assert (set(table.method), set(table.time)) == ({"target", "fed", "shrunk"}, {90})
 
 
 def test_the_benchmarks_two_implementations_agree(tmp_path):
@@ -90,6 +98,12 @@ def test_event_days_are_found_in_plain_daily_summaries(tmp_path):
     quick("privacy.event_days", tmp_path)
     table = pd.read_csv(tmp_path / "privacy_event_days.csv").set_index(["times", "design"])
     assert table.loc[("daily", "plain summaries"), ["days_found", "source_named"]].min() > 0.95
+
+
+def test_the_sums_behind_shrunk_give_away_every_one_of_a_few_sources(tmp_path):
+    quick("privacy.shrinkage", tmp_path)
+    table = pd.read_csv(tmp_path / "privacy_shrinkage.csv")
+    assert (table.solved[table.sources <= 4] == 1).all()
 
 
 def test_an_area_dates_a_lone_event_and_its_variance_a_second(tmp_path):

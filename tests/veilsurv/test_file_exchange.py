@@ -7,6 +7,7 @@ import sys
 from datetime import timedelta
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from site_app.custody import vault
@@ -353,9 +354,12 @@ def test_after_a_refusal_the_advice_fits_what_has_left(trial):
 def test_verify_notices_what_was_changed_after_signing(trial):
     for name in "ABC":
         trial.set_policy(name, allow_overall=True)
-    trial.agree(methods=["overall", "ivw"])
+    asked = {"methods": ["overall", "ivw", "others", "shrunk"], "retention": 0.5}
+    trial.agree(**asked)
     trial.rounds(5)
-    assert_same(Result.load(trial.out), fit(FRAME, **KEYS, methods=["overall", "ivw"]))
+    plain = fit(FRAME, **KEYS, **asked)
+    assert_same(Result.load(trial.out), plain)
+    pd.testing.assert_frame_equal(Result.load(trial.out).consistency, plain.consistency, atol=1e-8)
     assert all(name in trial.verify() for name in ("tipping.csv", "consistency.csv"))
     assert "Verified: estimates.csv, weights.csv" in trial.verify()
     assert cli("verify", *(trial.root / "B/results").iterdir(), "--signed-by", "B") == 0
@@ -364,7 +368,9 @@ def test_verify_notices_what_was_changed_after_signing(trial):
     assert result.run.attestation.weights is None  # they are not published
     run, signed = json.loads(files["run.json"]), json.loads(files["run.json"])["attestation"]
     table = result.estimates.assign(upper=result.estimates.upper + 1e-6)
+    judged = result.consistency.assign(method_1="met")
     for name, content, status, message in [
+        ("consistency.csv", storage.to_csv(judged), 1, "consistency.csv is not what follows"),
         ("estimates.csv", storage.to_csv(table), 1, "estimates.csv is not what follows"),
         ("bands.csv", storage.to_csv(result.bands[1:]), 1, "bands.csv is not what follows"),
         ("run.json", {"study": run["study"] | {"level": 0.9}}, 1, "not those that were signed"),

@@ -19,7 +19,8 @@ from study_protocol.plan.catalogue import CATALOGUE
 from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import METHODS
 
-IN_UNITS = ["estimate", "se", "lower", "upper", "region", "overall"]
+IN_UNITS = ["estimate", "se", "lower", "upper", "region", "overall", "others", "tau"]
+IN_UNITS += ["versus_others", "versus_others_lower", "versus_others_upper"]
 LABELS = ["method", "site", "estimand", "time", "arm"]
 every_shape = pytest.mark.parametrize("name", SHAPES)
 UNADJUSTED = [name for name, shape in SHAPES.items() if not (shape.covariates or shape.strata)]

@@ -13,7 +13,7 @@ from site_app.custody.disclosure import (
 from site_app.models.shared import PIECES
 from study_protocol.base.errors import counted
 from study_protocol.inference.briefing import STRETCHES, CovariateCode
-from study_protocol.inference.terms import LOG_HAZARD_RATIOS, term_count
+from study_protocol.inference.terms import BETWEEN_VARIANCES, LOG_HAZARD_RATIOS, term_count
 from study_protocol.plan.layout import Layout
 from study_protocol.plan.score import SCORE
 from study_protocol.plan.study import Study
@@ -40,6 +40,8 @@ WORDS: dict[Estimate | Briefed | Risk, str] = {
     "each of `dropout_hazards`, and the factor at which it tips (with some but fewer than "
     "{study.min_cell} dropouts, only that they are so few)",
     "directions": "which way each effect points",
+    "random_effects": "each contrast at the primary time, weighted by its variance plus each of "
+    f"{len(BETWEEN_VARIANCES)} fixed ones",
     "covariates": "the covariates {covariates}",
     "moments": "the mean and SD of {columns} encoded columns",
     "model": "for each arm{causes} as many Cox coefficients, and a hazard in at most "
@@ -80,6 +82,13 @@ WORDS: dict[Estimate | Briefed | Risk, str] = {
     "people dropped out or had an event. Where a treated arm has not many more dropouts than there "
     "are factors, take it that they show between which events each left. With an area as the "
     "primary result, they also help to date the events.",
+    "others_subset": "The result shows the sources' curves, rows and events together, without the "
+    "target's. If this site is the only source in them, those are its own.",
+    "estimates_solved": "With the method shrunk, take this site's own estimate of each contrast at "
+    "the primary time, and its variance, as known to the coordinator, the target and every source. "
+    "The sums can be solved for them: in tests, for every source among 7 of unequal size, for "
+    "nine in ten among 10, and now and then for one among 50. The sites' sizes often tell whose "
+    "they are. No `min_sources` prevents that.",
     "fold_event_days": 'With tolerance = "cv", the same can be read of each fifth of an arm, which '
     "`min_events` does not count. Take some event days to be public unless each arm has about 50 "
     "events or more.",

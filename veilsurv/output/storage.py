@@ -31,6 +31,7 @@ _ALWAYS_WRITTEN = (
 _DRAFT = ".veilsurv-draft"
 _NEWEST = {"run.json": newest_format(RunRecord)}
 _TEXT_COLUMNS = ("target", "site", "arm")
+_WORD_COLUMNS = ["method", "estimand", "test", "reason", "method_1", "method_2"]  # our own words
 _FORMULA = r"^([=+\-@'])"  # a spreadsheet would run these; the apostrophe is our escape
 
 
@@ -44,7 +45,7 @@ def to_csv(table: pd.DataFrame) -> bytes:
 def from_csv(content: bytes) -> pd.DataFrame:
     """Read a table that `to_csv` wrote."""
     table = pd.read_csv(io.BytesIO(content), dtype=str, keep_default_na=False)
-    for name in table.columns.difference(["method", "estimand", "test", "reason"]):
+    for name in table.columns.difference(_WORD_COLUMNS):
         if name in _TEXT_COLUMNS:
             table[name] = table[name].str.removeprefix("'")
         else:

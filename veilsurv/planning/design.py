@@ -37,6 +37,7 @@ _NOT_SIMULATED = {
     ("methods",): "it compares the target-only, fused and bounded results",
     ("sources", "regions"): "every table [regions.NAME] but the target's is a source",
     ("seed",): "its `seed` goes above [study]",
+    ("retention",): "its `retention` goes above [study]",
 }
 
 

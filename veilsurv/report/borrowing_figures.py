@@ -71,7 +71,7 @@ def weights(result: ResultView) -> Chart:
 
 def precision(result: ResultView) -> Chart:
     """Chart the width of each method's intervals, relative to the target's own."""
-    methods, panels, highest = result.rows.methods, [], 1.0
+    methods, panels, highest = result.rows.with_curves, [], 1.0
     for entry, arm in _borrowers(result):
         own, marks = result.rows.series("target", entry, arm), []
         for method in methods:

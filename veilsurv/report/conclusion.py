@@ -9,6 +9,7 @@ from veilsurv.report import dropout, tipping, words
 from veilsurv.report.confounding import adjusted_difference, balance_is_unknown, objection
 from veilsurv.report.explanations import borrowing_limits, fused_caveat
 from veilsurv.report.not_estimable import cause, hazard_ratio_gaps, median_gaps
+from veilsurv.report.other_regions import regional_paragraphs
 from veilsurv.report.overall import overall_paragraphs
 from veilsurv.report.phrases import for_each_arm, log_rank, stated
 from veilsurv.report.rows import Row, has_efficacy
@@ -207,5 +208,6 @@ def support(result: ResultView) -> dict[str, list[str]]:
         tipping.HEADING: [tipping.tipping_paragraph(result)],
         dropout.HEADING: [dropout.dropout_paragraph(result)],
         words.method_name(result, "overall"): overall_paragraphs(result),
+        **regional_paragraphs(result),
     }
     return {heading: paragraphs for heading, paragraphs in parts.items() if any(paragraphs)}

@@ -88,7 +88,7 @@ def _curve_kinds(result: ResultView) -> list[Curve]:
 
 def curves(result: ResultView) -> Chart:
     """Chart each arm's curves under each method."""
-    kinds, methods = _curve_kinds(result), result.rows.methods
+    kinds, methods = _curve_kinds(result), result.rows.with_curves
     panels = [
         _arm_curves(result, method, kind, words.method_name(result, method))
         for kind in kinds

@@ -67,9 +67,9 @@ def interval_cells(result: ResultView, row: Row | None) -> list[str]:
 
 def borrowed_cells(result: ResultView, row: Row | None) -> list[str]:
     """Return the sources' weight, and the gain in participants."""
-    if row is None or row.method not in ("fed", "bounded") or math.isnan(row.estimate):
+    if row is None or row.method not in ("fed", "bounded", "shrunk") or math.isnan(row.estimate):
         return ["", ""]
-    counted = row.entry.is_contrast and row.entry is not EFFICACY
+    counted = row.entry.is_contrast and row.entry is not EFFICACY and row.method != "shrunk"
     return [words.share_text(row.borrowed), words.people_text(result.worth(row)) if counted else ""]
 
 
@@ -97,7 +97,7 @@ def primary(result: ResultView) -> ReportTable:
             if row.method == conclusion.basis(result, own).method and not objection(result, own):
                 name += " *"
             counts = words.counts_text(result, row.method, row.arm)
-            if row.method == "overall" and result.left_out and not row.entry.is_fused:
+            if row.method in words.TOGETHER and result.left_out and not row.entry.is_fused:
                 counts = ""  # it has more participants than were counted
             cells = *interval_cells(result, row), *borrowed_cells(result, row)
             rows.append([arm_cell(result, row.arm), name, counts, *cells])

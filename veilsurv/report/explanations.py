@@ -224,6 +224,11 @@ def _sums(study: Study, sources: int) -> str:
     sums += " If only one source keeps any weight, the weighted sums are its own values."
     if study.shares_own_estimates:
         sums += " The terms include each source's own estimates."
+    if "shrunk" in study.methods:
+        sums += (
+            " Those behind the shrinkage estimate can be solved for each source's own contrasts "
+            "and their variances, so take these as known."
+        )
     if study.cross_validated:
         sums += " There are sums for each fold and candidate tolerance, which disclose much more."
     return sums

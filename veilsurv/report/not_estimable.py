@@ -23,7 +23,11 @@ def cause(result: ResultView, row: Row) -> str:
         test = found_test(result, "adjusted_log_rank", row.method, row.arm)
         if entry.adjusted and test is not None and test.reason not in ("", "no_information"):
             return why_empty(result, test)
+        if entry.adjusted and row.method == "others" and math.isnan(row.p_value):
+            return f"no other region has enough {events} in both arms to be adjusted"
         return _without_events(result, row, events) or _hazard_cause(result, row, events)
+    if row.method == "others" and not result.counts["others"].regions:
+        return "no other region has enough participants in every arm, followed to the horizon"
     if not entry.scale.logarithmic:
         return "no region followed every arm to the horizon"
     by_then = f"by {words.time_text(study, row.time)}"
@@ -37,7 +41,7 @@ def cause(result: ResultView, row: Row) -> str:
 def _without_events(result: ResultView, row: Row, events: str) -> str:
     """Name the arms without events, if the counts show that there are any."""
     counts = result.counts.get(row.method)
-    partial = row.method == "overall" and result.left_out  # the counts lack some regions
+    partial = row.method in words.TOGETHER and result.left_out  # the counts lack some regions
     if counts is None or partial:
         return ""
     empty = [arm for arm in (row.arm, 0) if not counts.events[arm]]
@@ -52,7 +56,7 @@ def _hazard_cause(result: ResultView, row: Row, events: str) -> str:
     Cox's model learns only from events at which both arms are at risk in the same stratum. With
     none, the log-rank test has no p-value; with all of them in one arm, the ratio diverges.
     """
-    overall, strata = row.method == "overall", result.study.strata
+    overall, strata = row.method in words.TOGETHER, result.study.strata
     groups = ["region"] if overall else []
     groups += [f"stratum of {titles(result.study, strata, ' and ')}"] if strata else []
     group = " and ".join(groups)

@@ -18,15 +18,19 @@ UNDEFINED = "undefined"
 _LARGEST_SHARE = 5  # a share beyond 500% says only that its denominator is small
 
 
-def consistency_of(result: ResultView, row: Row) -> Any:
-    """Return the quantity's row of `consistency`, if at least two regions could be compared."""
+def consistency_row(result: ResultView, row: Row) -> Any:
+    """Return the quantity's row of `consistency`, or None if it has none."""
     if result.consistency.empty:
         return None
     table = of_arm(result.study, result.consistency, row.arm)
-    found = table[
-        (table.estimand == row.entry.name) & (table.time == row.time) & (table.regions > 1)
-    ]
+    found = table[(table.estimand == row.entry.name) & (table.time == row.time)]
     return next(found.itertuples(), None)
+
+
+def consistency_of(result: ResultView, row: Row) -> Any:
+    """Return the quantity's row of `consistency`, if at least two regions could be compared."""
+    found = consistency_row(result, row)
+    return found if found and found.regions > 1 else None
 
 
 def retained_text(found: Any, overall: Row | None, between: str = ", ") -> str:
@@ -34,8 +38,10 @@ def retained_text(found: Any, overall: Row | None, between: str = ", ") -> str:
     if math.isnan(found.retained):
         return words.NOT_ESTIMABLE
     shares = found.retained, found.retained_lower, found.retained_upper
-    if not (overall and overall.position() and all(map(math.isfinite, shares))):
+    if not (overall and overall.position()):
         return UNDEFINED
+    if not all(map(math.isfinite, shares)):
+        return f"{_share(found.retained)} (no limits)"
     share, lower, upper = map(_share, shares)
     return f"{share} ({lower}{between}{upper})"
 

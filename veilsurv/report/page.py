@@ -79,6 +79,7 @@ def report_files(result: ResultView, renderer: Renderer | None) -> dict[str, byt
         "tipping": estimate_tables.tipping(result, 1 if two_arms else 3),
         "dropout": estimate_tables.dropout(result),
         "consistency": estimate_tables.consistency(result, times),
+        "others": regional_tables.against_others(result),
         "contrasts": estimate_tables.comparison(result, times, contrasts=True),
         "bounded": estimate_tables.bounded(result, times),
         "arms": estimate_tables.comparison(result, times, contrasts=False),
@@ -129,6 +130,7 @@ def regions_files(regions: RegionsView, renderer: Renderer | None) -> dict[str, 
         "primary": regional_tables.regional(regions),
         "consistency": estimate_tables.consistency(first, 1, with_target=False),
         "checks": regional_tables.regional_checks(regions),
+        "others": regional_tables.each_against_others(regions),
         "contrasts": regional_tables.regional_contrasts(regions),
     }
     return _files(

@@ -1,4 +1,6 @@
-"""Every region as the target in turn, as tables."""
+"""Tables of the target against the other regions, and of every region as the target in turn."""
+
+import math
 
 from study_protocol.plan.catalogue import CATALOGUE
 from veilsurv.report import words
@@ -15,8 +17,77 @@ from veilsurv.report.estimate_tables import (
     table_of,
 )
 from veilsurv.report.explanations import fused_caveat
+from veilsurv.report.other_regions import EXCHANGEABLE, LITTLE_POWER, tau_text, versus_others
+from veilsurv.report.overall import consistency_row
+from veilsurv.report.rows import EFFICACY, Row
 from veilsurv.report.score_tests import DOUBTFUL, p_cell
-from veilsurv.report.view import RegionsView
+from veilsurv.report.view import RegionsView, ResultView
+
+_AGAINST = [
+    *("Other regions (CI)", "Target v others (CI)", "Interaction p"),
+    *("Shrunk (CI)", "τ", "Method 1", "Method 2"),
+]
+
+
+def _against_cells(result: ResultView, own: Row) -> list[str]:
+    """Return one contrast's cells under `_AGAINST`. What the study does not ask for is empty."""
+    study, found, cells = result.study, consistency_row(result, own), [""] * len(_AGAINST)
+    if "others" in study.methods:
+        gap = versus_others(own, found)
+        cells[0] = interval_cells(result, result.rows.like(own, "others"))[0]
+        if not math.isnan(gap.p_value):
+            cells[1:3] = words.interval_text(gap), words.p_text(gap.p_value)
+    if shrunk := result.rows.like(own, "shrunk"):
+        cells[3:5] = interval_cells(result, shrunk)[0], tau_text(found)
+    if study.retention is not None:
+        cells[5:] = found.method_1, found.method_2
+    return cells
+
+
+def _against_note(result: ResultView, *, with_caveat: bool) -> str:
+    study, notes = result.study, []
+    if "others" in study.methods:
+        notes.append(
+            "“Target v others” is the target's own effect minus the other regions', or for a ratio "
+            f"divided by it, with a {words.percent(study.level)} interval and a test on 1 degree "
+            f"of freedom. {LITTLE_POWER}"
+        )
+    if "shrunk" in study.methods:
+        notes.append(
+            "τ is the estimated standard deviation of the regions' true effects, for a ratio on "
+            "the log scale."
+        )
+        notes += [EXCHANGEABLE] if with_caveat else []
+    if study.retention is not None:
+        notes.append(
+            f"Method 1 asks that the target retain {words.percent(study.retention)} of the overall "
+            "effect, and method 2 that every region point to benefit. Neither is assessable unless "
+            "the interval for all regions shows a benefit."
+        )
+    return " ".join(notes)
+
+
+def against_others(result: ResultView) -> ReportTable:
+    """Tabulate each contrast at the primary time against the other regions, as the study asks."""
+    study, rows = result.study, []
+    time = study.time_of(CATALOGUE["survival_difference"])
+    for own in () if result.consistency.empty else result.rows.shown([time], contrasts=True):
+        if own.entry is not EFFICACY and any(cells := _against_cells(result, own)):
+            rows.append([words.quantity_name(study, own.entry, own.arm), f"{own.time:g}", *cells])
+    note = _against_note(result, with_caveat=False)  # its paragraph has that
+    return table_of("The target against the other regions", ["", "Time", *_AGAINST], rows, note)
+
+
+def each_against_others(regions: RegionsView) -> ReportTable:
+    """Tabulate each target's primary result against the other regions, as the study asks."""
+    first, rows = regions.first, []
+    asked = first.study.primary.is_contrast and not first.consistency.empty
+    for index, any_row in enumerate(first.rows.primary() if asked else ()):
+        for name, result in regions.results.items():
+            if any(cells := _against_cells(result, result.rows.primary()[index])):
+                rows.append([arm_cell(first, any_row.arm), name, *cells])
+    note = _against_note(first, with_caveat=True)
+    return table_of("Each region against the others", ["Arm", "Target", *_AGAINST], rows, note)
 
 
 def regional(regions: RegionsView, *, with_fused: bool = True) -> ReportTable:

@@ -110,6 +110,7 @@ class Rows:
         self._study = study
         self.listed = [self._read(cells) for cells in estimates.itertuples()]
         self.methods = tuple(dict.fromkeys(row.method for row in self.listed))
+        self.with_curves = tuple(method for method in self.methods if method != "shrunk")
         self._series: dict[tuple[str, str, int], dict[float, Row]] = {}
         for row in self.listed:
             self._series.setdefault((row.method, row.entry.name, row.arm), {})[row.time] = row

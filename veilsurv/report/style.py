@@ -20,6 +20,8 @@ METHOD_STYLES: dict[str, dict[str, Any]] = {
     "target": {"color": GREY, "linestyle": "--", "marker": "s"},
     "bounded": {"color": "#56B4E9", "linestyle": (0, (3, 1)), "marker": "p"},
     "overall": {"color": "#000000", "linestyle": "-", "marker": "X"},
+    "others": {"color": "#8C6D31", "linestyle": (0, (6, 1)), "marker": "d"},
+    "shrunk": {"color": "#7B3294", "linestyle": (0, (1, 1)), "marker": "h"},
     "ccod": {"color": "#009E73", "linestyle": "-.", "marker": "^"},
     "pool": {"color": "#E69F00", "linestyle": ":", "marker": "D"},
     "ivw": {"color": "#CC79A7", "linestyle": (0, (5, 1, 1, 1, 1, 1)), "marker": "v"},

@@ -114,7 +114,7 @@ _RESULT = """{% extends "base" %}{% block content %}
 {% endif %}
 
 <h2>Estimates</h2>
-{% for name in ("contrasts", "bounded", "consistency", "arms", "comparators") %}
+{% for name in ("contrasts", "bounded", "consistency", "others", "arms", "comparators") %}
 {{ table(main[name]) }}{% endfor %}
 
 {% if "weights" in images %}<h2>Borrowing</h2>
@@ -175,7 +175,8 @@ _REGIONS = """{% extends "base" %}{% block content %}
 {{ listed("Notes", notes) }}
 {{ listed("Assumptions", assumptions) }}
 <h2>Estimates</h2>
-{{ table(main.consistency) }}{{ table(main.contrasts) }}{{ table(main.checks) }}
+{{ table(main.consistency) }}{{ table(main.others) }}
+{{ table(main.contrasts) }}{{ table(main.checks) }}
 {{ figure("curves", "Each region's own curves" ~ (", with pointwise intervals."
  if study.arm_names | length <= 3 else ".")) }}
 <h2>Each region's report</h2>

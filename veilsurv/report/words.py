@@ -15,12 +15,15 @@ METHOD_NAMES = {
     "target": "Target only",
     "bounded": "Bias-bounded",
     "overall": "All regions",
+    "others": "Other regions",
+    "shrunk": "Shrunk (random effects)",
     "ccod": "CCOD (pooled rows)",
     "pool": "Pooled (pooled rows)",
     "ivw": "Inverse variance",
     "clcox": "Stratified Cox (pooled rows)",
 }
-MAIN_METHODS = ("target", "fed", "bounded", "overall")
+MAIN_METHODS = ("target", "fed", "bounded", "shrunk", "others", "overall")
+TOGETHER = ("overall", "others")  # several regions' own results, taken together
 NOT_ESTIMABLE, NOT_REACHED = "not estimable", "not reached"
 NOT_GIVEN, NO_LIMIT = "not given", "no limit"
 _WITH_COMPETING_EVENTS = {
@@ -200,4 +203,4 @@ def counts_text(result: ResultView, method: str, arm: int) -> str:
     if (counts := result.counts.get(method)) is None:
         return ""
     text = " v ".join(f"{counts.events[a]:,}/{counts.rows[a]:,}" for a in dict.fromkeys((arm, 0)))
-    return f"{text} in the curves" if method == "overall" and result.left_out else text
+    return f"{text} in the curves" if method in TOGETHER and result.left_out else text

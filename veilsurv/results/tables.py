@@ -9,13 +9,15 @@ from scipy.special import chdtrc
 
 from study_protocol.base.records import Array
 from study_protocol.inference.dropout import DropoutResult
+from study_protocol.inference.regional import in_words
 from study_protocol.inference.results import Band, Consistency, Estimates, Tipping
 from study_protocol.inference.score_tests import ScoreTest
+from study_protocol.inference.terms import shrinkable
 from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import METHODS, Study
 
 _ORDER = (*METHODS[:2], "bounded", *METHODS[2:])
-_WITH_HAZARD_RATIOS = ("target", "overall")
+_WITH_HAZARD_RATIOS = ("target", "overall", "others")
 
 
 def _columns(study: Study, values: Mapping[str, Array], rows: Array) -> dict[str, Array]:
@@ -42,8 +44,12 @@ def _stacked(key: str, parts: Mapping[str, Mapping[str, Array]]) -> pd.DataFrame
 def estimates(study: Study, methods: Mapping[str, Estimates]) -> pd.DataFrame:
     """Tabulate each method's estimate of each quantity."""
     fused = Quantities.of(study).is_fused
+
+    def rows(method: str) -> Array:
+        return shrinkable(study) if method == "shrunk" else fused | (method in _WITH_HAZARD_RATIOS)
+
     parts = {
-        name: _columns(study, dict(methods[name]), fused | (name in _WITH_HAZARD_RATIOS))
+        name: _columns(study, dict(methods[name]), rows(name))
         for name in sorted(methods, key=_ORDER.index)
     }
     return _stacked("method", parts)
@@ -85,9 +91,10 @@ def _arm_by_arm(study: Study, by_arm: Sequence[dict[str, Any]], columns: list[st
 def consistency(study: Study, found: Consistency | None) -> pd.DataFrame:
     """Tabulate the target beside all regions, for each contrast."""
     contrasts = Quantities.of(study).is_contrast
-    columns = (
-        dict.fromkeys(Consistency.model_fields, contrasts * 0.0) if found is None else dict(found)
-    )
+    always = (name for name, field in Consistency.model_fields.items() if field.is_required())
+    columns = dict.fromkeys(always, contrasts * 0.0) if found is None else found.columns
+    for name in columns.keys() & {"method_1", "method_2"}:
+        columns[name] = in_words(columns[name])
     return _table(_columns(study, columns, contrasts & (found is not None)))
 
 
