@@ -106,7 +106,8 @@ class Comparison:
 
     def summary(self) -> Array:
         """Return the log hazard ratio and its variance (NaN if not finite), then `log_rank`."""
-        return np.array([self.log_ratio, 1 / self.score(self.log_ratio)[1], *self.log_rank])
+        variance = np.nan if np.isnan(self.log_ratio) else 1 / self.score(self.log_ratio)[1]
+        return np.array([self.log_ratio, variance, *self.log_rank])
 
     def residuals(self, log_ratio: float | None) -> Array:
         """Return each row's part in Cox's score at `log_ratio`, or with None in the log-rank's."""
