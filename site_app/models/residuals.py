@@ -10,7 +10,7 @@ import numpy as np
 from site_app.models.follow_up import FollowUp, just_before
 from study_protocol.base.records import Array
 
-_TINY = 1e-12  # S is floored here; only ratios S(t)/S(u) <= 1 enter U, so U stays bounded
+TINY = 1e-12  # S is floored here; only ratios S(t)/S(u) <= 1 enter U, so U stays bounded
 
 
 def curves_from(causes: Sequence[Array]) -> list[Array]:
@@ -65,8 +65,8 @@ def residuals(causes: Sequence[Array], censoring: Array, follow_up: FollowUp) ->
     """
     shape = len(follow_up.last), follow_up.size
     survival = causes[0] if len(causes) == 1 else causes[0] * causes[1]
-    if survival.min(initial=1) < _TINY:
-        survival = np.maximum(survival, _TINY)
+    if survival.min(initial=1) < TINY:
+        survival = np.maximum(survival, TINY)
     survival = np.broadcast_to(survival, shape)
     steps = _weighted_martingale(survival, censoring, follow_up)
     total, width = _running_sum(steps, follow_up.size), follow_up.width

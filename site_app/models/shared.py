@@ -37,7 +37,7 @@ def fit_arm_model(
     centred, follow_up = centred[follow_up.last >= 0], follow_up.take(follow_up.last >= 0)
     events = np.cumsum(np.bincount(follow_up.last, follow_up.happened, grid.size))
     coefficients = np.zeros(centred.shape[1])
-    if events[-1] >= min_cell:
+    if events[-1] >= min_cell and coefficients.size:
         commonest = [np.unique(column, return_counts=True)[1].max() for column in centred.T]
         safe = len(centred) - np.array(commonest) >= min_cell
         coefficients[safe] = fit_cox(centred[:, safe], follow_up).coefficients

@@ -79,7 +79,7 @@ def test_the_truth_is_the_weibull_distributions(estimand):
         [(arm.sf(10), integrate.quad(arm.sf, 0, 10)[0], arm.median()) for arm in arms]
     )
     each = {"survival": s, "rmst": area, "risk": 1 - s, "median": median, "hazard": [1, 0.7]}
-    name, contrast = estimand.rsplit("_", 1)
+    name, contrast = estimand.removeprefix("adjusted_").rsplit("_", 1)
     control, treated = (each | {"average_hazard": (1 - s) / area})[name]
     assert world.truth == pytest.approx(
         [treated / control if contrast == "ratio" else treated - control]

@@ -96,20 +96,23 @@ class Scenario:
 
     def draw(self, replicate: int) -> list[Cohort]:
         """Draw one trial. Every scenario has the same random numbers, so that they compare well."""
-        design, horizon, cohorts = self.design, self.design.analysis.horizon, []
+        regions = range(len(self.design.names))
+        return [self.draw_region(replicate, index).canonical() for index in regions]
+
+    def draw_region(self, replicate: int, index: int) -> Cohort:
+        """Draw one region of a trial. It depends on no other region's size or hazard ratio."""
+        design, horizon = self.design, self.design.analysis.horizon
+        name, hazards = design.names[index], self._hazards[index]
         shortest, longest = design.follow_up or (horizon, horizon)
-        for index, (name, hazards) in enumerate(zip(design.names, self._hazards, strict=True)):
-            rng = np.random.default_rng([design.seed, replicate, index])
-            arm = np.repeat(np.arange(len(hazards)), design.arm_sizes(name))
-            event = horizon * (rng.exponential(size=len(arm)) / hazards[arm]) ** (1 / design.shape)
-            leaving = max(-np.log1p(-design.regions[name].dropout), 1e-100)
-            censoring = np.minimum(
-                horizon * rng.exponential(size=len(arm)) / leaving,
-                rng.uniform(shortest, longest, len(arm)),
-            )
-            time = np.minimum(event, censoring)
-            cohorts.append(Cohort(name, time, event <= censoring, arm).canonical())
-        return cohorts
+        rng = np.random.default_rng([design.seed, replicate, index])
+        arm = np.repeat(np.arange(len(hazards)), design.arm_sizes(name))
+        event = horizon * (rng.exponential(size=len(arm)) / hazards[arm]) ** (1 / design.shape)
+        leaving = max(-np.log1p(-design.regions[name].dropout), 1e-100)
+        censoring = np.minimum(
+            horizon * rng.exponential(size=len(arm)) / leaving,
+            rng.uniform(shortest, longest, len(arm)),
+        )
+        return Cohort(name, np.minimum(event, censoring), event <= censoring, arm)
 
 
 def scenarios(design: Design) -> list[Scenario]:
