@@ -59,12 +59,14 @@ class SiteAnalyses:
         self._models: dict[str, SiteModels] = {}  # by analysis
         self._alike: dict[tuple[str, str], SiteModels] = {}  # the latest, by rows and settings
 
-    def categories(self, study: Study) -> dict[str, tuple[str, ...]]:
+    def categories(self, study: Study, most: int | None = None) -> dict[str, tuple[str, ...]]:
         """Find, at the target, the categories of each subgroup variable that lists none.
 
-        A category with fewer than `min_cell` people is not even named.
+        A category with fewer than `min_cell` people is not even named. A source, which only
+        shows its own to its steward, asks for `most` of each.
         """
-        return {n: categories_of(self.rows, n, study.min_cell) for n in open_variables(study)}
+        variables = open_variables(study)
+        return {name: categories_of(self.rows, name, study.min_cell)[:most] for name in variables}
 
     def cohort(self, analysis: Analysis) -> Cohort:
         """Return the rows of one analysis."""

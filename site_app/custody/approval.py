@@ -15,6 +15,7 @@ from site_app.reading import SiteMapping
 from study_protocol.base.errors import InputError
 from study_protocol.base.files import move, remove, write_atomically
 from study_protocol.exchange.invitation import Invitation
+from study_protocol.exchange.messages import KeyOffer
 from study_protocol.exchange.refusals import Refused
 from study_protocol.exchange.roster import Agreement, Card
 from study_protocol.exchange.wire import PROTOCOL_VERSION, Binding
@@ -175,8 +176,13 @@ class Approvals:
 
     def replacing(self, run: Binding) -> Approval | None:
         """Return the study's approval, if it is of other rows than this run has used."""
-        approval = self.find(run.study)
-        used = {entry.data for entry in self.ledger.of_run(run.run) if entry.data}
+        approval, approved, used = self.find(run.study), "", set[str]()
+        for entry in self.ledger.entries():
+            if (entry.what, entry.study) == ("approval", run.study):
+                approved = entry.data
+            elif entry.run == run.run.hex() and not entry.code:
+                # A key offer comes from no row, but says that the rows then approved are ready.
+                used |= {entry.data or (approved if entry.what == KeyOffer.kind else "")} - {""}
         return approval if approval and used - {approval.entry.data} else None
 
     def add(

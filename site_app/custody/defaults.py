@@ -1,17 +1,23 @@
 """What the default policy would refuse in a study, as far as that shows without any row."""
 
 from site_app.custody.policy import Policy
-from study_protocol.plan.study import Study
+from site_app.custody.screening import plan_breaches
+from study_protocol.exchange.roster import Agreement
 
 
-def default_refusals(study: Study, sources: int) -> list[str]:
+def default_refusals(agreement: Agreement) -> list[str]:
     """Return a sentence for each rule that a new site's policy.toml would refuse the study by."""
-    roles: dict[str, list[str]] = {}
-    for role, is_target in (("the target", True), ("each source", False)):
-        for breach in Policy().study_breaches(study, sources, is_target=is_target):
-            roles.setdefault(str(breach), []).append(role)
+    refusing: dict[str, list[str]] = {}
+    for site in agreement.sites:
+        for breach in plan_breaches(Policy(), agreement.plan(), site):
+            refusing.setdefault(str(breach), []).append(site)
+    groups = {
+        (agreement.target,): "the target",
+        tuple(agreement.sources): "each source",
+        tuple(agreement.sites): "every site",
+    }
     return [
-        f"With the default policy {own[0] if len(set(own)) == 1 else 'every site'} would refuse: "
+        f"With the default policy {groups.get(tuple(sites), ', '.join(sites))} would refuse: "
         f"{breach}."
-        for breach, own in roles.items()
+        for breach, sites in refusing.items()
     ]

@@ -9,7 +9,7 @@ import numpy as np
 from site_app.cohort import Cohort
 from site_app.estimation.target import shared_encoding
 from site_app.reading import stated_unit
-from study_protocol.exchange.schedule import SOURCE, TARGET, Role, Step, steps_of
+from study_protocol.exchange.schedule import BOTH, SOURCE, TARGET, Role, Step, steps_of
 from study_protocol.inference.briefing import Encoding
 from study_protocol.inference.score_tests import kinds_of
 from study_protocol.plan.study import Study
@@ -50,11 +50,12 @@ class Disclosure:
     roster: int | None = None  # the sources before the coordinator leaves any out
     encoding: Encoding | None = None  # the covariates, as the briefing describes them
     unit: str | None = None  # of time
+    both_roles: bool = False  # whether further analyses give the site the other role too
 
     @property
     def role(self) -> Role:
-        """What the site does in a study of this one analysis."""
-        return TARGET if self.is_target else SOURCE
+        """What the site does in the whole study."""
+        return BOTH if self.both_roles else TARGET if self.is_target else SOURCE
 
     @property
     def steps(self) -> list[Step]:

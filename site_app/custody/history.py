@@ -108,8 +108,10 @@ def newly_allowed(
     if is_same and not any(entry.briefing for entry in standing):
         yield "Nothing more than the approval that stands."
         return
-    if folder.card.name == agreement.target:
+    role = agreement.role(folder.card.name)
+    if role.is_target:
         yield "A summary and a briefing from these rows, which can be compared with earlier ones."
+    if not role.is_source:
         return
     taken = len({entry.briefing for entry in lines if entry.briefing})
     if taken:
@@ -137,7 +139,7 @@ def unnamed_cut(folder: SiteFolder, agreement: Agreement, cohort: Cohort) -> Ite
     ]
     if rows and rows[-1] != cohort.digest():
         follows = "The two results would bear the same name."
-        if folder.card.name == agreement.target:
+        if folder.card.name in agreement.targets:
             follows = (
                 "Its briefing changes with them, and each source that took the earlier one will "
                 "refuse until its steward approves again."

@@ -1,7 +1,7 @@
 """A steward's decisions: reviewing an invitation, approving it, and withdrawing an approval."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from site_app.cohort import Cohort
@@ -12,6 +12,7 @@ from site_app.custody.folder import SiteFolder
 from site_app.custody.state import erase_ended_runs, follow_deadline
 from site_app.custody.subtraction import Exposure, NewSum
 from site_app.custody.tallies import Tally
+from site_app.custody.together import Together
 from site_app.reading import SiteMapping, is_private_source, settle_mapping
 from site_app.review.expectations import Expectations, compare, require_accepted
 from study_protocol.base.errors import DataError, InputError
@@ -19,6 +20,7 @@ from study_protocol.base.labels import label_key
 from study_protocol.exchange.invitation import Invitation
 from study_protocol.exchange.refusals import Refused
 from study_protocol.exchange.roster import Agreement
+from study_protocol.exchange.schedule import BOTH
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class Review:
     tally: Tally
     exposure: Exposure | None
     expectations: Expectations
+    together: Together | None  # if the study has further analyses
 
     def check(self) -> None:
         """Raise `InputError` if the site's policy forbids the study."""
@@ -94,6 +97,10 @@ def review(
         disclosure = Disclosure.of_source(
             agreement.study, len(agreement.sources), folder.policy.min_sources
         )
+    study, together = agreement.study, None
+    if study.has_further:
+        together = Together.of(study, agreement.sites, cohort, folder.policy, disclosure)
+        disclosure = replace(disclosure, both_roles=agreement.role(folder.card.name) == BOTH)
     exposure, obstacles = _subtractions(NewSum(folder, agreement, export, cohort), invitation)
     warnings = (
         *_faults_let_through(folder, agreement, export),
@@ -115,7 +122,8 @@ def review(
         allowed,
         tally,
         exposure,
-        compare(cohort, agreement.study),
+        compare(cohort, study),
+        together,
     )
 
 
@@ -161,7 +169,7 @@ def withdraw(folder: SiteFolder, approval: Approval) -> None:
 
 def _subtractions(new: NewSum, invitation: Invitation) -> tuple[Exposure | None, list[str]]:
     """Return what the steward may accept of two sums that subtract, or else why that cannot be."""
-    if new.folder.card.name not in new.agreement.sources or new.agreement.study.private:
+    if new.folder.card.name not in new.agreement.contributors or new.agreement.study.private:
         return None, []
     if exposure := new.exposure(invitation):
         return exposure, []

@@ -11,6 +11,7 @@ import numpy as np
 from site_app.analyses import SiteAnalyses
 from site_app.custody.overlap import Overlap
 from site_app.custody.policy import Policy
+from study_protocol.base.errors import counted
 from study_protocol.base.limits import MIN_ARM
 from study_protocol.base.records import Array
 from study_protocol.exchange.refusals import Refused
@@ -35,7 +36,7 @@ def plan_breaches(policy: Policy, plan: AnalysisPlan, site: str) -> Iterator[Ref
     if not is_noisy:
         yield from (b for b in _times_together(policy, ours) if b.code not in said)
     if not plan.study.private and "min_sources" not in said:
-        yield from _sources_together(policy, plan)
+        yield from _sources_together(policy, plan, site)
 
 
 def _times_together(policy: Policy, analyses: Sequence[Analysis]) -> Iterator[Refused]:
@@ -59,9 +60,17 @@ def _times_together(policy: Policy, analyses: Sequence[Analysis]) -> Iterator[Re
             )
 
 
-def _sources_together(policy: Policy, plan: AnalysisPlan) -> Iterator[Refused]:
-    """Refuse analyses among different sets of sites whose sums subtract to a few of them."""
+def _sources_together(policy: Policy, plan: AnalysisPlan, site: str) -> Iterator[Refused]:
+    """Refuse analyses from which the sum over only a few sources would follow."""
     everyone = plan.analyses[MAIN].sites
+    hidden = set(everyone) - {analysis.target for analysis in plan.running.values()}
+    if site in hidden and len(hidden) < policy.min_sources:
+        yield Refused(
+            "min_sources",
+            f"min_sources is {policy.min_sources}; the targets' own values are public, so the sums "
+            f"would hide this site among only {counted(len(hidden), 'source')}",
+        )
+        return
     groups = [np.array([*map(everyone.index, a.sites)]) for a in plan.running.values()]
     if Overlap(groups).isolates([0], range(1, len(groups)), policy.min_sources):
         yield Refused(

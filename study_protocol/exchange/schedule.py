@@ -15,7 +15,9 @@ class Role:
     is_source: bool
 
 
-TARGET, SOURCE = Role(is_target=True, is_source=False), Role(is_target=False, is_source=True)
+TARGET = Role(is_target=True, is_source=False)
+SOURCE = Role(is_target=False, is_source=True)
+BOTH = Role(is_target=True, is_source=True)
 
 
 @dataclass(frozen=True, kw_only=True)

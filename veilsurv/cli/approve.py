@@ -21,6 +21,7 @@ from veilsurv.cli.consent import ask_for_consent, consent_outcome, exposure_sent
 from veilsurv.cli.coordinator import roster_text
 from veilsurv.cli.disclosure import sentences
 from veilsurv.cli.expectations import accepted_codes, comparison
+from veilsurv.cli.together import together_text
 from veilsurv.report.text import bullets
 
 _SUBTRACTING = "The sources have changed, and two results would subtract:"
@@ -42,6 +43,7 @@ def approve(options: Namespace) -> None:
         describe(found.cohort, agreement.study),
         comparison(found.expectations, options.accept),
         _section("What would leave this site:", sentences(found.disclosure)),
+        together_text(found.together) if found.together else "",
         _section("Warnings:", found.warnings),
         _section(_SUBTRACTING, exposure_sentences(found.exposure) if found.exposure else ()),
     ]

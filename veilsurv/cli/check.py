@@ -23,6 +23,7 @@ from study_protocol.base.labels import label_key
 from study_protocol.plan.study import Study
 from veilsurv.cli.disclosure import sentences
 from veilsurv.cli.expectations import comparison
+from veilsurv.cli.together import together_text
 from veilsurv.local.checking import Checked, check_at_site, check_files, load_study
 from veilsurv.local.federation import Federation
 from veilsurv.report.text import bullets, columns
@@ -112,6 +113,7 @@ def _show(found: Checked, accepted: Sequence[str]) -> None:
         parts.append("\n".join([title, *bullets(found.reading)]))
     for role, disclosure in found.leaving.items():
         parts.append("\n".join([f"What would leave {role}:", *bullets(sentences(disclosure))]))
+    parts += map(together_text, found.together)
     if found.warnings:
         parts.append("\n".join(["Warnings:", *bullets(found.warnings)]))
     with suppress(BrokenPipeError):  # as with `| head`, which must not hide a failure

@@ -9,6 +9,7 @@ from study_protocol.base.errors import StudyError
 from study_protocol.exchange.deadline import readable
 from study_protocol.exchange.invitation import Invitation
 from study_protocol.exchange.roster import fingerprint
+from study_protocol.exchange.schedule import BOTH, SOURCE, TARGET
 from study_protocol.plan.study import Study
 from veilsurv.cli import say
 from veilsurv.deploy.certificates import authority_fingerprint
@@ -16,12 +17,14 @@ from veilsurv.deploy.coordinator_folder import initialise
 from veilsurv.deploy.endpoint import Endpoint
 from veilsurv.report.text import bullets, columns
 
+_ROLES = {TARGET: "target", SOURCE: "source", BOTH: "target and source"}
+
 
 def roster_text(invitation: Invitation) -> str:
     """List the fingerprints that sites confirm with each other."""
     agreement = invitation.agreement()
     rows = [
-        [name, "target" if name == agreement.target else "source", fingerprint(card.digest)]
+        [name, _ROLES[agreement.role(name)], fingerprint(card.digest)]
         for name, card in agreement.cards.items()
     ]
     if endpoint := Endpoint.of(invitation):
@@ -62,7 +65,7 @@ def init(options: Namespace) -> None:
         tls_files=options.tls,
     )
     print(roster_text(invitation))
-    refusals = default_refusals(study, len(invitation.agreement().sources))
+    refusals = default_refusals(invitation.agreement())
     if warnings := bullets([*refusals, *unread_variables(study)]):
         print("\n".join(["\nBefore you send it:", *warnings]))
     print(f"\nSend {options.folder / 'invitation.toml'} to every site. Once they have approved it:")

@@ -115,6 +115,12 @@ WORDS: dict[Estimate | Briefed | Risk, str] = {
 
 def sentences(leaving: Disclosure) -> Iterator[str]:
     """Say which statistics leave, what could be learned from them, and in which messages."""
+    yield from statistics(leaving)
+    yield from _messages(leaving)
+
+
+def statistics(leaving: Disclosure) -> Iterator[str]:
+    """Say which statistics leave for one analysis, and what could be learned from them."""
     study, encoding, layout = leaving.study, leaving.encoding, Layout.of(leaving.study)
     curves = (
         f"{'survival and incidence' if study.competing_values else 'survival'} in "
@@ -132,11 +138,12 @@ def sentences(leaving: Disclosure) -> Iterator[str]:
     def listed(items: Iterable[Estimate | Briefed | Risk]) -> str:
         return "; ".join(WORDS[item].format(**details) for item in items)
 
-    if leaving.is_target:
+    if leaving.readable:
         folds = " All of that again with each of 5 folds left out." if study.cross_validated else ""
         yield f"To the coordinator and every source, readable: {listed(leaving.readable)}.{folds}"
+    if leaving.briefed:
         yield f"To each source, sealed from the coordinator: {listed(leaving.briefed)}."
-    else:
+    if not leaving.is_target:
         yield (
             f"Into the sum over the sources: {term_count(study):,} numbers, encrypted and masked, "
             f"that say how far this site is from the target in {curves}, and how precisely."
@@ -154,7 +161,6 @@ def sentences(leaving: Disclosure) -> Iterator[str]:
             f"{leaving.sources}, without asking you again. Raise `min_sources` to prevent that."
         )
     yield from (listed([risk]) for risk in leaving.risks)
-    yield from _messages(leaving)
 
 
 def _covariate(code: CovariateCode, study: Study) -> str:
@@ -165,7 +171,7 @@ def _covariate(code: CovariateCode, study: Study) -> str:
 
 
 def _messages(leaving: Disclosure) -> Iterator[str]:
-    study, is_target = leaving.study, leaving.is_target
+    study, is_source = leaving.study, leaving.role.is_source
     each = "; then ".join(step.leaving(study, leaving.role) for step in leaving.steps)
     yield f"The messages, in order: {each}."
     yield (
@@ -177,12 +183,12 @@ def _messages(leaving: Disclosure) -> Iterator[str]:
         "The coordinator may leave sources out of a run, as long as this site's policy holds for "
         "the rest (min_sources)."
     )
-    if not is_target and study.private:
+    if is_source and study.private:
         yield (
             "The noisy release is kept in this site's folder. A rerun with the same rows and "
             "briefing repeats it, among any of these sources, and spends nothing more."
         )
-    elif not is_target:
+    elif is_source:
         yield (
             "Once its terms have left, this site adds these people to no sum without noise among "
             "another set of sources, in any study in which it recognises them, because two sums "

@@ -1,6 +1,6 @@
 """Checking exports against a study or an invitation. It changes nothing and sends nothing."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,6 +10,7 @@ from site_app.custody.disclosure import Disclosure
 from site_app.custody.folder import SiteFolder
 from site_app.custody.policy import Policy
 from site_app.custody.review import require_card
+from site_app.custody.together import Together
 from site_app.reading import (
     EVERY_SITE,
     SiteMapping,
@@ -54,6 +55,7 @@ class Checked:
     warnings: tuple[str, ...]
     reading: tuple[str, ...] = ()
     refusals: tuple[str, ...] = ()
+    together: tuple[Together, ...] = ()  # the first site's further analyses, if the sites are known
 
     @property
     def mismatches(self) -> list[Mismatch]:
@@ -86,7 +88,8 @@ def check_files(federation: Federation, invitation: Invitation | None = None) ->
         warnings += [
             f"{name!r} would be skipped: {own.cause}" for name, own in federation.unfit().items()
         ]
-        return _checked(study, cohorts, len(cohorts) - 1, Policy(), warnings)
+        found = _checked(study, cohorts, len(cohorts) - 1, Policy(), warnings)
+        return _with_further(found, [cohort.name for cohort in cohorts], Policy())
     name, path = alone
     if agreement and label_key(name) not in map(label_key, agreement.sites):
         raise InputError(
@@ -162,7 +165,17 @@ def _check_site(
     if _is_target(study, cohort):
         check_rows([cohort], study)
     found = _checked(study, [cohort], _sources(study, agreement), policy, [])
-    return replace(found, reading=tuple(describe_mapping(settled)) if private else ())
+    found = replace(found, reading=tuple(describe_mapping(settled)) if private else ())
+    named = (study.target, *study.sources) if study.sources else ()
+    return _with_further(found, agreement.sites if agreement else named, policy)
+
+
+def _with_further(found: Checked, sites: Sequence[str], policy: Policy) -> Checked:
+    """Add the first site's part in the study's further analyses, if it is one of the `sites`."""
+    study, cohort, main = found.study, found.cohorts[0], next(iter(found.leaving.values()))
+    if not (study.has_further and cohort.name in sites):
+        return found
+    return replace(found, together=(Together.of(study, sites, cohort, policy, main),))
 
 
 def _checked(
