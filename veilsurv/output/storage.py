@@ -30,7 +30,7 @@ _ALWAYS_WRITTEN = (
 )
 _DRAFT = ".veilsurv-draft"
 _NEWEST = {"run.json": newest_format(RunRecord)}
-_TEXT_COLUMNS = ("target", "site", "arm")
+_TEXT_COLUMNS = ("target", "site", "variable", "level", "arm")
 _WORD_COLUMNS = ["method", "estimand", "test", "reason", "method_1", "method_2"]  # our own words
 _FORMULA = r"^([=+\-@'])"  # a spreadsheet would run these; the apostrophe is our escape
 

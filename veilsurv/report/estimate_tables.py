@@ -96,9 +96,7 @@ def primary(result: ResultView) -> ReportTable:
             name = words.method_name(result, row.method)
             if row.method == conclusion.basis(result, own).method and not objection(result, own):
                 name += " *"
-            counts = words.counts_text(result, row.method, row.arm)
-            if row.method in words.TOGETHER and result.left_out and not row.entry.is_fused:
-                counts = ""  # it has more participants than were counted
+            counts = words.counts_text(result, row.method, row.arm, row.entry)
             cells = *interval_cells(result, row), *borrowed_cells(result, row)
             rows.append([arm_cell(result, row.arm), name, counts, *cells])
     estimate = interval_header(result, "Estimate", contrast=study.primary.is_contrast)

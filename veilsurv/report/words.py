@@ -198,9 +198,16 @@ def shown_times(study: Study, most: int) -> list[float]:
     return sorted({*study.times[::-step], *(time for time in primary if time)})
 
 
-def counts_text(result: ResultView, method: str, arm: int) -> str:
-    """Format events and participants in `arm` and then the control, as in "69/471 v 103/469"."""
+def counts_text(result: ResultView, method: str, arm: int, entry: Estimand | None = None) -> str:
+    """Format events and participants in `arm` and then the control, as in "69/471 v 103/469".
+
+    Several regions' counts are of those in the curves, so an `entry` that is a hazard ratio may
+    have more.
+    """
     if (counts := result.counts.get(method)) is None:
-        return ""
+        borrows = method in ("fed", "bounded", "shrunk") and "target" in result.counts
+        return "the target's, and borrowed" if borrows else ""
     text = " v ".join(f"{counts.events[a]:,}/{counts.rows[a]:,}" for a in dict.fromkeys((arm, 0)))
-    return f"{text} in the curves" if method in TOGETHER and result.left_out else text
+    if method not in TOGETHER or not result.left_out:
+        return text
+    return f"{text} in the curves" if entry is None or entry.is_fused else f"at least {text}"

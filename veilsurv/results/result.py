@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+import pandas as pd
+
 from site_app.review.diagnostics import SiteDiagnostics
 from study_protocol.base.files import newest_format
 from study_protocol.base.records import Array
@@ -148,6 +150,18 @@ class Result(ResultView):
         analyses = {name: own.annotated(**shared) for name, own in self.analyses.items()}
         return replace(self, run=self.run.model_copy(update=changes), analyses=analyses)
 
+    @property
+    def subgroups(self) -> pd.DataFrame:
+        """The primary result in each of the study's `subgroups`, with tests of interaction.
+
+        Its columns are variable, level, method, rows, events, estimate, lower, upper and
+        p_interaction. A skipped level's numbers are empty. The methods that borrow have the
+        target's counts and test.
+        """
+        from veilsurv.report.subgroups import table
+
+        return table(self)
+
     def summary(self) -> str:
         """Return the conclusion in words, and the main tables."""
         from veilsurv.report.text import summary
@@ -174,6 +188,7 @@ class Result(ResultView):
         """Return the files that `load` reads, by name."""
         sites = [found.model_dump(mode="json") for found in self.diagnostics.values()]
         present = [name for name in _TABLES if name in _TABLES[:3] or len(getattr(self, name))]
+        present += ["subgroups"] if self.study.subgroups else []
         further = {
             f"{folder}/{file}": content
             for name, folder in self.folders.items()
