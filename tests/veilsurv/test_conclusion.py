@@ -119,7 +119,7 @@ def test_the_overall_effect_and_consistency_are_reported_for_one_target_and_for_
     events = frame.assign(event=frame.event * (frame.time <= 60)).groupby("arm").event
     counts = " v ".join(f"{events.sum()[arm]:,}/{events.size()[arm]:,}" for arm in (1, 0))
     for chart in (forests.forest(result), forests.regional_forests(regions)["forest"]):
-        assert (chart.rows[-1], chart.column[-1]) == ("All regions", counts)
+        assert (chart.rows[-1], chart.columns[0][-1]) == ("All regions", counts)
 
 
 def test_six_arms_with_competing_events_are_named_and_counted():

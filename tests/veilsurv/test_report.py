@@ -51,7 +51,7 @@ def test_names_with_markup_stay_text_in_the_page_and_its_figures(saved):
     assert all(name in page.text for name in (*NAMES.values(), COLUMN))
     assert not {"script", "b", "link", "a"} & {tag for tag, _ in page.tags}
     images = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
-    assert len(images) == len(saved[0].figures) == 11
+    assert len(images) == len(saved[0].figures) == 12
     labels = ""
     for source in images:
         drawing = ElementTree.fromstring(

@@ -1,6 +1,6 @@
 """A figure as plain data, which another process can paint without loading the analysis."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -45,8 +45,11 @@ class Panel:
 
 @dataclass(frozen=True)
 class Chart:
-    """Panels in a grid. `rows` names the positions y = 0, -1, … on the left, and `column` is a
-    heading and then a text for each of them on the right. `height` is a panel's, in inches."""
+    """Panels in a grid. `height` is a panel's, in inches.
+
+    `rows` names the positions y = 0, -1, … on the left, and those in `bold` stand out. Each of
+    `columns` is a heading and then a text for each row, on the right.
+    """
 
     panels: Sequence[Panel]
     legend: Mapping[str, Look] = field(default_factory=dict)
@@ -54,4 +57,5 @@ class Chart:
     height: float = 2.4
     share_y: bool = False
     rows: Sequence[str] = ()
-    column: Sequence[str] = ()
+    columns: Sequence[Sequence[str]] = ()
+    bold: Collection[int] = ()

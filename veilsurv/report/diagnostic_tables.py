@@ -41,14 +41,16 @@ def participants(result: ResultView) -> ReportTable:
                 _with_share(arm.competing, arm.rows) if study.competing_values else "",
             )
             name = words.arm_name(study, index)
-            rows.append([site.site, name, *counts, *(follow_up if arm.rows else ["", ""])])
+            rows.append([site.site, name, *counts, *(follow_up if arm.rows else ["none"] * 2)])
+    unknown = "not shared" if sites else ""  # follow-up is known only beside a site's rows
     for method, own in result.counts.items():
         name = result.run.sites[0] if method == "target" else words.method_name(result, method)
         if method == "overall" and result.left_out:
             name = f"The {own.regions} regions in the overall curves"
         if method == "overall" or name not in result.diagnostics:
             for index, (size, events) in enumerate(zip(own.rows, own.events, strict=True)):
-                cells = f"{size:,}", _with_share(events, size), "", "", ""
+                competing = _competing(result, method, index, size)
+                cells = f"{size:,}", _with_share(events, size), competing, unknown, unknown
                 rows.append([name, words.arm_name(study, index), *cells])
     # A result without steps was saved when the median of the observed times was stored.
     observed = any(arm.steps is None for site in sites for arm in site.arms)
@@ -58,6 +60,16 @@ def participants(result: ResultView) -> ReportTable:
         note += " Median follow-up is by reverse Kaplan-Meier."
     header = ["Site", "Arm", "Participants", "Events", "Competing events", median_name, "Longest"]
     return table_of("Participants", header, rows, note)
+
+
+def _competing(result: ResultView, method: str, arm: int, size: int) -> str:
+    """Count the competing events behind a row of shared counts, if those sites' rows were here."""
+    if not (result.study.competing_values and result.diagnostics):
+        return ""
+    arms = [site.arms[arm] for site in result.diagnostics.values()]
+    if method != "overall" or sum(own.rows for own in arms) != size:
+        return "not shared"
+    return _with_share(sum(own.competing for own in arms), size)
 
 
 def _with_share(count: int, rows: int) -> str:

@@ -1,109 +1,230 @@
-"""The main tables as a Word document."""
+"""The report as a Word document, made from the page so that the two always agree.
+
+It takes the page's headings, paragraphs, lists, tables and figures in order, and leaves out
+whatever has the class "page-only". Tables and figures get numbers.
+"""
 
 import io
 import re
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
 from datetime import UTC, datetime
-from itertools import pairwise
+from html import escape
+from html.parser import HTMLParser
 from typing import Any
+from xml.etree.ElementTree import Element, TreeBuilder
 
 import docx
 from docx.enum.section import WD_ORIENT
 from docx.enum.style import WD_STYLE_TYPE
-from docx.oxml import OxmlElement, parse_xml
-from docx.oxml.ns import nsdecls, qn
+from docx.oxml import parse_xml
+from docx.oxml.ns import nsdecls
 from docx.shared import Mm, Pt, RGBColor
 
-from veilsurv.report.estimate_tables import ReportTable
+from veilsurv.report.renderer import Images
 
-_TEXT_WIDTH = 257  # mm, on A4 turned sideways
-_WHOLE_ROWS = 16  # a table this short stays on one page
+_TEXT_WIDTH, _FIGURE_HEIGHT = Mm(257), Mm(148)  # on A4 turned sideways, with room for a caption
+_WHOLE_ROWS = 14  # a table or a group of rows this short stays on one page
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-
-
-def _clean(text: str) -> str:
-    return _NOT_IN_XML.sub("\ufffd", text)
+_WITHOUT_END = ("meta", "img", "br", "hr")
+_STYLES = {"h2": "Heading1", "h3": "Heading2", "li": "ListBullet", "p": "Normal"}
+_W = nsdecls("w")
 
 
 def document(
-    title: str,
-    stamp: str,
-    question: Mapping[str, str],
-    paragraphs: Iterable[str],
-    tables: Iterable[ReportTable],
-    lists: Mapping[str, list[str]],
+    page: str, title: str, stamp: str, painted: Callable[[], Mapping[str, Images]]
 ) -> bytes:
-    """Write the main tables as a Word document.
+    """Turn the HTML `page` into a Word document, with `stamp` at the foot of every page.
 
-    `stamp` goes at the foot of every page, and `lists` by their headings at the end.
+    `painted` waits for the figures, and so is called only once the text is written.
     """
     file = docx.Document()
     properties, now = file.core_properties, datetime.now(UTC)
     properties.title, properties.author, properties.comments = _clean(title)[:255], "veilsurv", ""
     properties.created = properties.modified = now
     _set_up(file, stamp)
-    file.add_heading(_clean(title), 1)
-    _write(file.add_paragraph(), "The estimand, as in ICH E9(R1)", "Heading2")
-    for name, text in question.items():
-        line = file.add_paragraph()
-        line.add_run(f"{name}: ").bold = True
-        line.add_run(_clean(text))
-    _write(file.add_paragraph(), "Primary result", "Heading2")
-    for text in filter(None, paragraphs):
-        file.add_paragraph(_clean(text))
-    for number, table in enumerate((table for table in tables if table.rows), 1):
-        _write(file.add_paragraph(), f"Table {number}. {table.title}", "Heading2")
-        _add_table(file, table.rows)
-        _write(file.add_paragraph(), table.note, "TableNote")
-    for heading, items in lists.items():
-        if items:
-            _write(file.add_paragraph(), heading, "Heading2")
-        for text in items:
-            _write(file.add_paragraph(), text, "ListBullet")
+    writer = _Writer(file)
+    writer.add(_paragraph("Title", _run(title)))
+    writer.write(_Parser.parsed(page[page.index("<body>") :]))
+    images = painted()
+    for name, (paragraph, description) in writer.places.items():
+        picture = paragraph.add_run().add_picture(io.BytesIO(images[name]["png"]))
+        scale = min(1, _TEXT_WIDTH / picture.width, _FIGURE_HEIGHT / picture.height)
+        picture.width, picture.height = round(scale * picture.width), round(scale * picture.height)
+        picture._inline.docPr.set("descr", _clean(description))
     file.save(buffer := io.BytesIO())
     return buffer.getvalue()
+
+
+class _Parser(HTMLParser):
+    """Reads our own pages, in which every element is closed, into a tree."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._tree = TreeBuilder()
+
+    @classmethod
+    def parsed(cls, html: str) -> Element:
+        parser = cls()
+        parser.feed(html)
+        return parser._tree.close()
+
+    def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
+        self._tree.start(tag, {name: value or "" for name, value in attrs})
+        if tag in _WITHOUT_END:
+            self._tree.end(tag)
+
+    def handle_endtag(self, tag: str) -> None:
+        if tag != "html":
+            self._tree.end(tag)
+
+    def handle_data(self, data: str) -> None:
+        self._tree.data(data)
+
+
+class _Writer:
+    """Adds the page's elements to a document. `places` has each figure's paragraph and title."""
+
+    def __init__(self, file: Any) -> None:
+        self._file, self._numbers = file, Counter[str]()
+        self.places: dict[str, tuple[Any, str]] = {}
+
+    def add(self, xml: str) -> None:
+        self._file.element.body[-1].addprevious(parse_xml(xml))  # the last is the page's set-up
+
+    def write(self, element: Element) -> None:
+        tag, classes = element.tag, element.get("class", "").split()
+        if "page-only" in classes:
+            return
+        if "table-title" in classes:
+            self.add(self._caption("Table", _text(element)))
+        elif tag in _STYLES:
+            style = "TableNote" if "small" in classes else _STYLES[tag]
+            self.add(_paragraph(style, *_runs(element)))
+        elif tag == "dl":
+            for name, text in zip(element[::2], element[1::2], strict=True):
+                self.add(
+                    _paragraph("Normal", _run(f"{_text(name)}: ", bold=True), _run(_text(text)))
+                )
+        elif tag == "table":
+            self.add(_table(element))
+        elif tag == "figure":
+            self._figure(element)
+        else:
+            for child in element:
+                self.write(child)
+
+    def _caption(self, kind: str, title: str) -> str:
+        self._numbers[kind] += 1
+        number = _field(rf"SEQ {kind} \* ARABIC", self._numbers[kind])
+        return _paragraph("Caption", _run(f"{kind} "), number, _run(f". {title}"))
+
+    def _figure(self, figure: Element) -> None:
+        image, caption = figure
+        title = image.attrib["alt"]
+        self.add(self._caption("Figure", title))
+        paragraph = self._file.add_paragraph()
+        paragraph._p.style = "TableTextKept"
+        self.places[figure.attrib["data-name"]] = paragraph, title
+        self.add(_paragraph("TableNote", *_runs(caption)))
 
 
 def _set_up(file: Any, stamp: str) -> None:
     section, styles = file.sections[0], file.styles
     section.orientation = WD_ORIENT.LANDSCAPE
     section.page_width, section.page_height = Mm(297), Mm(210)
-    section.left_margin = section.right_margin = section.top_margin = Mm(20)
+    section.left_margin = section.right_margin = Mm(20)
+    section.top_margin = section.bottom_margin = Mm(18)
+    section.footer_distance = Mm(9)
     styles["Normal"].font.name, styles["Normal"].font.size = "Calibri", Pt(10.5)
     styles["Normal"].paragraph_format.space_after = Pt(5)
-    for name in ("Heading 1", "Heading 2"):
-        styles[name].font.color.rgb = RGBColor(0, 0, 0)
+    for name, size in {"Title": 18, "Heading 1": 14, "Heading 2": 11.5, "Caption": 10}.items():
+        own = styles[name]
+        own.font.color.rgb, own.font.size = RGBColor(0, 0, 0), Pt(size)
+        own.paragraph_format.space_before, own.paragraph_format.space_after = Pt(10), Pt(4)
+        own.paragraph_format.keep_with_next = True
     for name in ("Table Text", "Table Text Kept", "Table Head", "Table Note"):
         own = styles.add_style(name, WD_STYLE_TYPE.PARAGRAPH)
         own.base_style, own.font.size, own.font.bold = styles["Normal"], Pt(9), "Head" in name
-        own.paragraph_format.space_before = own.paragraph_format.space_after = Pt(1.5)
+        own.paragraph_format.space_before = Pt(1.5)
+        own.paragraph_format.space_after = Pt(8 if "Note" in name else 1.5)
+        own.paragraph_format.line_spacing, own.paragraph_format.keep_together = 1, True
         own.paragraph_format.keep_with_next = name in ("Table Text Kept", "Table Head")
-    footer = section.footer.paragraphs[0]
-    for text, field in ((f"{_clean(stamp)} · Page ", "PAGE"), (" of ", "NUMPAGES")):
-        footer.add_run(text)
-        number = f'<w:fldSimple {nsdecls("w")} w:instr="{field}"><w:r><w:t>1</w:t></w:r>'
-        footer._p.append(parse_xml(f"{number}</w:fldSimple>"))
+    parts = _run(f"{stamp} · Page "), _field("PAGE", 1), _run(" of "), _field("NUMPAGES", 1)
+    footer = section.footer.paragraphs[0]._p
+    footer.getparent().replace(footer, parse_xml(_paragraph("TableText", *parts)))
 
 
-def _write(paragraph: Any, text: str, style_id: str) -> None:
-    paragraph._p.style = style_id  # by its name, python-docx searches all styles for each cell
-    paragraph.add_run(_clean(text))
+# What follows writes Word's XML itself, since python-docx takes a millisecond for each cell.
 
 
-def _add_table(file: Any, rows: list[list[str]]) -> None:
-    table = file.add_table(len(rows), len(rows[0]))
-    table._tbl.tblPr.style, table.autofit = "TableGrid", False
-    letters = [min(max(map(len, column)), 40) + 4 for column in zip(*rows, strict=True)]
-    widths = [Mm(_TEXT_WIDTH * own / sum(letters)) for own in letters]
-    for column, width in zip(table.columns, widths, strict=True):
-        column.width = width
-    # A page may end only between groups, and not after the first row or before the last.
-    joined = [above[0] == below[0] for above, below in pairwise(rows)]
-    for index, (row, texts) in enumerate(zip(table.rows, rows, strict=True)):
-        flags = ["w:cantSplit"] if index else ["w:cantSplit", "w:tblHeader"]
-        row._tr.get_or_add_trPr().extend(OxmlElement(flag, {qn("w:val"): "true"}) for flag in flags)
-        kept = len(rows) <= _WHOLE_ROWS or index == 1 or index >= len(rows) - 2 or joined[index]
-        style_id = "TableHead" if index == 0 else "TableTextKept" if kept else "TableText"
-        for cell, text, width in zip(row.cells, texts, widths, strict=True):
-            cell.width = width
-            _write(cell.paragraphs[0], text, style_id)
+def _clean(text: str) -> str:
+    return _NOT_IN_XML.sub("\ufffd", text)
+
+
+def _spaced(text: str) -> str:
+    """Collapse white space as a browser does."""
+    return re.sub("[ \t\r\n]+", " ", text)
+
+
+def _text(element: Element) -> str:
+    return _spaced("".join(element.itertext())).strip(" ")
+
+
+def _run(text: str, *, bold: bool = False) -> str:
+    look = "<w:rPr><w:b/></w:rPr>" * bold
+    return f'<w:r>{look}<w:t xml:space="preserve">{escape(_clean(text))}</w:t></w:r>'
+
+
+def _runs(element: Element) -> Iterator[str]:
+    yield _run(_spaced(element.text or "").lstrip(" "))
+    for child in element:
+        yield _run(_text(child), bold=child.tag == "strong")
+        yield _run(_spaced(child.tail or ""))
+
+
+def _field(instruction: str, value: int) -> str:
+    return f'<w:fldSimple w:instr="{instruction}">{_run(str(value))}</w:fldSimple>'
+
+
+def _paragraph(style: str, *runs: str) -> str:
+    return f'<w:p {_W}><w:pPr><w:pStyle w:val="{style}"/></w:pPr>{"".join(runs)}</w:p>'
+
+
+def _table(table: Element) -> str:
+    """Write a table whose header repeats on each page. A group's rows share their first cell."""
+    groups = [[[*map(_text, row)] for row in part] for part in table]
+    count, across = sum(map(len, groups)), len(groups[0][0])
+    widths = _widths([[""] * (across - len(row)) + row for group in groups for row in group])
+    rows: list[str] = []
+    for group in groups:
+        for at, texts in enumerate(group, 1):
+            # A page may end only between groups, and not after the first row or before the last.
+            kept = count <= _WHOLE_ROWS or len(rows) == 1 or len(rows) >= count - 2
+            kept |= at < len(group) <= _WHOLE_ROWS
+            style = "TableHead" if not rows else "TableTextKept" if kept else "TableText"
+            merged = '<w:vMerge w:val="restart"/>' if len(group) > 1 else ""
+            if len(texts) < across:
+                texts, merged = ["", *texts], "<w:vMerge/>"
+            cells = "".join(
+                f'<w:tc><w:tcPr><w:tcW w:w="{width}" w:type="dxa"/>{"" if column else merged}'
+                f"</w:tcPr>{_paragraph(style, _run(text))}</w:tc>"
+                for column, (text, width) in enumerate(zip(texts, widths, strict=True))
+            )
+            flags = "<w:cantSplit/>" if rows else "<w:cantSplit/><w:tblHeader/>"
+            rows.append(f"<w:tr><w:trPr>{flags}</w:trPr>{cells}</w:tr>")
+    grid = "".join(f'<w:gridCol w:w="{width}"/>' for width in widths)
+    look = f'<w:tblStyle w:val="TableGrid"/><w:tblW w:w="{sum(widths)}" w:type="dxa"/>'
+    return (
+        f'<w:tbl {_W}><w:tblPr>{look}<w:tblLayout w:type="fixed"/></w:tblPr>'
+        f"<w:tblGrid>{grid}</w:tblGrid>{''.join(rows)}</w:tbl>"
+    )
+
+
+def _widths(rows: list[list[str]]) -> list[int]:
+    """Share out the page's width, in twips. Headings and long texts may wrap."""
+    letters = [
+        min(max(*map(len, cells), *map(len, heading.split()), len(heading) // 2), 34) + 4
+        for heading, *cells in zip(*rows, strict=True)
+    ]
+    return [_TEXT_WIDTH.twips * own // sum(letters) for own in letters]

@@ -1,4 +1,4 @@
-"""Charts of the curves, the contrasts and the two tipping points."""
+"""Charts of the curves, the contrasts, the efficacy and the two tipping points."""
 
 import math
 from bisect import bisect_right
@@ -13,7 +13,7 @@ from study_protocol.plan.catalogue import CATALOGUE, Curve, Estimand
 from veilsurv.report import style, words
 from veilsurv.report.chart import Chart, Look, Mark, Panel, mark
 from veilsurv.report.dropout import dropout_rows, varied_arms
-from veilsurv.report.rows import Row, arms_of, edges, of_arm
+from veilsurv.report.rows import EFFICACY, Row, arms_of, edges, has_efficacy, of_arm
 from veilsurv.report.style import short
 from veilsurv.report.tipping import tipping_rows
 from veilsurv.report.view import RegionsView, ResultView
@@ -25,6 +25,7 @@ _TIPS = {"color": style.VERMILION, "linestyle": ":", "linewidth": 1.6}
 _MOST_MARKERS = 30
 _MOST_PANELS = 6
 _MOST_SHADED_ARMS = 3
+_RARE = 0.3  # the risk up to which curves rise from 0
 Series = tuple[Estimand, int]  # with its arm
 
 
@@ -58,7 +59,30 @@ def _arm_keys(result: ResultView, arms: Sequence[int]) -> dict[str, Look]:
     return {short(words.arm_name(result.study, arm)): style.arm_style(arm) for arm in arms}
 
 
-def _arm_curves(result: ResultView, method: str, curve: Curve, title: str) -> Panel:
+def is_rare(result: ResultView) -> bool:
+    """Return whether no arm's risk of an event passes 30% at the target.
+
+    Survival would then fill only the top of its scale, and an axis cut to fit it would exaggerate
+    the difference. So 1 - survival is drawn in its place, from 0.
+    """
+    series = over_time(result, lambda entry: entry.is_curve and entry.curve == "survival")
+    survival = [row.estimate for own in series for row in result.rows.series("target", *own)]
+    if not survival and (site := stepped(result)):
+        survival = [value for arm in site.arms if arm.steps for value in arm.steps.survival]
+    return min(survival, default=1) >= 1 - _RARE
+
+
+def _rising(result: ResultView, panel: Panel) -> Panel:
+    """Turn a panel of survival into one of cumulative incidence."""
+    marks = [
+        mark(own.kind, own.values[0], *(1 - np.array(y) for y in own.values[1:]), **own.look)
+        for own in panel.marks
+    ]
+    ylabel = "Incidence of any event" if result.study.competing_values else "Cumulative incidence"
+    return replace(panel, marks=marks, ylabel=ylabel, ylim=(0, None))
+
+
+def _arm_curves(result: ResultView, method: str, curve: Curve, title: str, *, rare: bool) -> Panel:
     """Draw each arm's curve from its start, with intervals and bands unless there are many arms."""
     study, marks, outlines = result.study, list[Mark](), list[Mark]()
     series, start = (
@@ -78,7 +102,10 @@ def _arm_curves(result: ResultView, method: str, curve: Curve, title: str) -> Pa
             dotted = _BAND | {"color": look["color"]}
             outlines += [mark("plot", band.time, y, **dotted) for y in (band.lower, band.upper)]
     ylabel = words.estimand_name(study, series[0][0])
-    return in_time(result, title, [*marks, *outlines], ylabel=ylabel)
+    panel = in_time(result, title, [*marks, *outlines], ylabel=ylabel)
+    if curve == "incidence":
+        return replace(panel, ylim=(0, None))
+    return _rising(result, panel) if rare else panel
 
 
 def _curve_kinds(result: ResultView) -> list[Curve]:
@@ -88,9 +115,9 @@ def _curve_kinds(result: ResultView) -> list[Curve]:
 
 def curves(result: ResultView) -> Chart:
     """Chart each arm's curves under each method."""
-    kinds, methods = _curve_kinds(result), result.rows.with_curves
+    kinds, methods, rare = _curve_kinds(result), result.rows.with_curves, is_rare(result)
     panels = [
-        _arm_curves(result, method, kind, words.method_name(result, method))
+        _arm_curves(result, method, kind, words.method_name(result, method), rare=rare)
         for kind in kinds
         for method in methods
     ]
@@ -132,6 +159,7 @@ def kaplan_meier(result: ResultView) -> Chart:
         ylabel = "Free of any event"
     title = f"Kaplan-Meier, {short(site.site)}"
     panel = in_time(result, title, marks, ylabel=ylabel, ticks=ticks, below=at_risk)
+    panel = _rising(result, panel) if is_rare(result) else panel
     return Chart([panel], _arm_keys(result, list(arms)), height=2.6)
 
 
@@ -149,9 +177,13 @@ def title_of(result: ResultView, entry: Estimand, arm: int) -> str:
     return short(words.quantity_name(result.study, entry, arm), 70)
 
 
+def _for_the_target(result: ResultView) -> list[str]:
+    return [method for method in ("target", "fed", "bounded") if method in result.rows.methods]
+
+
 def contrasts(result: ResultView) -> Chart:
     """Chart each contrast over time, with each method's intervals."""
-    panels, methods = [], [m for m in ("target", "fed", "bounded") if m in result.rows.methods]
+    panels, methods = [], _for_the_target(result)
     for entry, arm in _few(result, over_time(result, lambda entry: entry.is_contrast)):
         marks = [mark("axhline", entry.scale.null, **RULE)]
         for method in methods:
@@ -160,6 +192,40 @@ def contrasts(result: ResultView) -> Chart:
         log = "y" if entry.scale.logarithmic else ""
         panels.append(in_time(result, title_of(result, entry, arm), marks, log=log))
     return Chart(panels, {words.METHOD_NAMES[m]: style.METHOD_STYLES[m] for m in methods})
+
+
+def with_efficacy(result: ResultView) -> list[Series]:
+    """Return the risk ratios of which one minus the value is an efficacy, with their arms."""
+    return over_time(result, lambda entry: has_efficacy(result.study, entry))
+
+
+def efficacy(result: ResultView) -> Chart:
+    """Chart each treated arm's efficacy over time, in percent.
+
+    While events are few the limits reach far below -100%, so the axis stops there unless the
+    primary time's estimate is lower.
+    """
+    study, methods, panels = result.study, _for_the_target(result), []
+    arms = [arm for _, arm in with_efficacy(result)]
+    series = {(m, arm): result.rows.series(m, EFFICACY, arm) for m in methods for arm in arms}
+    shown = [row for rows in series.values() for row in rows if not row.is_empty]
+    lowest = min([0, *(-1 if math.isnan(row.lower) else max(row.lower, -1) for row in shown)])
+    lowest = min([lowest, *(row.estimate for row in shown if row.time == study.time_of(EFFICACY))])
+    ends = 1.05 * lowest - 0.05, 1.0
+    for arm in arms:
+        marks = [mark("axhline", 0, **RULE)]
+        for method in methods:
+            rows = [_in_percent(row, ends) for row in series[method, arm]]
+            marks += _with_interval([row.time for row in rows], rows, style.METHOD_STYLES[method])
+        title, ylim = title_of(result, EFFICACY, arm), (100 * ends[0], 103)
+        panels.append(in_time(result, title, marks, ylabel="Efficacy (%)", ylim=ylim))
+    keys = {words.METHOD_NAMES[method]: style.METHOD_STYLES[method] for method in methods}
+    return Chart(panels, keys, share_y=True)
+
+
+def _in_percent(row: Row, ends: tuple[float, float]) -> Row:
+    lower, upper = row.limits_within(ends)
+    return replace(row, estimate=100 * row.estimate, lower=100 * lower, upper=100 * upper)
 
 
 def tipping(result: ResultView) -> Chart:
@@ -216,14 +282,18 @@ def dropout(result: ResultView) -> Chart:
 def regional_curves(regions: RegionsView) -> Chart:
     """Chart each region's own curves on one scale."""
     first = regions.first
-    kind = _curve_kinds(first)[0]
-    panels = [_arm_curves(own, "target", kind, short(n)) for n, own in regions.results.items()]
+    kind, rare = _curve_kinds(first)[0], all(map(is_rare, regions.results.values()))
+    panels = [
+        _arm_curves(own, "target", kind, short(name), rare=rare)
+        for name, own in regions.results.items()
+    ]
     panels = [
         replace(panel, marks=[own for own in panel.marks if own.look.get("linestyle") != ":"])
         for panel in panels
     ]
     limits = [v for p in panels for own in p.marks for y in own.values[1:] for v in y if v == v]
     room = 0.03 * (max(limits) - min(limits)) + 1e-3
-    panels = [replace(p, ylim=(min(limits) - room, max(limits) + room)) for p in panels]
+    lowest = 0 if rare or kind == "incidence" else min(limits) - room
+    panels = [replace(panel, ylim=(lowest, max(limits) + room)) for panel in panels]
     arms = sorted({arm for _, arm in over_time(first, lambda entry: entry.is_curve)})
     return Chart(panels, _arm_keys(first, arms), height=1.8, share_y=True)

@@ -4,7 +4,13 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from study_protocol.base.errors import InputError, suggest
-from veilsurv.report import borrowing_figures, diagnostic_figures, estimate_figures, forests
+from veilsurv.report import (
+    borrowing_figures,
+    diagnostic_figures,
+    estimate_figures,
+    forests,
+    further,
+)
 from veilsurv.report.chart import Chart
 from veilsurv.report.dropout import varied_arms
 from veilsurv.report.estimate_figures import over_time
@@ -30,8 +36,10 @@ def charts(result: ResultView) -> dict[str, Chart]:
         estimate_figures.tipping: len(result.tipping),
         estimate_figures.dropout: varied_arms(result),
         estimate_figures.kaplan_meier: estimate_figures.stepped(result),
+        estimate_figures.efficacy: estimate_figures.with_efficacy(result),
     }
-    return {chart.__name__: chart(result) for chart, content in needs.items() if content}
+    found = {chart.__name__: chart(result) for chart, content in needs.items() if content}
+    return found | further.charts(result)
 
 
 def regional_charts(regions: RegionsView) -> dict[str, Chart]:

@@ -1,9 +1,10 @@
 """A result's findings, ranked, with those that several sites or arms share told once."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+from study_protocol.plan.study import Study
 from veilsurv.report import importance
 from veilsurv.report.confounding import objection
 from veilsurv.report.not_estimable import hazard_ratio_gaps
@@ -52,26 +53,38 @@ def _named(sites: Sequence[str]) -> str:
 
 
 def _grouped(result: ResultView, main: bool) -> list[str]:
-    """Merge the sites' `main` notes, or else their others. Numbers that differ become ranges."""
-    arms = "|".join(map(re.escape, result.study.arm_names))
+    """Merge the sites' `main` notes, or else their others."""
+    items = (
+        (found.role, site, text)
+        for site, found in result.diagnostics.items()
+        for text in found.findings
+        if importance.site_note_matters(result, found, text) == main
+    )
+    merged = sorted(together(result.study, items), key=lambda note: note[0] != "target")
+    return [f"{_named(sites)}: {text}" for _, sites, text in merged]
+
+
+def together(
+    study: Study, items: Iterable[tuple[str, str, str]]
+) -> Iterator[tuple[str, list[str], str]]:
+    """Merge the notes of one kind and wording, so that numbers that differ become ranges.
+
+    Each item is a kind, whose note it is, and its text. A merged one lists all whose it is.
+    """
+    arms = "|".join(map(re.escape, study.arm_names))
     # Arms are merged only where no count goes with them, since a range would not say whose it is.
     arm = f"(?<=^The )(?:{arms})(?= arm (?!has {_NUMBER} event))"
     slots = re.compile(f"({arm}|{_QUOTED}(?:, {_QUOTED})*|{_NUMBER})")
     groups: dict[tuple[str, ...], list[tuple[str, list[str]]]] = {}
-    for site, found in result.diagnostics.items():
-        for text in found.findings:
-            if importance.site_note_matters(result, found, text) != main:
-                continue
-            parts = slots.split(text)  # wording and what varies, in turn
-            wording = (re.sub(r"s\b", "", part) for part in parts[::2])  # "1 row", "2 rows"
-            groups.setdefault((found.role, *wording), []).append((site, parts))
-    notes = []
-    for _, group in sorted(groups.items(), key=lambda item: item[0][0] != "target"):
-        names = _named(list(dict.fromkeys(site for site, _ in group)))
+    for kind, owner, text in items:
+        parts = slots.split(text)  # wording and what varies, in turn
+        wording = (re.sub(r"s\b", "", part) for part in parts[::2])  # "1 row", "2 rows"
+        groups.setdefault((kind, *wording), []).append((owner, parts))
+    for (kind, *_), group in groups.items():
+        owners = list(dict.fromkeys(owner for owner, _ in group))
         columns = zip(*(parts for _, parts in group), strict=True)
         merged = (_merged(own) if at % 2 else max(own, key=len) for at, own in enumerate(columns))
-        notes.append(f"{names}: {with_titles(result.study, ''.join(merged))}")
-    return notes
+        yield kind, owners, with_titles(study, "".join(merged))
 
 
 def of_regions(regions: RegionsView) -> list[str]:

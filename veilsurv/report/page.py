@@ -1,8 +1,9 @@
-"""The report: one HTML file that needs no network, its figures, and its main tables for Word."""
+"""The report: one HTML file that needs no network, its figures, and its main part for Word."""
 
 import base64
 import json
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any
 
 from veilsurv.report import (
@@ -11,6 +12,7 @@ from veilsurv.report import (
     estimate_tables,
     explanations,
     figures,
+    further,
     notes,
     regional_tables,
     words,
@@ -24,43 +26,42 @@ from veilsurv.report.view import RegionsView, ResultView
 
 DOCUMENT = "report-tables.docx"
 _TIMES = 5
+Painting = tuple[list[str], Callable[[], dict[str, Images]]]  # the figures' names, and their wait
 
 
-def _start(
-    renderer: Renderer | None, charts: Callable[[], Mapping[str, Chart]]
-) -> Callable[[], dict[str, Images]]:
-    return dict if renderer is None else renderer.start(charts())
+def _start(renderer: Renderer | None, charts: Callable[[], Mapping[str, Chart]]) -> Painting:
+    if renderer is None:
+        return [], dict
+    found = charts()
+    return list(found), cache(renderer.start(found))
 
 
 def _files(
-    template: str,
-    result: ResultView,
-    painted: Callable[[], dict[str, Images]],
-    paragraphs: list[str],
-    main: Mapping[str, ReportTable],
-    **values: Any,
+    template: str, result: ResultView, painting: Painting, **values: Any
 ) -> dict[str, bytes]:
-    """Render a report's files.
-
-    The document has the `paragraphs` and the `main` tables, and the page has everything.
-    """
+    """Render a report's page, and from that its document."""
     from veilsurv.report.document import document  # slow to load, so not before the painting starts
 
-    run, question = result.run, explanations.question(result.study)
+    run, page, (names, painted) = result.run, PAGES.get_template(template), painting
     stamp = f"veilsurv {run.versions['veilsurv']} · {run.finished}"
-    lists = {"Notes": values["notes"], "Assumptions": list(explanations.assumptions(result))}
-    lists["Further notes"] = values.get("further_notes", [])
+    values |= {"run": run, "study": result.study, "stamp": stamp}
+    values["question"] = explanations.question(result.study)
+    values["assumptions"] = list(explanations.assumptions(result))
     title = " — ".join(filter(None, [result.study.title, values["subject"]]))
-    tables = document(title, stamp, question, [run.caption, *paragraphs], main.values(), lists)
-    page, drawn = PAGES.get_template(template), painted()
+    for_word = document(
+        page.render(images=dict.fromkeys(names, ""), **values), title, stamp, painted
+    )
     # As images, the SVGs can neither run nor style anything, whatever names they show.
-    images = {name: base64.b64encode(kinds["svg"]).decode() for name, kinds in drawn.items()}
-    values |= {"run": run, "study": result.study, "stamp": stamp, "question": question}
-    html = page.render(images=images, main=main, assumptions=lists["Assumptions"], **values)
+    images = {name: base64.b64encode(kinds["svg"]).decode() for name, kinds in painted().items()}
     files = {
-        f"figures/{n}.{kind}": data for n, kinds in drawn.items() for kind, data in kinds.items()
+        f"figures/{name}.{kind}": data
+        for name, kinds in painted().items()
+        for kind, data in kinds.items()
     }
-    return files | {DOCUMENT: tables, "report.html": html.encode()}
+    return files | {
+        DOCUMENT: for_word,
+        "report.html": page.render(images=images, **values).encode(),
+    }
 
 
 def _setting(value: Any) -> str:
@@ -70,7 +71,7 @@ def _setting(value: Any) -> str:
 
 def report_files(result: ResultView, renderer: Renderer | None) -> dict[str, bytes]:
     """Return the files of one result's report. Without a `renderer` there are no figures."""
-    painted = _start(renderer, lambda: figures.charts(result))
+    painting = _start(renderer, lambda: figures.charts(result))
     study, run = result.study, result.run
     two_arms = len(study.arm_names) == 2
     times = _TIMES if two_arms else 3
@@ -97,9 +98,9 @@ def report_files(result: ResultView, renderer: Renderer | None) -> dict[str, byt
     return _files(
         "result",
         result,
-        painted,
-        [*answer, *(f"{name}. {' '.join(own)}" for name, own in support.items())],
-        main,
+        painting,
+        main=main,
+        sections=further.sections(result),
         subject=f"Treatment effect in {run.sites[0]}",
         level=words.percent(study.level),
         answer=answer,
@@ -123,7 +124,7 @@ def report_files(result: ResultView, renderer: Renderer | None) -> dict[str, byt
 
 def regions_files(regions: RegionsView, renderer: Renderer | None) -> dict[str, bytes]:
     """Return the files of the overview of all regions."""
-    painted, first = _start(renderer, lambda: figures.regional_charts(regions)), regions.first
+    painting, first = _start(renderer, lambda: figures.regional_charts(regions)), regions.first
     overall = overall_paragraphs(first, with_target=False)
     heading = words.method_name(first, "overall")
     main = {
@@ -136,9 +137,8 @@ def regions_files(regions: RegionsView, renderer: Renderer | None) -> dict[str, 
     return _files(
         "regions",
         first,
-        painted,
-        [f"{heading}. {text}" for text in overall],
-        main,
+        painting,
+        main=main,
         subject="Treatment effect in each region",
         support={heading: overall} if overall else {},
         notes=notes.of_regions(regions),

@@ -8,6 +8,7 @@ import math
 import textwrap
 import warnings
 from collections.abc import Iterable
+from itertools import accumulate
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -25,6 +26,8 @@ _TEXT: dict[str, Any] = {"fontsize": 9, "parse_math": False}  # a user's $ is no
 # In inches: a line of text, the room for an axis's numbers, and that between and around panels.
 _LINE, _NUMBERS, _GAP = 0.2, 0.6, 0.28
 _TITLE_LETTERS = 11.5  # to the inch
+_BOLD = 1.15  # times as wide
+_NARROWEST = 2.1  # inches, for a forest plot's panel; the figure grows if its labels leave less
 
 
 def _widest(texts: Iterable[str]) -> float:
@@ -41,34 +44,40 @@ def paint(chart: Chart) -> Figure:
     across = 2 if len(panels) == 4 and chart.across == 3 else min(len(panels), chart.across)
     down, shared = math.ceil(len(panels) / across), chart.share_y or bool(chart.rows)
     labels = [*chart.rows, *(row[0] for panel in panels for row in panel.below)]
-    left = max(_widest(labels) + 1.5 * _GAP, _NUMBERS + _LINE)
-    right = _GAP + (_widest(chart.column) + _GAP / 2 if chart.column else 0)
+    widest = max(_widest(labels), _BOLD * _widest(chart.rows[at] for at in chart.bold))
+    left = max(widest + 1.5 * _GAP, _NUMBERS + _LINE)
+    starts = [*accumulate((_widest(column) + _GAP / 2 for column in chart.columns), initial=0.0)]
     gap = _GAP * 1.5 if shared else _NUMBERS + _LINE / 2
-    width = (WIDTH - left - right - gap * (across - 1)) / across
+    margins = left + _GAP + starts[-1] + gap * (across - 1)
+    whole = max(WIDTH, margins + across * _NARROWEST) if chart.rows else WIDTH
+    width = (whole - margins) / across
     titles = [textwrap.fill(panel.title, int(width * _TITLE_LETTERS)) for panel in panels]
-    above = _LINE * (1.6 + max(text.count("\n") for text in [*titles, *chart.column[:1]]))
+    headings = [column[0] for column in chart.columns]
+    above = _LINE * (1.6 + max(text.count("\n") for text in [*titles, *headings]))
     below = _LINE * (2.6 + max(1.5 if panel.sides else len(panel.below) for panel in panels))
     keys_across = max(1, min(len(chart.legend), int(WIDTH / (_widest(chart.legend) + 0.8))))
     step = above + chart.height + below
     height = down * step + _LINE * (math.ceil(len(chart.legend) / keys_across) + 0.6)
 
-    figure = Figure(figsize=(WIDTH, height))
+    figure = Figure(figsize=(whole, height))
     figure.set_layout_engine(None)
     for index, (panel, title) in enumerate(zip(panels, titles, strict=True)):
         row, column = divmod(index, across)
         x, y = left + column * (width + gap), height - row * step - above - chart.height
-        box = x / WIDTH, y / height, width / WIDTH, chart.height / height
+        box = x / whole, y / height, width / whole, chart.height / height
         axes = figure.add_axes(box, sharey=figure.axes[-1] if column and shared else None)
         _frame(axes, panel, title, chart.height, labelled=not (column and shared))
         if chart.rows:
             axes.yaxis.set_major_locator(NullLocator())
             axes.spines["left"].set_visible(False)
         for at, text in enumerate(() if column else chart.rows):
-            _beside(axes, text, -at, on_left=True)
-        if chart.column and (column == across - 1 or index == len(panels) - 1):
-            _write(axes, chart.column[0], 1, 1, dx=0.12, dy=0.05, color=GREY)
-            for at, text in enumerate(chart.column[1:]):
-                _beside(axes, text, -at, on_left=False)
+            weight = "bold" if at in chart.bold else "normal"
+            _beside(axes, text, 0, -at, -0.12, ha="right", weight=weight)
+        is_last = column == across - 1 or index == len(panels) - 1
+        for start, (heading, *texts) in zip(starts, chart.columns if is_last else (), strict=False):
+            _write(axes, heading, 1, 1, dx=0.12 + start, dy=0.05, color=GREY)
+            for at, text in enumerate(texts):
+                _beside(axes, text, 1, -at, 0.12 + start)
     for axes, panel in zip(figure.axes, panels, strict=True):  # now that shared ranges are known
         _scale(axes, panel)
     if chart.legend:
@@ -113,10 +122,11 @@ def _write(
     axes.text(x, y, text, transform=_shifted(axes, axes.transAxes, dx, dy), **_TEXT | look)
 
 
-def _beside(axes: Axes, text: str, y: float, *, on_left: bool) -> None:
-    x, dx, align = (0, -0.12, "right") if on_left else (1, 0.12, "left")
-    place = _shifted(axes, axes.get_yaxis_transform(), dx, 0)
-    axes.text(x, y, text, transform=place, ha=align, va="center", **_TEXT)
+def _beside(axes: Axes, text: str, side: int, y: float, dx: float, **look: Any) -> None:
+    """Write text beside a row, `dx` inches from the panel's left (0) or right (1) `side`."""
+    if text:
+        place = _shifted(axes, axes.get_yaxis_transform(), dx, 0)
+        axes.text(side, y, text, transform=place, va="center", linespacing=1, **_TEXT | look)
 
 
 def _scale(axes: Axes, panel: Panel) -> None:

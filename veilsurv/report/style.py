@@ -46,6 +46,15 @@ def short(text: str, longest: int = 32) -> str:
     return text if len(text) <= longest else text[: longest - 1] + "…"
 
 
+def two_lines(text: str, longest: int = 28) -> str:
+    """Wrap `text` to two lines of at most `longest` characters.
+
+    What does not fit is cut from the middle, because names often differ only at their ends.
+    """
+    first, *rest = textwrap.wrap(text, longest) or [""]
+    return "\n".join([first, f"…{text[1 - longest :]}"] if len(rest) > 1 else [first, *rest])
+
+
 def plain(text: str, longest: int = 32) -> str:
     """Shorten a user's text for a label of `panels`, and keep it from being read as mathematics."""
     return short(text, longest).replace("$", r"\$")

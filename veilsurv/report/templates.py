@@ -1,4 +1,7 @@
-"""The report's Jinja templates. They are Python because a Flower bundle carries no HTML files."""
+"""The report's Jinja templates. They are Python because a Flower bundle carries no HTML files.
+
+The Word document is made from the page, and has whatever is not within the class "page-only".
+"""
 
 from jinja2 import DictLoader, Environment, StrictUndefined
 
@@ -47,9 +50,9 @@ tbody:last-of-type, li:last-child, .scroll + .small { break-before: avoid; }
 _BASE = """{% extends "page" %}
 {% block title %}{% if study.title %}{{ study.title }}: {% endif %}{{ subject }}{% endblock %}
 {% block body %}
-<h1>{{ study.title or subject }}</h1>
+<header class="page-only"><h1>{{ study.title or subject }}</h1>
 {% if study.title %}<p class="subject">{{ subject }}</p>{% endif %}
-<p class="small">{{ stamp }}</p>
+<p class="small">{{ stamp }}</p></header>
 {% if run.caption %}<p class="caption">{{ run.caption }}</p>{% endif %}
 <h2>The estimand, as in ICH E9(R1)</h2>
 <dl>{% for name, text in question.items() %}<dt>{{ name }}</dt><dd>{{ text }}</dd>{% endfor %}</dl>
@@ -61,7 +64,8 @@ _BASE = """{% extends "page" %}
 _PARTS = """
 {% macro table(own) %}{% if own.rows %}
 <div{% if own.rows | length <= 14 %} class="whole"{% endif %}>
-{% if own.title %}<h3>{{ own.title }}</h3>{% endif %}<div class="scroll"><table>
+{% if own.title %}<h3 class="table-title">{{ own.title }}</h3>{% endif %}
+<div class="scroll"><table>
 <thead><tr>{% for cell in own.rows[0] %}<th scope="col">{{ cell }}</th>{% endfor %}</tr></thead>
 {% for group in own.groups %}<tbody>{% for row in group %}
 <tr>{% if loop.first %}<td rowspan="{{ loop.length }}">{{ row[0] }}</td>{% endif %}
@@ -71,8 +75,8 @@ _PARTS = """
 </table></div>{% if own.note %}<p class="small">{{ own.note }}</p>{% endif %}</div>
 {% endif %}{% endmacro %}
 
-{% macro figure(name, caption) %}{% if name in images %}<figure>
-<img alt="Figure: {{ name | replace('_', ' ') }}"
+{% macro figure(name, caption, title="") %}{% if name in images %}<figure data-name="{{ name }}">
+<img alt="{{ title or name | replace('_', ' ') | capitalize }}"
  src="data:image/svg+xml;base64,{{ images[name] }}">
 <figcaption>{{ caption }}</figcaption></figure>{% endif %}{% endmacro %}
 
@@ -92,25 +96,40 @@ _RESULT = """{% extends "base" %}{% block content %}
 {% endfor %}
 {{ table(main.primary) }}
 {{ headed(support) }}
-{{ figure("forest", "Each analysis with its interval. An arrow, if any, marks an open end.") }}
+{{ figure("forest", "Each analysis with its interval. An arrow, if any, marks an open end.",
+ "The result of each analysis") }}
 {{ listed("Notes", notes) }}
 {{ listed("Assumptions", assumptions) }}
 
+{% for section in sections %}<h2>{{ section.heading }}</h2>
+{% for text in section.paragraphs %}<p>{{ text }}</p>{% endfor %}
+{% for name, own in section.figures.items() %}
+{{ figure(name, own.caption, own.title) }}{% endfor %}
+{% for own in section.tables %}{{ table(own) }}{% endfor %}
+{% for heading, items in section.lists.items() %}{{ listed(heading, items) }}{% endfor %}
+{% endfor %}
+
 {% if main.tipping.rows %}<h2>How much bias in the other regions the result can bear</h2>
 {{ figure("tipping", "The result that borrows all that each bound allows. At the right it is the
- target's own.") }}
+ target's own.", "The primary result by the bound on the other regions' bias") }}
 {{ table(main.tipping) }}{% endif %}
 
 {% if main.dropout.rows %}<h2>How different a risk in the dropouts the result can bear</h2>
 {{ figure("dropout", "At a factor of 1, dropping out says nothing about a person's risk. Nothing is
- estimated between the points.") }}
+ estimated between the points.", "The primary result by the treated dropouts' later risk") }}
 {{ table(main.dropout) }}{% endif %}
 
 {% if "curves" in images or "kaplan_meier" in images or "contrasts" in images %}<h2>Curves</h2>
-{{ figure("kaplan_meier", "One site's own rows, with no adjustment and no borrowing.") }}
+{{ figure("kaplan_meier", "One site's own rows, with no adjustment and no borrowing.",
+ "Kaplan-Meier curves") }}
 {{ figure("curves", "Estimates at the reporting times" ~ (", with pointwise " ~ level ~
- " intervals shaded" if arms <= 3 else "") ~ ". Nothing is estimated between the points.") }}
-{{ figure("contrasts", "Against the control, with intervals for each time on its own.") }}
+ " intervals shaded" if arms <= 3 else "") ~ ". Nothing is estimated between the points.",
+ "Each arm's curve, by analysis") }}
+{{ figure("contrasts", "Against the control, with intervals for each time on its own.",
+ "Contrasts over time") }}
+{{ figure("efficacy", "The share of events prevented up to each time, with intervals for each time
+ on its own. While events are few, estimates and limits may lie below the axis.",
+ "Efficacy over time") }}
 {% endif %}
 
 <h2>Estimates</h2>
@@ -121,13 +140,14 @@ _RESULT = """{% extends "base" %}{% block content %}
 {{ figure("weights", ("The other regions' weight: one for all the arms' curves, and one for each
  effect." if study.borrowing == "curve" else "The other regions' weight at each time. From eight
  times on, lines are smoothed to guide the eye.") ~ (" Sites with none are left out."
- if per_site_weights else " Single sources' weights were not published.")) }}
+ if per_site_weights else " Single sources' weights were not published."),
+ "What was borrowed") }}
 {{ figure("precision", "Below 1, a method's interval is narrower than the target's own. That says
- nothing about its bias.") }}{% endif %}
+ nothing about its bias.", "Each interval's width beside the target's own") }}{% endif %}
 
 <h2>Diagnostics</h2>
 {{ table(main.participants) }}
-{% if has_diagnostics %}
+<div class="page-only">{% if has_diagnostics %}
 {% for own in covariates %}{{ table(own) }}{% endfor %}
 {% if "propensity" in images or "target_balance" in images %}<h3>Balance and overlap</h3>{% endif %}
 {{ figure("arm_balance", ("Treated" if arms == 2 else "The farthest treated arm") ~ " against
@@ -145,8 +165,9 @@ _RESULT = """{% extends "base" %}{% block content %}
 ordinary models. Its release used the simpler private ones.</p>{% endif %}
 {% else %}<p>Each site computed its diagnostics and kept them. Ask the sites for their findings.</p>
 {% endif %}
-{{ table(e_values) }}{{ table(associations) }}
+{{ table(e_values) }}{{ table(associations) }}</div>
 {{ listed("Further notes", further_notes) }}
+<div class="page-only">
 {% if findings | length > (notes + further_notes) | length %}<details><summary>All
 {{ findings | length }} notes, one by one</summary>
 <ul>{% for item in findings %}<li>{{ item }}</li>{% endfor %}</ul></details>{% endif %}
@@ -159,7 +180,7 @@ ordinary models. Its release used the simpler private ones.</p>{% endif %}
 <dl class="settings"><dt>sites</dt><dd>{{ run.sites | join("; ") }}</dd>
 {% for key, value in settings.items() %}<dt>{{ key }}</dt><dd>{{ value }}</dd>{% endfor %}
 <dt>software</dt><dd>{% for name, version in run.versions.items() %}{{ name }} {{ version }}
-{{- ", " if not loop.last }}{% endfor %}</dd></dl>
+{{- ", " if not loop.last }}{% endfor %}</dd></dl></div>
 {% endblock %}
 """
 
@@ -170,7 +191,8 @@ _REGIONS = """{% extends "base" %}{% block content %}
 {{ table(main.primary) }}
 {% for name in images if name.startswith("forest") %}
 {{ figure(name, "Each region as the target in turn. The fused estimates borrow from each other,
- so they are not independent and cannot be used to test for a difference between regions.") }}
+ so they are not independent and cannot be used to test for a difference between regions.",
+ "The result in each region") }}
 {% endfor %}
 {{ listed("Notes", notes) }}
 {{ listed("Assumptions", assumptions) }}
@@ -178,11 +200,11 @@ _REGIONS = """{% extends "base" %}{% block content %}
 {{ table(main.consistency) }}{{ table(main.others) }}
 {{ table(main.contrasts) }}{{ table(main.checks) }}
 {{ figure("curves", "Each region's own curves" ~ (", with pointwise intervals."
- if study.arm_names | length <= 3 else ".")) }}
-<h2>Each region's report</h2>
+ if study.arm_names | length <= 3 else "."), "Each region's curves") }}
+<div class="page-only"><h2>Each region's report</h2>
 <p>Each has its conclusion, bias tipping point, notes and diagnostics.</p>
 <ul>{% for name, folder in folders.items() %}
-<li><a href="{{ folder }}/report.html">{{ name }}</a></li>{% endfor %}</ul>
+<li><a href="{{ folder }}/report.html">{{ name }}</a></li>{% endfor %}</ul></div>
 {% endblock %}
 """
 

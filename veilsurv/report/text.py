@@ -1,11 +1,11 @@
 """Results for a terminal."""
 
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
 
 from study_protocol.base.errors import counted
-from veilsurv.report import conclusion, estimate_tables, notes, regional_tables, words
+from veilsurv.report import conclusion, estimate_tables, further, notes, regional_tables, words
 from veilsurv.report.estimate_tables import ReportTable
 from veilsurv.report.explanations import fused_caveat
 from veilsurv.report.overall import overall_paragraphs
@@ -62,6 +62,37 @@ def _table(table: ReportTable) -> str:
     return "\n".join([table.title, *lines])
 
 
+def _wrapped(table: ReportTable) -> str:
+    """Lay out a table that is too wide for columns: each row is a run of labelled cells."""
+    lines, (_, *header) = [table.title], table.rows[0]
+    for group in table.groups:
+        lines.append(textwrap.fill(group[0][0], WIDTH, initial_indent="  ", subsequent_indent="  "))
+        for _, *cells in group:
+            text = ". ".join(f"{h}: {cell}" for h, cell in zip(header, cells, strict=True) if cell)
+            lines.append(
+                textwrap.fill(text, WIDTH, initial_indent=" " * 4, subsequent_indent=" " * 6)
+            )
+    return "\n".join(lines)
+
+
+def _first(items: list[str]) -> list[str]:
+    """Return the first few notes, and how many more there are."""
+    if len(items) <= _NOTES + 1:
+        return items
+    return [*items[:_NOTES], f"And {len(items) - _NOTES} more in the report."]
+
+
+def _further(result: ResultView) -> Iterator[str]:
+    for section in further.sections(result, brief=True):
+        yield _paragraphs(section.paragraphs)
+        for table in section.tables:
+            text = _table(table)
+            fits = max(map(len, text.split("\n")[1:])) <= WIDTH
+            yield f"{text if fits else _wrapped(table)}\n{_paragraphs([table.note])}"
+        for heading, items in section.lists.items():
+            yield "\n".join([f"{heading}:", *bullets(_first(items))]) if items else ""
+
+
 def summary(result: ResultView) -> str:
     """Return a result's conclusion, main tables and notes as text."""
     study, ranked = result.study, notes.ranked(result)
@@ -79,10 +110,8 @@ def summary(result: ResultView) -> str:
         estimate_tables.dropout(result),
         estimate_tables.comparators(result, 1),
     ]
-    shown = ranked.main if len(ranked.main) <= _NOTES + 1 else ranked.main[:_NOTES]
-    if more := len(ranked.main) - len(shown):
-        shown = [*shown, f"And {more} more in the report."]
-    further = f"The report's diagnostics have {counted(len(ranked.further), 'further note')}."
+    shown = _first(ranked.main)
+    rest = f"The report's diagnostics have {counted(len(ranked.further), 'further note')}."
     parts = [
         _paragraphs(_heading(result)),
         _paragraphs(conclusion.conclusion(result)),
@@ -90,7 +119,8 @@ def summary(result: ResultView) -> str:
         *map(_table, tables),
         _paragraphs([estimate_tables.GAIN]),
         "\n".join(["Notes:", *bullets(shown)]) if shown else "",
-        further if ranked.further else "",
+        rest if ranked.further else "",
+        *_further(result),
     ]
     return "\n\n".join(filter(None, parts))
 

@@ -1,0 +1,76 @@
+"""The serious notes of a result's further analyses, and the reasons for skipping any.
+
+Analyses that share a note get it once. Notes have numbers, which the tables put after the names.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from veilsurv.report import importance, notes
+from veilsurv.report.confounding import objection
+from veilsurv.report.not_estimable import cause
+from veilsurv.report.outline import Listing
+from veilsurv.report.view import ResultView
+
+_MOST_NAMED = 4
+
+
+@dataclass(frozen=True)
+class Carried:
+    """The numbered `notes`, and the `marks` that refer to them by analysis, as in " [1, 3]"."""
+
+    notes: list[str]
+    marks: dict[str, str]
+
+
+def title(result: ResultView, found: Listing) -> str:
+    """Return what the report calls a further analysis."""
+    if found.kind == "subgroup":
+        return f"{result.study.column_title(found.variable)}: {found.level}"
+    return f"{found.name} as the target" if found.kind == "target" else found.name
+
+
+def _serious(result: ResultView) -> Iterator[tuple[str, str]]:
+    """Yield each note that could change a decision, after the site that it is about, if any."""
+    yield from (("", text) for text in result.general_findings if importance.run_note_matters(text))
+    for row in result.rows.primary():
+        if why := objection(result, row):
+            yield "", f"Draw no conclusion from its {row.entry.label.lower()}, because {why}."
+        elif math.isnan(row.estimate) and row.entry.is_contrast:
+            yield "", f"Its result is not estimable, because {cause(result, row)}."
+    yield from _of_sites(result)
+
+
+def _of_sites(result: ResultView) -> Iterator[tuple[str, str]]:
+    for site in result.diagnostics.values():
+        matter = (t for t in site.findings if importance.site_note_matters(result, site, t))
+        yield from ((site.site, text) for text in matter)
+
+
+def carried(result: ResultView) -> Carried:
+    """Gather what the further analyses lack, and their serious notes that the main one has not."""
+    told = {("", text) for text in result.general_findings}
+    told |= set(_of_sites(result))
+    ran = {found.name: found for found in result.context.analyses if not found.skipped}
+    items = [("", name, found.remark) for name, found in ran.items() if found.remark]
+    for name in ran:
+        own = (pair for pair in _serious(result.analyses[name]) if pair not in told)
+        items += [(site, name, text) for site, text in own]
+    texts, numbers = list[str](), defaultdict[str, list[str]](list)
+    for number, (site, names, text) in enumerate(notes.together(result.study, items), 1):
+        who = "; ".join(title(result, ran[name]) for name in names)
+        who = f"{len(names)} analyses" if len(names) > _MOST_NAMED else who
+        texts.append(f"[{number}] {who}. {f'At {site}: ' if site else ''}{text}")
+        for name in names:
+            numbers[name].append(str(number))
+    return Carried(texts, {name: f" [{', '.join(own)}]" for name, own in numbers.items()})
+
+
+def skipped(result: ResultView) -> list[str]:
+    """Give each reason for skipping once, after the analyses that it stopped."""
+    by_reason = defaultdict[str, list[str]](list)
+    for found in (found for found in result.context.analyses if found.skipped):
+        by_reason[found.remark].append(title(result, found))
+    return [f"{'; '.join(titles)}. {reason}" for reason, titles in by_reason.items()]
