@@ -20,12 +20,15 @@ from study_protocol.plan.study import Study
 REPLICATES = 400
 FLOOR = 0.92
 LEAST_BOUND = 0.02  # the `bias_bound` where the sources are not off at all
+DROPOUT_HAZARDS = (0.25, 3, 10)
 _MONTE_CARLO_LEVEL = 0.975  # one-sided
+_HAZARD_COLUMNS = ("Hazard ratio", "Adjusted ratio")
 _OTHER_COLUMNS = {
     "band": "Bands",
     "retained": "Retained",
     "interaction": "Interaction",
-    "tipping": "Tipping",
+    "tipping": "Bias tipping",
+    "dropout": "Dropouts",
     "p-value": "Tests",
 }
 
@@ -35,7 +38,8 @@ def study(shape: Shape) -> Study:
     """Return the shape's study, with a bias bound that is true and, where sources are off, only
     just.
     """
-    return shapes.study(shape, bias_bound=max(largest_bias(shape), LEAST_BOUND))
+    bound = max(largest_bias(shape), LEAST_BOUND)
+    return shapes.study(shape, bias_bound=bound, dropout_hazards=DROPOUT_HAZARDS)
 
 
 def _judge(shape: Shape, rng: np.random.Generator) -> dict[Claim, int]:
@@ -70,7 +74,9 @@ def _column(claim: Claim) -> str:
     entry = CATALOGUE[claim.estimand]
     if entry.reads("median"):
         return "Medians"
-    return f"`{claim.method}`" if entry.is_fused or claim.method == "shrunk" else "Hazard ratio"
+    if entry.is_fused or claim.method == "shrunk":
+        return f"`{claim.method}`"
+    return _HAZARD_COLUMNS[entry.adjusted]
 
 
 def by_claim(shape: Shape, results: Array) -> pd.DataFrame:
@@ -121,7 +127,8 @@ def by_column(table: pd.DataFrame, results: Array) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _markdown(table: pd.DataFrame) -> str:
+def markdown(table: pd.DataFrame) -> str:
+    """Write a table in Markdown."""
     lines = [table.columns, *table.to_numpy()]
     head, *body = ("| " + " | ".join(map(str, line)) + " |" for line in lines)
     return "\n".join([head, "|---" * table.shape[1] + "|", *body])
@@ -137,11 +144,16 @@ def summary(columns: pd.DataFrame) -> str:
 
     cells = columns.assign(cell=columns.apply(cell, axis=1))
     wide = cells.pivot(index="shape", columns="column", values="cell")
-    order = [*(f"`{m}`" for m in ASSUMPTIONS), "Medians", "Hazard ratio", *_OTHER_COLUMNS.values()]
+    order = [
+        *(f"`{m}`" for m in ASSUMPTIONS),
+        "Medians",
+        *_HAZARD_COLUMNS,
+        *_OTHER_COLUMNS.values(),
+    ]
     wide = wide.reindex(index=columns["shape"].unique(), columns=order, fill_value="").fillna("")
     errors = 100 * columns.coverage_mcse[columns.promised]
     return (
-        f"{_markdown(wide.reset_index(names='Shape'))}\n\nThe Monte Carlo error of a figure without"
+        f"{markdown(wide.reset_index(names='Shape'))}\n\nThe Monte Carlo error of a figure without"
         f" † is typically {errors.median():.1f} points, and at most {errors.max():.1f}."
     )
 
@@ -154,7 +166,7 @@ def gaps(table: pd.DataFrame) -> str:
         f"{len(found)} of {promised:,} figures are under {FLOOR:.0%} beyond Monte Carlo error."
     )
     shares = (100 * found[["withheld", "coverage", "coverage_mcse"]]).round(1)
-    return f"{heading}\n\n{_markdown(found.assign(**dict(shares)))}" if len(found) else heading
+    return f"{heading}\n\n{markdown(found.assign(**dict(shares)))}" if len(found) else heading
 
 
 def main() -> None:

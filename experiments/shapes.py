@@ -7,12 +7,14 @@ the event. Everything is drawn in days and then converted. `experiments.truths` 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from site_app.cohort import Cohort, Covariate
 from study_protocol.base.errors import StudyError
 from study_protocol.base.records import Array
 from study_protocol.plan.catalogue import CATALOGUE
@@ -222,6 +224,27 @@ def _is_accepted(keys: dict[str, Any]) -> bool:
     except StudyError:
         return False
     return True
+
+
+def cohorts(frame: pd.DataFrame, shape: Shape, covariates: Sequence[str]) -> list[Cohort]:
+    """Return each region's rows without reading them, which would take longer than a quick fit."""
+    arm, stage = (
+        pd.Index(ARMS).get_indexer(pd.Index(frame.arm)),
+        np.searchsorted(STAGES, frame.stage),
+    )
+    columns = [Covariate(name, frame[name].to_numpy(float)) for name in covariates]
+    columns += [Covariate("stage", stage * 1.0, tuple(STAGES))] if shape.strata else []
+    status, site = frame.status.to_numpy(), frame.site.to_numpy()
+    rows = Cohort(
+        "",
+        frame.time.to_numpy(),
+        status == 1,
+        arm,
+        tuple(columns),
+        competing=status == 2 if shape.competing else None,
+        stratum=stage if shape.strata else None,
+    )
+    return [replace(rows.take(site == own.name), name=own.name) for own in shape.regions]
 
 
 def pipeline(frame: pd.DataFrame, settings: Study) -> Pipeline:

@@ -56,12 +56,37 @@ def _still_followed(shape: Shape, days: Array) -> Array:
     return (attends - leaves * np.arange(days.shape[1]) / days.shape[1]).reshape(len(rate), -1)
 
 
+def _with_dropouts(shape: Shape, region: Region, days: Array, factor: float) -> Array:
+    """Return `_chances` if a treated dropout's hazard of the event were `factor` times as high."""
+    chances, followed = _chances(shape, region, days), _still_followed(shape, days)
+    rates = shape.rates(region)[:, 1:] * np.array([factor, 1])[:, None, None]
+    power = rates.sum(axis=0) / shape.rates(region)[:, 1:].sum(axis=0)
+    free, gone, before = np.ones_like(power), np.zeros_like(power), np.ones(len(followed))
+    for at in range(followed.shape[1]):
+        ending = chances[:, 1:, :, at].sum(axis=0)
+        gone += free * (before - followed[:, at])
+        passing = np.clip(1 - ending / np.maximum(free, 1e-300), 0, 1) ** power
+        chances[:, 1:, :, at] *= followed[:, at]
+        chances[:, 1:, :, at] += gone * (1 - passing) * rates / rates.sum(axis=0)
+        free, gone, before = free - ending, gone * passing, followed[:, at]
+    return chances
+
+
 @dataclass(frozen=True)
 class Population:
-    """The people of some `regions` together. Arms are numbered from the control, 0."""
+    """The people of some `regions` together. Arms are numbered from the control, 0.
+
+    Whoever drops out of a treated arm has `factor` times the hazard of the event from then on.
+    """
 
     shape: Shape
     regions: tuple[Region, ...]
+    factor: float = 1.0
+
+    def _chances(self, region: Region, days: Array) -> Array:
+        if self.factor == 1:
+            return _chances(self.shape, region, days)
+        return _with_dropouts(self.shape, region, days, self.factor)
 
     @cached_property
     def _shares(self) -> Array:
@@ -73,7 +98,7 @@ class Population:
         """Return the days in order, and the chance of each cause on each: (causes, arms, days)."""
         days = _possible_days(self.shape, until)
         parts = zip(self._shares, self.regions, strict=True)
-        chances = [share @ _chances(self.shape, region, days) for share, region in parts]
+        chances = [share @ self._chances(region, days) for share, region in parts]
         return days.ravel(), np.sum(chances, axis=0)
 
     @cached_property
@@ -178,17 +203,19 @@ TRUTHS: dict[str, Callable[[Population, int, float], float]] = {
 
 
 @cache
-def _population(shape: Shape, regions: tuple[Region, ...]) -> Population:
-    return Population(shape, regions)
+def _population(shape: Shape, regions: tuple[Region, ...], factor: float = 1.0) -> Population:
+    return Population(shape, regions, factor)
 
 
 @cache
-def truth(shape: Shape, estimand: str, arm: int, day: float, *, overall: bool = False) -> float:
+def truth(
+    shape: Shape, estimand: str, arm: int, day: float, *, overall: bool = False, factor: float = 1.0
+) -> float:
     """Return the target's true value in the shape's unit, or with `overall` that of all the regions
-    that have every arm, weighted by their rows.
+    that have every arm, weighted by their rows. `factor` is as in `Population`.
     """
     regions = tuple(region for region in shape.regions if not region.control_only)
-    population = _population(shape, regions if overall else regions[:1])
+    population = _population(shape, regions if overall else regions[:1], factor)
     return float(TRUTHS[estimand](population, arm, day))
 
 

@@ -20,11 +20,11 @@ _ROUNDING = 1e-9
 class Claim(NamedTuple):
     """One thing that a report can print."""
 
-    kind: str  # interval, band, retained, interaction, tipping or p-value
+    kind: str  # interval, band, retained, interaction, tipping, dropout or p-value
     method: str
     estimand: str
     arm: int  # 0 for the control's own
-    at: str  # the day, or which row of the tipping table; a band has none
+    at: str  # the day, or which row of a tipping table; a band has none
 
 
 def _sources_agree(shape: Shape) -> bool:
@@ -62,7 +62,7 @@ ASSUMPTIONS: dict[str, Callable[[Shape], bool]] = {
 
 def verdicts(shape: Shape, result: Result) -> dict[Claim, int]:
     """Judge every claim in `result` that has a true value as RIGHT, WRONG or WITHHELD."""
-    parts = (_intervals, _bands, _retained, _interaction, _tipping, _p_values)
+    parts = (_intervals, _bands, _retained, _interaction, _tipping, _dropout, _p_values, _checks)
     return {claim: verdict for part in parts for claim, verdict in part(shape, result)}
 
 
@@ -144,6 +144,35 @@ def _tipping(shape: Shape, result: Result) -> Iterator[tuple[Claim, int]]:
         value = truth(shape, entry.name, arm, day)
         for at, (lower, upper) in zip(TIPPING_ROWS, limits[[0, len(limits) // 2, -1]], strict=True):
             yield Claim("tipping", "bounded", entry.name, arm, at), holds(lower, upper, value)
+
+
+def _dropout(shape: Shape, result: Result) -> Iterator[tuple[Claim, int]]:
+    """Judge each row for dropouts against the truth where their later hazard is what it says."""
+    entry = result.study.primary
+    table = result.dropout.assign(estimand=entry.name, time=result.study.time_of(entry))
+    for row, arm, day in _rows(shape, table):
+        value = truth(shape, entry.name, arm, day, factor=row.hazard_factor)
+        claim = Claim("dropout", "target", entry.name, arm, f"factor {row.hazard_factor:g}")
+        yield claim, holds(row.lower, row.upper, value)
+
+
+def null_holds(shape: Shape, test: str) -> bool:
+    """Say whether the hypothesis of one of a result's `tests` is true in a shape.
+
+    Hazards that are proportional given age are not so without it, unless they are equal.
+    """
+    no_effect = set(shape.hazard_ratios) == {1}
+    return no_effect or (test == "proportional_hazards" and not shape.covariates)
+
+
+def _checks(shape: Shape, result: Result) -> Iterator[tuple[Claim, int]]:
+    """Judge the check of proportional hazards and Gray's test, wherever their hypothesis holds."""
+    estimands = {"proportional_hazards": "hazard_ratio", "gray": "incidence_difference"}
+    table = result.tests.assign(estimand=result.tests.test.map(estimands), time=0.0)
+    for row, arm, _ in _rows(shape, table.dropna(subset="estimand")):
+        if null_holds(shape, row.test):
+            verdict = holds(np.nan, row.p_value, 1 - result.study.level)
+            yield Claim("p-value", row.method, row.estimand, arm, row.test), verdict
 
 
 def _p_values(shape: Shape, result: Result) -> Iterator[tuple[Claim, int]]:

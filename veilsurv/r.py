@@ -16,7 +16,7 @@ from veilsurv.local import analysis
 from veilsurv.results.result import Result
 
 SCRIPT = str(Path(__file__).with_suffix(".R"))
-_TABLES = ("estimates", "weights", "bands", "tipping", "consistency")
+_TABLES = ("estimates", "weights", "bands", "tipping", "consistency", "tests", "dropout")
 Column = Mapping[str, Any]  # name, kind, values and missing, as r.R sends them
 
 

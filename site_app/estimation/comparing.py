@@ -27,6 +27,12 @@ def own_hazards(site: SiteModels) -> Array:
     return np.hstack(parts)
 
 
+def as_summed(hazards: Array) -> Array:
+    """Return `own_hazards` as they count among all regions: unadjusted, where they must be."""
+    unadjusted = np.tile(hazards[:, :4], hazards.shape[1] // 4)
+    return np.where(np.isnan(hazards[:, -1:]), unadjusted, hazards)
+
+
 def own_tests(site: SiteModels) -> tuple[ScoreTest, ...]:
     """Make the target's tests, kind by kind and then arm by arm."""
     kinds = kinds_of(site.study)

@@ -33,6 +33,7 @@ from study_protocol.plan.quantities import Quantities
 _TINY = 1e-12
 _LEAST_STEP = 0.01  # below a factor of 1, a step of 0 would have an infinite slope
 _SCANNED = (1.5, 2.5, 5, 15, LARGEST_FACTOR)  # among which the first that tips is looked for
+_MOST_KEPT = 2**21  # rows times grid points whose predictions are kept between factors
 _DIGITS = 3  # significant, of the tipping point
 
 
@@ -156,8 +157,8 @@ class _Target:
 
 
 @dataclass(frozen=True, repr=False)
-class _Arm:
-    """One treated arm of the target."""
+class VariedArm:
+    """One treated arm of the target, whose dropouts' hazard is varied."""
 
     target: _Target
     arm: int
@@ -166,11 +167,14 @@ class _Arm:
     def _rows(self) -> Array:
         return self.target.site.cohort.arm == self.arm
 
+    def _dropouts_before(self, point: int) -> int:
+        own = self.target.dropout.take(self._rows)
+        return int((own.happened & (own.last < point)).sum())
+
     @cached_property
     def count(self) -> int:
         """How many dropped out before the last time that the primary result depends on."""
-        own = self.target.dropout.take(self._rows)
-        return int((own.happened & (own.last < self.target.ends.max())).sum())
+        return self._dropouts_before(self.target.ends.max())
 
     @cached_property
     def _model(self) -> Ensemble:
@@ -185,12 +189,18 @@ class _Arm:
         for block in site.blocks(among=self._rows):
             yield block.rows, _Rows.of(site, block, self.target.dropout, self._model)
 
+    @cached_property
+    def _kept(self) -> list[tuple[Array, _Rows]]:
+        """The blocks, unless they would take too much memory."""
+        small = self._rows.sum() * self.target.site.grid.size <= _MOST_KEPT
+        return [*self._blocks()] if small else []
+
     def _futures(self, factor: float) -> tuple[Array, Array, Array]:
         """Return `_Rows.futures` for the whole arm, with the last two averaged over time."""
         target = self.target
         values = np.zeros((len(self._rows), len(target.columns)))
         slopes = np.zeros((2, len(target.columns)))
-        for rows, own in self._blocks():
+        for rows, own in self._kept or self._blocks():
             values[rows], *by_time = own.futures(factor, *target.counted)
             slopes += target.widths[:-1] @ np.array(by_time)[:, 1:]
         return values, slopes[0], slopes[1]
@@ -227,6 +237,22 @@ class _Arm:
         own = QuantityEstimate.of(self.target.quantities, curves).inference(tested=False).reported()
         return np.array([own.estimate, own.lower, own.upper])[:, self.arm - 1]
 
+    @cached_property
+    def has_few(self) -> bool:
+        """Whether the dropouts are so few that varying them would describe single people.
+
+        Only those who left before some event move the estimate, so they have their own count.
+        """
+        site, own = self.target.site, self.target.site.of_arm(self.arm)
+        seen = own.of_interest & (own.last <= self.target.ends.max())
+        moving = self._dropouts_before(own.last[seen].max(initial=0))
+        return any(0 < count < site.study.min_cell for count in (self.count, moving))
+
+    def table(self) -> Array:
+        """Return the estimate and its limits at the study's `dropout_hazards`, (3, factors)."""
+        factors, none = self.target.site.study.dropout_hazards or (), np.full(3, np.nan)
+        return np.transpose([none if self.has_few and f != 1 else self.result(f) for f in factors])
+
     def held(self) -> float | None:
         """Return the factor up to which the finding holds, going from 1 the way that hurts it."""
         study = self.target.site.study
@@ -249,16 +275,17 @@ class _Arm:
         return LARGEST_FACTOR**way
 
 
-def dropout_results(site: SiteModels, curves: CurveEstimate) -> tuple[DropoutResult, ...]:
-    """Compute each treated arm's results at the study's `dropout_hazards`, if it has any.
+def varied_arms(site: SiteModels, curves: CurveEstimate) -> list[VariedArm]:
+    """Return the target's treated arms, given its own `curves`, if the study varies dropouts."""
+    target = _Target(site, curves)
+    return [VariedArm(target, arm) for arm in site.every_arm[1:] if site.study.dropout_hazards]
 
-    They would describe single people where dropouts are very few, and are then left empty.
-    """
-    factors, target, found = site.study.dropout_hazards or (), _Target(site, curves), []
-    for arm in (_Arm(target, arm) for arm in site.every_arm[1:] if factors):
-        few = 0 < arm.count < site.study.min_cell
-        rows = [np.full(3, np.nan) if few and own != 1 else arm.result(own) for own in factors]
-        dropouts = Dropouts(count=None) if few else Dropouts(count=arm.count, held=arm.held())
-        estimate, lower, upper = np.transpose(rows)
-        found.append(DropoutResult(dropouts=dropouts, estimate=estimate, lower=lower, upper=upper))
+
+def dropout_results(site: SiteModels, curves: CurveEstimate) -> tuple[DropoutResult, ...]:
+    """Compute each treated arm's results at the study's `dropout_hazards`, and where they tip."""
+    found = []
+    for arm in varied_arms(site, curves):
+        own = Dropouts(count=None) if arm.has_few else Dropouts(count=arm.count, held=arm.held())
+        estimate, lower, upper = arm.table()
+        found.append(DropoutResult(dropouts=own, estimate=estimate, lower=lower, upper=upper))
     return tuple(found)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from site_app.estimation.comparing import own_hazards, with_hazard_terms
+from site_app.estimation.comparing import as_summed, own_hazards, with_hazard_terms
 from site_app.estimation.curves import own_curves
 from site_app.estimation.medians import own_medians
 from site_app.estimation.moments import Moments
@@ -55,7 +55,7 @@ def own_terms(site: SiteModels, own: OwnEstimate | None = None) -> Array:
         value, variance, direction = _effects(site, own)
     if not quantities.is_fused.all():
         sums, hazard = with_hazard_terms(sums, site), ~quantities.is_fused
-        found = by_quantity(quantities, own.hazard if own else own_hazards(site))
+        found = by_quantity(quantities, as_summed(own.hazard if own else own_hazards(site)))
         value[hazard], variance[hazard], excess, spread = found[:, hazard]
         direction[hazard] = np.where(spread > 0, excess, np.nan)
     if "shrunk" in study.methods:

@@ -9,12 +9,11 @@ import numpy as np
 from site_app.estimation.hazard import Comparison
 from site_app.models.follow_up import just_before
 from study_protocol.base.records import Array
-from study_protocol.inference.arrays import divide
 from study_protocol.inference.score_tests import FEWEST_EVENTS, Reason
 
 _NO_INFORMATION = 1e-9
 _MOST_DRIFT = 0.35  # standard errors, at which a test at 5% rejects 6.4% of the time
-_STEPS = 30
+_MOST_STEPS = 30
 
 
 def trend(pair: Comparison) -> tuple[float, float, Reason]:
@@ -45,9 +44,11 @@ def _scores_from_ties(pair: Comparison) -> Array:
     events, risk = pair.sets.events.sum(axis=0), np.exp([0.0, pair.log_ratio])[:, None]
     # Newton's steps rise to the baseline hazard at which these many events are expected.
     hazard = np.zeros(len(events))
-    for _ in range(_STEPS):
+    for _ in range(_MOST_STEPS):
         free = at_risk * np.exp(-risk * hazard)
-        hazard += divide(events - (at_risk - free).sum(axis=0), (risk * free).sum(axis=0) + 1e-9)
+        if (lacking := events - (at_risk - free).sum(axis=0)).max() < 1e-6:
+            break
+        hazard += lacking / ((risk * free).sum(axis=0) + 1e-9)
     expected = at_risk - free
     left = risk * (at_risk[:, own] - gone * expected[:, own])
     return np.where(events > 1, expected[1] - np.bincount(own, left[1] / left.sum(axis=0)), 0)

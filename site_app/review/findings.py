@@ -192,7 +192,7 @@ def _imbalance_findings(study: Study, found: SiteDiagnostics) -> Iterator[str]:
             yield (
                 f"The {name} arm differs from the control beyond chance, most clearly in "
                 f"{own.column!r} ({abs(own.gap):.2f} standard deviations). That may bias {whose} "
-                "unadjusted hazard ratio, so rely on the contrasts of the adjusted curves."
+                "hazard ratio, so rely on the contrasts of the adjusted curves."
             )
 
 

@@ -17,7 +17,7 @@ from study_protocol.plan.study import Study
 class Dropouts(Record):
     """How many of a treated arm dropped out before the primary time, and what the finding bears.
 
-    `count` is None if they are fewer than the study's `min_cell`, and nothing is then computed.
+    `count` is None if fewer than the study's `min_cell` would be varied, and none then is.
     `held` is the factor farthest from 1 up to which the finding at 1 holds, or None if there is no
     finding. It is `LARGEST_FACTOR`, or its inverse, if the finding holds that far.
     """

@@ -20,7 +20,7 @@ from study_protocol.inference.bounded import (
 )
 from study_protocol.inference.channels import Channels
 from study_protocol.inference.curves import CurveEstimate
-from study_protocol.inference.hazard import overall_tests, stratified, with_hazard_ratios
+from study_protocol.inference.hazard import stratified, summed_tests, with_hazard_ratios
 from study_protocol.inference.intervals import Inference, QuantityEstimate
 from study_protocol.inference.lean import Lean, guaranteed
 from study_protocol.inference.results import Band, Consistency, Counts, Estimates, Fusion
@@ -232,7 +232,7 @@ def fuse(study: Study, summary: TargetSummary, total: Array, given: Totals | Non
         tipping=tipping(study, channels),
         consistency=fuser.consistency(others) if "overall" in others else None,
         dropout=summary.dropout,
-        tests=summary.tests + overall_tests(study, fuser.own_sums),
+        tests=summary.tests + summed_tests(study, fuser.own_sums, fuser.source_sums),
         counts=counts,
         bound_contradicted=fuser.bound_contradicted,
         least_bound=fuser.least_bound,

@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 from study_protocol.base.records import Array
 from study_protocol.inference.arrays import divide
 from study_protocol.inference.intervals import Inference
-from study_protocol.inference.score_tests import ScoreTest, kinds_of
+from study_protocol.inference.score_tests import SUMMED, ScoreTest, kinds_of
 from study_protocol.inference.terms import LOG_HAZARD_RATIOS, OwnSums
 from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
@@ -47,25 +47,24 @@ def _solved(sums: OwnSums, taken_off: Array) -> Array:
     return np.hstack([solved, sums.log_rank - taken_off[:, 2:]])
 
 
-def overall_tests(study: Study, sums: OwnSums) -> tuple[ScoreTest, ...]:
-    """Make the tests over all regions.
+def summed_tests(study: Study, of_all: OwnSums, of_sources: OwnSums) -> tuple[ScoreTest, ...]:
+    """Make the tests over all regions and over the other regions, as far as the study has those.
 
     That of proportional hazards adds up the sites' scores for a slope, each taken at the site's own
     ratio. So regions whose ratios differ, but stay constant, do not count against it.
     """
-    if "overall" not in study.methods:
-        return ()
-    scores = {
-        "adjusted_log_rank": np.hstack([stratified(sums)[:, 6:], sums.adjustment[:, 4:]]),
-        "proportional_hazards": sums.trend,
-    }
-    return tuple(
-        ScoreTest.of(kind, arm, score, variance, "" if regions > 0.5 else "no_region").model_copy(
-            update={"method": "overall", "regions": max(round(regions), 0)}
-        )
-        for kind in kinds_of(study)
-        for arm, (score, variance, regions) in enumerate(scores.get(kind, ()), 1)
-    )
+    found = []
+    for method, sums in zip(SUMMED, (of_all, of_sources), strict=True):
+        log_rank = np.hstack([sums.log_rank - sums.adjustment[:, 2:4], sums.adjustment[:, 4:]])
+        scores = {"adjusted_log_rank": log_rank, "proportional_hazards": sums.trend}
+        for kind in kinds_of(study) if method in study.methods else ():
+            for arm, (score, variance, regions) in enumerate(scores.get(kind, ()), 1):
+                test = ScoreTest.of(
+                    kind, arm, score, variance, "" if regions > 0.5 else "no_region"
+                )
+                counted = {"method": method, "regions": max(round(regions), 0)}
+                found.append(test.model_copy(update=counted))
+    return tuple(found)
 
 
 def by_quantity(quantities: Quantities, hazard: Array) -> Array:

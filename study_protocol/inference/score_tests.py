@@ -16,16 +16,18 @@ from study_protocol.plan.study import Study
 
 Kind = Literal["adjusted_log_rank", "proportional_hazards", "gray"]
 Reason = Literal["", "few_events", "many_covariates", "heavy_ties", "no_information", "no_region"]
+SUMMED = ("overall", "others")  # the methods whose tests come from sums
 # The fewest events of interest: in each arm for proportional hazards, and otherwise in the two.
 FEWEST_EVENTS: dict[Kind, int] = {"adjusted_log_rank": 10, "proportional_hazards": 5, "gray": 10}
 ROWS_FOR_A_COLUMN = 5  # the fewest in each arm, beyond one in each stratum, to adjust for a column
+_NO_VARIANCE = 1e-9  # above the rounding of the encrypted sum
 
 
 class ScoreTest(Record):
     """One test's statistic, or else the `reason` why it has none."""
 
     kind: Kind
-    method: Literal["target", "overall"] = "target"
+    method: Literal["target", "overall", "others"] = "target"
     arm: int = Field(ge=1, lt=limits.MAX_ARMS)
     chi_square: float | None = Field(ge=0, lt=1e20)
     reason: Reason = ""
@@ -34,7 +36,7 @@ class ScoreTest(Record):
     @classmethod
     def of(cls, kind: Kind, arm: int, score: float, variance: float, reason: Reason) -> Self:
         """Make the target's test from its score and the variance of that."""
-        reason = reason or ("" if variance > 0 else "no_information")
+        reason = reason or ("" if variance > _NO_VARIANCE else "no_information")
         chi_square = None if reason else float(score**2 / variance)
         return cls(
             kind=kind, arm=arm, chi_square=chi_square, reason=reason, regions=int(not reason)
@@ -54,11 +56,12 @@ def kinds_of(study: Study) -> list[Kind]:
 def check_tests(study: Study, tests: Sequence[ScoreTest], *, overall: bool) -> None:
     """Raise `ProtocolError` unless these are the study's tests, each with a value or a reason.
 
-    The target's come first, and then with `overall` those of all regions.
+    The target's come first, and then with `overall` those that come from sums.
     """
     kinds, arms = kinds_of(study), range(1, len(study.arm_names))
     expected = [("target", kind, arm) for kind in kinds for arm in arms]
-    expected += [("overall", k, arm) for _, k, arm in expected if overall and k != "gray"]
+    summed = [method for method in SUMMED if overall and method in study.methods]
+    expected += [(m, kind, arm) for m in summed for _, kind, arm in expected if kind != "gray"]
     if [(test.method, test.kind, test.arm) for test in tests] != expected or any(
         (test.chi_square is None) != bool(test.reason) for test in tests
     ):

@@ -75,7 +75,8 @@ def test_coverage_is_measured_for_every_estimand_method_and_shape(tmp_path):
     assert set(table["shape"]) == set(SHAPES)
     assert set(table.estimand) == set(CATALOGUE)
     assert set(table.method) == {*METHODS, "bounded"}
-    assert set(table.kind) == {"interval", "band", "retained", "interaction", "tipping", "p-value"}
+    kinds = {"interval", "band", "retained", "interaction", "tipping", "dropout", "p-value"}
+    assert set(table.kind) == kinds
     assert table.coverage[table.promised].mean() > 0.9
     assert all(f"\n| {name} |" in (tmp_path / "coverage.md").read_text("utf-8") for name in SHAPES)
 
@@ -86,6 +87,19 @@ def test_others_and_shrunk_can_be_measured_on_their_own(tmp_path):
     assert columns >= {"`others`", "`shrunk`", "Interaction"}
     table = pd.read_csv(tmp_path / "simulation_shrunk.csv")
     assert (set(table.method), set(table.time)) == ({"target", "fed", "shrunk"}, {90})
+
+
+def test_the_hazard_ratios_tests_and_dropouts_are_measured_on_their_own(tmp_path):
+    quick("hazard_ratios", tmp_path, "--replicates", "2")
+    table = pd.read_csv(tmp_path / "hazard_ratios.csv").dropna(subset="value")
+    assert table.groupby("measure").value.mean().filter(like="Coverage").min() > 0.8
+    assert table.groupby("measure").value.mean().filter(like="Rejected").max() < 0.3
+    assert table.measure.nunique() == 8
+    quick("dropouts", tmp_path, "--replicates", "2")
+    table = pd.read_csv(tmp_path / "dropouts.csv")
+    covered = {n for n, entry in CATALOGUE.items() if entry.is_contrast and entry.is_smooth}
+    assert set(table.estimand) == covered
+    assert table.coverage.mean() > 0.8
 
 
 def test_the_benchmarks_two_implementations_agree(tmp_path):

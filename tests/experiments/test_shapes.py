@@ -58,6 +58,22 @@ def test_the_truths_are_the_means_of_a_large_trial_without_censoring(name):
         assert difference == pytest.approx(true("time_lost_difference"), abs=error)
 
 
+@pytest.mark.parametrize("name", ["continuous, years, age", "competing events"])
+def test_the_truth_for_dropouts_is_the_mean_where_their_later_days_are_drawn_anew(name):
+    shape, rng = SHAPES[name], np.random.default_rng(1)
+    rows = large(shape).query("site == 'A' and arm == 'low'")
+    kind = (rows.age - 35) + 51 * np.searchsorted(shapes.STAGES, rows.stage)
+    event, competing = shape.rates(shape.regions[0])[:, 1, kind] * [[3], [1]]
+    later = rows.time + shape.days_at(rng.exponential(1 / (event + competing)))
+    later = np.ceil(later / shape.gap) * shape.gap if shape.gap else later
+    of_interest = rng.random(len(rows)) * (event + competing) < event
+    had = np.where(rows.status == 0, of_interest & (later <= 182), rows.status == 1)
+    had &= rows.time <= 182
+    true, plain = (truth(shape, "incidence_treated", 1, 182, factor=factor) for factor in (3, 1))
+    assert had.mean() == pytest.approx(true, abs=0.007)
+    assert true - plain > 0.02
+
+
 def risk_sets(rows, days):
     """The events of interest, and the rows at risk, on each of `days`."""
     times, events = np.sort(rows.time), np.sort(rows.time[rows.status == 1])

@@ -186,6 +186,15 @@ def test_very_few_dropouts_are_not_described(count, point, words):
     assert words in dropout_paragraph(result)
 
 
+def test_dropouts_after_the_last_event_do_not_hide_a_lone_one_before_it():
+    frame = trial((300, 60))
+    censored = frame.query("site == 'A' and arm == 1 and event == 0").index
+    frame.loc[censored[:10], ["time", "event"]] = np.transpose([[9] + [59.5] * 9, [8] * 10])
+    frame.loc[(frame.time == 60) & (frame.event == 1), "event"] = 0
+    result = analysed(frame, event_values=1, dropout_values=8)
+    assert result.context.dropouts[0].count is None
+
+
 def test_an_arm_without_events_has_a_limit_that_still_moves_with_the_factor():
     frame = trial((300, 60))
     frame.loc[frame.arm == 1, "event"] = 0

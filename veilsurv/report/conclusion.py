@@ -76,6 +76,8 @@ def _finding(result: ResultView, row: Row) -> Iterator[str]:
         yield f"That is an efficacy of {stated(result, row.as_efficacy())}."
     if why := objection(result, row):
         yield f"No conclusion is drawn from it, because {why}."
+        if entry.adjusted:
+            yield "Its adjustment is for randomised arms; without them, use average_hazard_ratio."
         if other := adjusted_difference(result, row.arm):
             value = stated(result, other, in_full=True)
             yield f"Adjusted for the covariates, the {words.phrase(study, other.entry)} is {value}."

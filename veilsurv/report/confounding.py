@@ -53,5 +53,7 @@ def objection(result: ResultView, row: Row) -> str:
         adjusted
         and adjusted.entry.benefit * adjusted.estimate * row.entry.benefit * row.position() < 0
     ):
+        if row.entry.adjusted:
+            return "the difference between the curves, which allows for confounding, disagrees"
         return "the estimate that is adjusted for the covariates points the other way"
     return ""

@@ -36,7 +36,8 @@ def _tips(result: ResultView, arm: int) -> str:
     if count is None:
         return (
             f"It is left empty: fewer than min_cell = {study.min_cell} treated participants "
-            f"dropped out {before}, and the results would describe them one by one."
+            f"dropped out {before}, or before the last event until then, and the results would "
+            "describe them one by one."
         )
     if not count:
         return f"No treated participant dropped out {before}, so no factor changes the result."
@@ -69,12 +70,15 @@ def dropout_paragraph(result: ResultView) -> str:
 
 def who_dropped_out(result: ResultView) -> str:
     """Say who counts as a dropout, and what is not varied."""
-    study, who = result.study, "Every censoring before that time counts as a dropout"
+    study = result.study
     if study.dropout_values:
         codes = " or ".join(code or "empty" for code in study.dropout_values)
         who = f"A dropout is a censoring with {study.event_column} = {codes}"
     else:
-        who += ", even at a planned end of follow-up, since the study has no dropout_values"
+        who = (
+            "Every censoring before the horizon counts as a dropout, even at a planned end of "
+            "follow-up, since the study has no dropout_values"
+        )
     return f"{who}. The control's dropouts keep their modelled risk, and nothing is borrowed."
 
 

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 from site_app.custody.disclosure import FEW_SOURCES
 from study_protocol.inference.lean import NEAR_TAIL, greatest_narrowing
-from study_protocol.plan.catalogue import Estimand
 from study_protocol.plan.populations import condition_words
 from study_protocol.plan.score import SCORE
 from study_protocol.plan.study import Study
@@ -124,38 +123,40 @@ def _wanted_event(study: Study) -> str:
     )
 
 
-def _hazard_ratio(result: ResultView, entry: Estimand) -> str:
-    """Say what a hazard ratio is and assumes, or return "" for any other estimand."""
-    if not entry.reads("hazard"):
-        return ""
+def _hazard_ratios(result: ResultView) -> Iterator[str]:
+    """Say what each of the study's hazard ratios is, and what they assume."""
     study = result.study
+    entries = [entry for entry in study.entries if entry.reads("hazard")]
     strata = f", stratified by {titles(study, study.strata)}" if study.strata else ""
-    if entry.adjusted:
-        sentences = [
-            f"The adjusted hazard ratio estimates Cox's unadjusted one{strata}{strata and ','} "
-            "more precisely, by removing the arms' chance imbalance in the covariates (Ye, Shao "
-            "and Yi). It has Wald's limits and the adjusted log-rank test's p-value. It is for "
-            "randomised arms and does not remove confounding: in an observational study, use "
-            "average_hazard_ratio."
-        ]
-        if not has_covariates(study):
-            sentences.append("This study has no covariates for it, so it is the unadjusted one.")
-    else:
+    for entry in entries:
         sentences = [
             f"The unadjusted hazard ratio is Cox's{strata}, with Wald's limits and the log-rank "
             "test's p-value. It uses no covariates, so it is the treatment's effect only if the "
             "arms were randomised."
         ]
-    sentences.append("It takes hazards to be proportional up to the horizon, and is not fused.")
-    if study.competing_values:
-        sentences.append("It is cause-specific: a competing event ends follow-up.")
-    if "overall" in study.methods:
-        sentences.append("The overall one is stratified by region.")
-        arms = range(1, len(study.arm_names)) if entry.adjusted else ()
-        sentences.append(
-            for_each_arm(study, {a: t for a in arms if (t := unadjusted_regions(result, a))})
-        )
-    return " ".join(filter(None, sentences))
+        if entry.adjusted:
+            sentences = [
+                f"The adjusted hazard ratio estimates the same as Cox's unadjusted one{strata}, "
+                "but removes the arms' chance imbalance in the covariates (Ye, Shao and Yi). It "
+                "has Wald's limits and the adjusted log-rank test's p-value. It is for randomised "
+                "arms and does not remove confounding: in an observational study, use "
+                "average_hazard_ratio."
+            ]
+            if not has_covariates(study):
+                sentences.append("This study has no covariates for it, so the two are equal.")
+            arms = range(1, len(study.arm_names))
+            partly = {arm: text for arm in arms if (text := unadjusted_regions(result, arm))}
+            sentences.append(for_each_arm(study, partly))
+        if entry is entries[-1]:
+            it = "It" if len(entries) == 1 else "Either ratio"
+            sentences.append(
+                f"{it} takes hazards to be proportional up to the horizon, and is not fused."
+            )
+            if study.competing_values:
+                sentences.append("It is cause-specific: a competing event ends follow-up.")
+            if "overall" in study.methods:
+                sentences.append("The overall one is stratified by region.")
+        yield " ".join(filter(None, sentences))
 
 
 def score_words(study: Study) -> str:
@@ -182,7 +183,7 @@ def assumptions(result: ResultView) -> Iterator[str]:
             "Survival means being free of any event. Incidence is the risk of the event of "
             "interest, which a competing event rules out."
         )
-    yield from filter(None, (_hazard_ratio(result, entry) for entry in study.entries))
+    yield from _hazard_ratios(result)
     yield interval_note(study)
     if study.borrowing == "pointwise":
         yield (

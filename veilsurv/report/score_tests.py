@@ -52,38 +52,43 @@ def rejects_proportionality(result: ResultView, method: str, arm: int) -> bool:
     return test is not None and test.p_value < DOUBTFUL
 
 
-def _checks(result: ResultView, methods: tuple[str, ...], arm: int) -> Iterator[str]:
-    for method in methods:
+def _checks(result: ResultView, arm: int) -> Iterator[str]:
+    """Give a sentence on the checks that have a p-value, and one on each that has none."""
+    sites, found, gaps = len(result.run.sites), [], []
+    places = {
+        "target": (f"in {result.run.sites[0]}", 1),
+        "others": ("over the other regions", sites - 1),
+        "overall": ("over all regions", sites),
+    }
+    for method, (where, regions) in places.items():
         if (test := found_test(result, "proportional_hazards", method, arm)) is None:
             continue
-        where, regions = f"In {result.run.sites[0]}", len(result.run.sites)
-        if method == "overall":
-            where = "Over all regions"
-            if 0 < test.regions < regions:
-                where = f"Over the {test.regions:.0f} of {regions} regions that can be checked"
         if test.reason:
-            yield f"{where} there is no check, because {why_empty(result, test)}."
+            gaps.append(f"There is no check {where}, because {why_empty(result, test)}.")
         else:
-            yield f"{where} the test for a trend in the ratio gives {words.p_clause(test.p_value)}."
+            part = f" ({test.regions:.0f} of {regions} can be checked)" * (test.regions < regions)
+            found.append(f"{words.p_clause(test.p_value)} {where}{part}")
+    if found:
+        yield f"The test for a trend in the hazard ratio over time gives {', and '.join(found)}."
+    yield from gaps
 
 
-def proportionality(result: ResultView, methods: tuple[str, ...] = ("target", "overall")) -> str:
+def proportionality(result: ResultView) -> str:
     """Say what the check of proportional hazards found, or return "" if there is none."""
     study, arms = result.study, range(1, len(result.study.arm_names))
-    found = {arm: " ".join(_checks(result, methods, arm)) for arm in arms}
+    found = {arm: " ".join(_checks(result, arm)) for arm in arms}
     if not any(found.values()):
         return ""
     text = for_each_arm(study, found)
-    if any(rejects_proportionality(result, method, arm) for method in methods for arm in arms):
+    lowest = result.tests.p_value[result.tests.test == "proportional_hazards"].min()
+    if lowest < DOUBTFUL:
         return (
             f"{text} Where p < {DOUBTFUL}, the ratio seems to change over time. It is then an "
             f"average that depends on the length of follow-up; {_INSTEAD}"
         )
-    if "p = " in text:
-        return (
-            f"{text} That is no sign against them, but the test has little power with few events."
-        )
-    return text
+    if math.isnan(lowest):
+        return text
+    return f"{text} That shows no change, but the test has little power where events are few."
 
 
 def gray_paragraph(result: ResultView) -> str:

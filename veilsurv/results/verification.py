@@ -21,7 +21,8 @@ from veilsurv.output.run_record import RunRecord
 from veilsurv.results.result import Result, plan_of
 
 _WEIGHTS = "weights.csv"
-_ON_REQUEST = ("tipping.csv", "consistency.csv")  # not every study has them
+# Not every study has these.
+_ON_REQUEST = ("tipping.csv", "consistency.csv", "tests.csv", "dropout.csv")
 _CONTEXT = "context.json"  # the counts that the report shows
 _SIGNED_FIELDS = ("study", "sites", "attestation")
 UNSIGNED_FIELDS = tuple(name for name in RunRecord.model_fields if name not in _SIGNED_FIELDS)
