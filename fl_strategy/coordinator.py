@@ -184,7 +184,9 @@ class Coordinator:
         shares = {site: reply.signed for site, reply in replies.items()}
         to_source = messages.Publish(result=self.result, shares=shares)
         to_target = to_source.model_copy(update={"ciphertexts": self._ciphertexts})
-        return {self.agreement.target: to_target} | dict.fromkeys(replies, to_source)
+        return dict.fromkeys(self.agreement.targets[:1], to_target) | dict.fromkeys(
+            replies, to_source
+        )
 
     def _keep_receipts(self, replies: Mapping[str, _Reply]) -> Mapping[str, Body]:
         for site, reply in replies.items():

@@ -41,7 +41,10 @@ class FusionStrategy(Strategy):
         sources = counted(len(agreement.sources), "source")
         without = f", without {', '.join(agreement.without)}" if agreement.without else ""
         further = ", with further analyses" if agreement.study.has_further else ""
-        self._progress(f"Target {agreement.target!r}, {sources}{without}{further}, encrypted")
+        what = f"Target {agreement.target!r}, {sources}"
+        if agreement.study.survey:
+            what = f"A survey of {counted(len(agreement.sites), 'site')}"
+        self._progress(f"{what}{without}{further}, encrypted")
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid

@@ -70,6 +70,8 @@ class SiteAnalyses:
 
     def cohort(self, analysis: Analysis) -> Cohort:
         """Return the rows of one analysis."""
+        if analysis.study.survey:  # which counts the subgroups, and so needs their columns
+            return self.rows
         if (name := analysis.name) not in self._cohorts:
             is_read = name in self.rows.others
             self._cohorts[name] = (
@@ -97,6 +99,8 @@ class SiteAnalyses:
             settings = {
                 k: v for k, v in alone(study.settings()).items() if k not in _BESIDE_THE_MODELS
             }
+            if study.score:  # its guards depend on these
+                settings["guards"] = [cohort.name == analysis.target, study.min_cell, study.basis]
             key = cohort.digest(), json.dumps(settings, sort_keys=True)
             if earlier := self._alike.get(key):
                 self._alike[key] = earlier.for_study(study)

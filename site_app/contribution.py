@@ -7,8 +7,9 @@ from typing import Self
 from pydantic import Field
 
 from site_app.analyses import SiteAnalyses
+from site_app.description.survey import survey_terms
 from site_app.estimation.source import compare
-from study_protocol.base.records import Array, Record
+from study_protocol.base.records import Array, Floats, Record
 from study_protocol.inference.analysis_plan import AnalysisPlan
 from study_protocol.inference.borrowing import source_terms, source_weights
 from study_protocol.inference.briefing import Briefing
@@ -35,6 +36,7 @@ class Contribution(Record):
 
     comparisons: dict[str, Discrepancy]
     blocked: dict[str, Blocked] = Field(default_factory=dict)
+    survey: Floats | None = None  # all that a site adds to a survey's sum
 
     @classmethod
     def of(
@@ -45,6 +47,8 @@ class Contribution(Record):
         guards: Guards,
     ) -> Self:
         """Compare the site's rows with the briefing of each analysis that it is a source of."""
+        if plan.study.survey:
+            return cls(comparisons={}, survey=survey_terms(site.rows, plan.study))
         ours = [a for a in plan.running.values() if site.rows.name in a.sources]
         releases = releases_per_row(plan.study)
         found = {
@@ -59,11 +63,15 @@ class Contribution(Record):
 
     def terms(self, plan: AnalysisPlan) -> Array:
         """Return the vector that the site adds to the encrypted sum."""
+        if self.survey is not None:
+            return self.survey
         found = self.comparisons.items()
         return plan.joined({n: source_terms(plan.running[n].study, own) for n, own in found})
 
-    def weights(self, plan: AnalysisPlan, fusion: Fusion) -> Array:
+    def weights(self, plan: AnalysisPlan, fusion: Fusion) -> Array | None:
         """Return the site's weight in each quantity of each analysis of a published result."""
+        if plan.study.survey:
+            return None
         blocked = fusion.further.blocked if fusion.further else {}
         return plan.joined_weights(
             {

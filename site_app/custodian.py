@@ -45,6 +45,8 @@ class SiteOutcome:
         Ask for them only once the last reply has left, because the briefing can steer how long they
         take.
         """
+        if self.agreement.study.survey:
+            return {}
         site, fusion, found = self.analyses(), self.fusion, {}
         plan = self.agreement.plan(fusion.further.categories if fusion.further else {})
         plan = plan.as_in(fusion)

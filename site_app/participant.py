@@ -199,7 +199,8 @@ class Participant:
         assert state.prepared is not None
         plan = state.prepared.plan(run.agreement)
         check_disjoint(plan)
-        briefings = {name: unpack(state.briefings[name], Briefing) for name in plan.running}
+        asked = () if plan.study.survey else plan.running
+        briefings = {name: unpack(state.briefings[name], Briefing) for name in asked}
         for name, briefing in briefings.items():
             briefing.check(plan.running[name].study)
         custodian.accept(binding, state.briefing_digest)

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
         VeilsurvError,
     )
     from study_protocol.plan.study import Study
-    from veilsurv.local.analysis import fit, fit_each_target
+    from veilsurv.local.analysis import fit, fit_each_target, survey
     from veilsurv.results.regions import Regions
     from veilsurv.results.result import Result
 
@@ -30,6 +30,7 @@ __all__ = [
     "VeilsurvError",
     "fit",
     "fit_each_target",
+    "survey",
 ]
 _MODULES = {
     "Regions": "veilsurv.results.regions",
@@ -38,6 +39,7 @@ _MODULES = {
     "Study": "study_protocol.plan.study",
     "fit": "veilsurv.local.analysis",
     "fit_each_target": "veilsurv.local.analysis",
+    "survey": "veilsurv.local.analysis",
 }
 
 

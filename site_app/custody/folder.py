@@ -16,6 +16,7 @@ from site_app.custody.ledger import Ledger
 from site_app.custody.policy import Policy, policy_text
 from site_app.custody.releases import KeptRelease
 from site_app.custody.screening import plan_breaches
+from site_app.description.survey import check_blinding
 from site_app.libraries import require_site_libraries
 from site_app.reading import (
     SiteMapping,
@@ -132,6 +133,8 @@ class SiteFolder:
         cohort = read_site(self.data_file(export), study, self.card.name, mapping)
         if self.card.name == agreement.target:
             check_rows([cohort], study)
+        elif study.survey:
+            check_blinding(cohort, study)
         return cohort
 
     def approved_rows(self, agreement: Agreement) -> Cohort:

@@ -52,6 +52,7 @@ class Entry(Record):
     sources: tuple[str, ...] = ()  # those whose sum the message is part of
     without: tuple[str, ...] = ()  # those of the roster that were left out of it
     release: str = ""  # digest of the noisy release in the message
+    described: str = ""  # "description" or "survey" if the message holds one, after "named" if so
     epsilon: float | Literal["unbounded"] = 0
     delta: float = 0
     # An approval also says under which protocol it was given, and how its rows are read.

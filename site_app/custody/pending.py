@@ -52,7 +52,7 @@ class PendingResult:
             study=outcome.agreement.study,
             attestation=signed,
             weights=outcome.weights,
-            briefing=outcome.briefings[MAIN],
+            briefing=outcome.briefings.get(MAIN, b""),
             further_briefings={n: own for n, own in outcome.briefings.items() if n != MAIN},
         )
         write_record(file := folder / _FOLDER / f"{signed.run}.json", kept)

@@ -26,6 +26,8 @@ def plan_breaches(policy: Policy, plan: AnalysisPlan, site: str) -> Iterator[Ref
     ours, said = [a for a in plan.running.values() if site in a.sites], set[str]()
     for analysis in ours:
         sources, is_target = len(analysis.sources), site == analysis.target
+        if plan.study.survey:
+            sources, is_target = len(analysis.sites) - bool(plan.study.target), False
         for breach in policy.study_breaches(analysis.study, sources, is_target=is_target):
             if analysis.name == MAIN:
                 yield breach

@@ -156,6 +156,9 @@ class Steward:
         self._check_study(agreement)  # days may have passed since the run was admitted
         study, terms = agreement.study, state.contribution
         account: dict[str, Any] = {"data": self.cohort(binding).digest(), "epsilon": UNBOUNDED}
+        # The main target's description is in its summary, and every other site's in the sum.
+        if (terms is None) == (self._folder.card.name == agreement.target):
+            account["described"] = study.described_as
         if terms is not None:
             self._check_contribution(binding, agreement, terms)
             kept = self._kept(binding)

@@ -60,8 +60,8 @@ class Tally(Record):
         in_time, settings = cohort.time <= study.horizon, study.settings()
         marks = {"events": cohort.event, "by_horizon": cohort.event & in_time}
         arms = {}
-        for arm, name in enumerate(study.arm_names):
-            ours = cohort.arm == arm
+        by_arm = {name: cohort.arm == arm for arm, name in enumerate(study.arm_names)}
+        for name, ours in ({"pooled": cohort.arm >= 0} if study.survey else by_arm).items():
             counts = {key: int(marked[ours].sum()) for key, marked in marks.items()}
             arms[name] = ArmCounts(rows=int(ours.sum()), **counts)
         keys = sorted({"horizon", "time_unit", "convert_time"}.union(*DECIDED_BY.values()))

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from site_app.estimation.description import describe_source
 from site_app.estimation.discrepancy import Counterpart, discrepancy
 from site_app.estimation.moments import SplitMoments
 from site_app.estimation.own import own_terms
@@ -17,6 +18,7 @@ from study_protocol.base.errors import DataError
 from study_protocol.base.records import Array
 from study_protocol.inference.arrays import empty, split_count
 from study_protocol.inference.briefing import FARTHEST, Briefing
+from study_protocol.inference.description import in_its_place
 from study_protocol.inference.terms import Discrepancy
 
 MIN_EFFECTIVE_SIZE = 10.0  # of an arm, unless a site's policy says otherwise
@@ -121,7 +123,11 @@ def compare(
         return discrepancy(study, briefing, found)
     own = site.for_any_target(lambda: own_terms(site)) if study.shares_own_estimates else empty()
     found = counterpart(site, briefing, floor)
-    return discrepancy(study, briefing, found).model_copy(update={"own": own})
+    more = {"own": own}
+    if study.describe:
+        ratio = align(site, briefing, floor).ratio if site.arms and not found.withheld else None
+        more["description"] = in_its_place(study, site.all_rows.name, describe_source(site, ratio))
+    return discrepancy(study, briefing, found).model_copy(update=more)
 
 
 def counterpart(site: SiteModels, briefing: Briefing, floor: float) -> Counterpart:

@@ -8,6 +8,7 @@ import numpy as np
 from site_app.cohort import Cohort
 from site_app.estimation.comparing import own_tests
 from site_app.estimation.curves import band_critical_values
+from site_app.estimation.description import describe_target
 from site_app.estimation.dropout import dropout_results
 from site_app.estimation.moments import Moments, SplitMoments
 from site_app.estimation.own import own_estimate, own_terms
@@ -141,6 +142,7 @@ def summarise_target(site: SiteModels) -> tuple[TargetSummary, Briefing]:
         miss=reference.miss,
         sizes=reference.sizes,
         band_critical=band_critical_values(study, moments, own.curves.sizes),
+        description=describe_target(site) if study.describe else empty(),
         own_terms=own_terms(site, own) if study.shares_own_estimates else empty(),
         tests=own_tests(site),
         dropout=dropout_results(site, own.curves),

@@ -1,4 +1,6 @@
-"""Read a baseline column, and hold it against what the study's score expects of it."""
+"""Read a baseline column, and hold it against what the score and the description expect."""
+
+import json
 
 import numpy as np
 
@@ -25,4 +27,11 @@ def read_baseline(reading: Reading, name: str) -> Covariate:
         elif term.category and not (column.positions([code_key(term.category)]) == 0).any():
             hint = suggest(term.category, column.spellings or ())
             reading.note_file(f"The score's term {term.key!r} matches 0 rows.{hint}")
+    study = reading.study
+    if study.described_as and column.labels and name in study.measured and name not in study.levels:
+        found = ", ".join(json.dumps(text, ensure_ascii=False) for text in column.spellings or ())
+        reading.doubt(
+            f"Column {name!r} holds categories, and to count them every site needs the same list. "
+            f"The study must give it, as in levels.{name} = [{found:.300}]."
+        )
     return column

@@ -36,7 +36,7 @@ class Reading:
         self.table, self.agreed, self.choices, self.own = table, study, choices, own
         self.mapping = for_study(choices.mapping, study)
         self.study = as_exported(study, self.mapping)
-        self.names = [own] if own else [study.target, *(study.sources or ())]
+        self.names = [own] if own else study.named_sites
         self.problems: list[str] = []
         self.advice_on_columns: Callable[[], str] = str  # where else a missing one might be
         # Each column read as numbers, in the study's unit, with each of its rows' site.

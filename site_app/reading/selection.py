@@ -140,7 +140,7 @@ def site_column(reading: Reading) -> Column:
     """Return the site column as the file has it, before any region pools it."""
     study = reading.study
     listed = [value for values in (study.regions or {}).values() for value in values]
-    named = [study.target, *(study.sources or ()), *filter(None, [reading.own]), *listed]
+    named = [*study.named_sites, *filter(None, [reading.own]), *listed]
     return reading.labelled(reading.column(str(study.site), general=False), named)
 
 

@@ -140,7 +140,7 @@ def _site_names(given: list[str], study: Study, mapped: Sequence[str]) -> list[s
     for name in given:
         if label_key(region := study.region_of(name)) != label_key(name):
             raise DataError(f"{name!r} is part of the region {region!r}. Give one file for that.")
-    named = [study.target, *(study.sources or ())]
+    named = study.named_sites
     for name in [*named, *mapped]:
         if label_key(name) not in keys:
             raise DataError(f"No data is given for the site {name!r}.{suggest(name, given)}")

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from site_app.cohort import Cohort
+from site_app.description.survey import check_survey
 from site_app.estimation.target import check_target
 from study_protocol.base.errors import DataError, counted
 from study_protocol.base.limits import MIN_ARM
@@ -16,6 +17,9 @@ _IMPLAUSIBLE = 0.001  # the chance of a site without competing events, if all si
 
 def check_rows(cohorts: Sequence[Cohort], study: Study) -> None:
     """Check the target, which comes first, beside whichever sources are on this machine."""
+    if study.survey:
+        check_survey(study, cohorts)
+        return
     target = cohorts[0]
     try:
         check_target(target, study, at_site=len(cohorts) == 1)

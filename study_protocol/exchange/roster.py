@@ -78,7 +78,7 @@ class Agreement:
     def __post_init__(self) -> None:
         study, names = self.study, [card.name for card in self.roster]
         keys, studies = {label_key(name) for name in names}, (study, *study.listed.values())
-        named = [study.target, *(study.sources or ())]
+        named = study.named_sites
         problems = [
             f"The site {name!r} of the study has no card.{suggest(name, names)}"
             for name in named
@@ -121,7 +121,7 @@ class Agreement:
         sources = {label_key(name): name for name in self.cards if name != self.target}
         without = set()
         for name in names:
-            if label_key(name) == label_key(self.target):
+            if label_key(name) == label_key(self.study.target):
                 raise InputError(f"{name!r} is the target, and no run can go on without it.")
             if label_key(name) not in sources:
                 hint = suggest(name, sources.values())
@@ -157,7 +157,9 @@ class Agreement:
 
     @cached_property
     def target(self) -> str:
-        """Return the target's name, as its card spells it."""
+        """Return the target's name, as its card spells it. In a survey every site is a source."""
+        if self.study.survey:
+            return ""
         return next(n for n in self.cards if label_key(n) == label_key(self.study.target))
 
     @cached_property
@@ -168,7 +170,12 @@ class Agreement:
     @property
     def sites(self) -> list[str]:
         """List the sites that take part in this run, with the target first."""
-        return [self.target, *self.sources]
+        return [*filter(None, [self.target]), *self.sources]
+
+    @property
+    def hidden_among(self) -> int:
+        """Count the sources whose values are summed. A survey describes its `target` apart."""
+        return len(self.sources) - bool(self.study.survey and self.study.target)
 
     @cached_property
     def study_digest(self) -> str:
@@ -199,7 +206,7 @@ class Agreement:
     def targets(self) -> list[str]:
         """List the sites that are the target of some analysis, with the main target first."""
         wanted = {analysis.target for analysis in self.plan().running.values()}
-        return [site for site in self.sites if site in wanted]
+        return [site for site in self.sites if site in wanted and not self.study.survey]
 
     @cached_property
     def contributors(self) -> list[str]:

@@ -18,6 +18,7 @@ from study_protocol.inference.arrays import empty
 from study_protocol.inference.fusion import fuse
 from study_protocol.inference.results import Blocked, Further, Fusion, Skip
 from study_protocol.inference.summaries import TargetSummary
+from study_protocol.inference.survey import surveyed
 from study_protocol.inference.terms import OwnSums, Sums, term_count
 from study_protocol.plan.analyses import MAIN, Analysis, Categories, expand
 from study_protocol.plan.quantities import Quantities
@@ -99,6 +100,8 @@ class AnalysisPlan:
 
     def fuse(self, summaries: Mapping[str, TargetSummary], total: Array) -> Fusion:
         """Compute the whole result from the targets' summaries and the sum."""
+        if self.study.survey:
+            return Fusion.of_survey(surveyed(self.study, total))
         fusions, blocked = {}, dict[str, Blocked]()
         for name, analysis in self.running.items():
             study, summary = analysis.study, summaries[name]

@@ -1,6 +1,6 @@
 """The published result. Everything here is on the reported scale, and NaN where there is none."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field
@@ -9,6 +9,7 @@ from study_protocol.base.errors import ProtocolError
 from study_protocol.base.records import Array, Floats, FloatsWithGaps, Record
 from study_protocol.inference.arrays import empty, require_shapes
 from study_protocol.inference.dropout import DropoutResult, check_dropout
+from study_protocol.inference.participants import Statistic
 from study_protocol.inference.score_tests import ScoreTest, check_tests
 from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
@@ -107,6 +108,7 @@ class Fusion(Record):
     tests: tuple[ScoreTest, ...] = ()
     dropout: tuple[DropoutResult, ...] = ()  # by treated arm, if the study asks
     counts: dict[str, Counts]  # "target", "overall" and "others"
+    participants: tuple[Statistic, ...] = ()  # if the study asks for a description
     bound_contradicted: bool = False  # an effect or a single arm is clearly beyond `bias_bound`
     least_bound: float = Field(0.0, ge=0, allow_inf_nan=False)  # that the data allow for those
     level_contradicted: bool = False  # the level is, and so borrows nothing
@@ -117,8 +119,25 @@ class Fusion(Record):
     inverse_tolerance: Floats  # 1 / c, as given or as cross-validation chose it
     further: Further | None = None  # if the study has several analyses, and this is the main one
 
+    @classmethod
+    def of_survey(cls, participants: tuple[Statistic, ...]) -> Self:
+        """Return the result of a survey, which has no quantities."""
+        nothing = Estimates(**dict.fromkeys(Estimates.model_fields, empty()))
+        return cls(
+            fed=nothing,
+            target=nothing,
+            bands={},
+            tipping=(),
+            counts={},
+            participants=participants,
+            multiplier=empty(),
+            inverse_tolerance=empty(),
+        )
+
     def check(self, study: Study) -> None:
         """Raise `ProtocolError` unless the result has the study's shapes and possible values."""
+        if study.survey:
+            return  # it has only rows that name themselves
         quantities, methods = Quantities.of(study), [self.fed, self.target, *self.others.values()]
         arrays = [a for part in (*methods, *self.bands.values()) for a in dict(part).values()]
         rest = [self.multiplier, self.inverse_tolerance]

@@ -14,6 +14,7 @@ from study_protocol.inference.arrays import (
     split_count,
 )
 from study_protocol.inference.curves import CurveEstimate
+from study_protocol.inference.description import description_length
 from study_protocol.inference.dropout import DropoutResult, check_dropout
 from study_protocol.inference.score_tests import ScoreTest, check_tests
 from study_protocol.inference.terms import OwnSums
@@ -67,6 +68,7 @@ class TargetSummary(Record):
     band_critical: Floats  # (quantities,); 0 for those without a band
     own_terms: Floats = Field(default_factory=empty)  # as each source adds to the sum
     tests: tuple[ScoreTest, ...] = ()
+    description: Floats = Field(default_factory=empty)  # `Description`, flat, if the study asks
     dropout: tuple[DropoutResult, ...] = ()  # by treated arm, if the study asks
 
     def check(self, study: Study) -> None:
@@ -90,6 +92,7 @@ class TargetSummary(Record):
             (self.miss, (splits, *layout.shape)),
             (self.band_critical, (len(Quantities.of(study)),)),
             (self.own_terms, (OwnSums.length(study),)),
+            (self.description, (description_length(study),)),
         )
         gaps = np.nan_to_num(own.hazard)
         counts = np.concatenate([own.rows, own.events, self.sizes])
@@ -97,6 +100,7 @@ class TargetSummary(Record):
             moderate(
                 self.reference_covariance, self.cross_covariance, self.miss, self.own_terms, gaps
             )
+            and moderate(self.description)
             and self.sizes.min() > 1e-3
             and medians == (own.medians is not None)
             and min(layout.variances(b).min() for b in self.reference_covariance)

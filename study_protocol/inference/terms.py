@@ -3,16 +3,17 @@
 Whatever has a unit is divided by the briefing's b first, so that it suits fixed-point encoding.
 """
 
-import math
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import Self
+from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 from pydantic import Field
 
 from study_protocol.base.records import Array, Floats, Record
 from study_protocol.inference.arrays import empty, split_count
+from study_protocol.inference.description import shared_length
+from study_protocol.inference.survey import survey_length
+from study_protocol.inference.vectors import Segment, Vector
 from study_protocol.plan.layout import Layout
 from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
@@ -24,58 +25,11 @@ BETWEEN_VARIANCES = (2.0 ** np.arange(36) - 1) / 2**30
 # Bounds that keep a `Discrepancy`'s terms within the sum's range; no real study comes near them.
 MAX_PRECISION = 1e8
 MAX_DISTANCE = 500.0
-LARGEST_TERM = 3e13  # within the encrypted sum's range; no real study comes near it
 
 
 def inverse_tolerances(study: Study) -> Array:
     """Return 1 / c for each tolerance that the sources compute terms for."""
     return 1 / np.array(CANDIDATE_TOLERANCES if study.cross_validated else [study.tolerance])
-
-
-@dataclass(frozen=True)
-class Segment:
-    """The place of one array, of shape (*leading, len(sent)), in the flat vector.
-
-    Entries that are not `sent` read as 0.
-    """
-
-    leading: tuple[int, ...]
-    sent: Array
-
-    @cached_property
-    def length(self) -> int:
-        """The number of entries that are sent."""
-        return math.prod(self.leading) * int(self.sent.sum())
-
-
-class Vector:
-    """A dataclass of arrays that travels as one flat vector."""
-
-    @staticmethod
-    def segments(study: Study) -> dict[str, Segment]:
-        """Declare the segment of each field, in the order of the vector."""
-        raise NotImplementedError
-
-    @classmethod
-    def length(cls, study: Study) -> int:
-        """Return the length of the flat vector in this study."""
-        return sum(segment.length for segment in cls.segments(study).values())
-
-    def flat(self, study: Study) -> Array:
-        """Write the fields as one flat vector, within the encrypted sum's range."""
-        segments = self.segments(study).items()
-        parts = [getattr(self, name)[..., s.sent].ravel() for name, s in segments if s.length]
-        return np.clip(np.concatenate([empty(), *parts]), -LARGEST_TERM, LARGEST_TERM)
-
-    @classmethod
-    def read(cls, study: Study, flat: Array) -> Self:
-        """Read the fields back from a flat vector."""
-        arrays, start = {}, 0
-        for name, segment in cls.segments(study).items():
-            part, start = flat[start : start + segment.length], start + segment.length
-            arrays[name] = np.zeros((*segment.leading, len(segment.sent)))
-            arrays[name][..., segment.sent] = part.reshape(*segment.leading, segment.sent.sum())
-        return cls(**arrays)
 
 
 @dataclass(frozen=True)
@@ -151,6 +105,7 @@ class Sums(Vector):
     pooled_shift: Array  # Σ χ_k / (r_k √b)
     pooled_covariance: Array  # Σ v_k / (r_k² b)
     own: Array  # `OwnSums`, flat
+    description: Array = field(default_factory=empty)  # `Description`, flat, or one for each site
 
     @staticmethod
     @lru_cache(maxsize=32)
@@ -177,6 +132,7 @@ class Sums(Vector):
                 (channels, channels), np.logical_and(*bounded[layout.pairs])
             ),
             "own": Segment((), np.full(OwnSums.length(study), True)),
+            "description": Segment((), np.full(shared_length(study), True)),
         }
 
 
@@ -201,7 +157,7 @@ def shrinkable(study: Study) -> Array:
 
 def term_count(study: Study) -> int:
     """Return how many numbers each source adds to the encrypted sum."""
-    return Sums.length(study)
+    return survey_length(study) if study.survey else Sums.length(study)
 
 
 class Discrepancy(Record):
@@ -213,3 +169,4 @@ class Discrepancy(Record):
     quantity_distance: Floats = Field(default_factory=empty)  # if pointwise: (splits, quantities)
     quantity_precision: Floats = Field(default_factory=empty)  # b / v_k
     own: Floats = Field(default_factory=empty)  # `OwnSums`, flat
+    description: Floats = Field(default_factory=empty)  # as in `Sums`

@@ -57,6 +57,8 @@ def expand(
     target's `categories` has no analyses without them.
     """
     main = Analysis(MAIN, "main", study, tuple(sites))
+    if study.survey:  # it has no analysis, and this stands for its one sum
+        return {MAIN: main}
     further = [
         *_subgroups(main, categories or {}),
         *(

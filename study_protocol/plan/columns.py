@@ -4,7 +4,13 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import combinations
 from typing import Annotated, Any, Literal
 
-from pydantic import StrictBool, model_validator
+from pydantic import (
+    SerializerFunctionWrapHandler,
+    StrictBool,
+    WrapValidator,
+    model_serializer,
+    model_validator,
+)
 
 from study_protocol.base import limits
 from study_protocol.base.errors import suggest
@@ -18,12 +24,13 @@ from study_protocol.plan.units import days_in
 from study_protocol.plan.variables import Variable, Variables, described
 
 PARAMETER_COLUMN = "PARAMCD"
+_NONE = object()  # stands for the target of a survey that has none, whose name is then empty
 
 
 class Columns(Record):
     """The part of a `Study` that reading needs."""
 
-    target: Name
+    target: Annotated[Name, WrapValidator(lambda name, check: "" if name is _NONE else check(name))]
     sources: Names | None = None
     site: Name | None = None
     regions: Mapping[Name, Names] | None = None
@@ -62,6 +69,18 @@ class Columns(Record):
         if isinstance(keys, Mapping) and (problems := [*refused_keys(keys, cls.model_fields)]):
             raise ValueError("\n".join(problems))
         return keys
+
+    @model_validator(mode="before")
+    @classmethod
+    def _needs_no_target(cls, keys: Any) -> Any:
+        """Let a survey do without a `target`, which any other study requires."""
+        is_survey = isinstance(keys, Mapping) and keys.get("survey") is True
+        return {**keys, "target": _NONE} if is_survey and keys.get("target") is None else keys
+
+    @model_serializer(mode="wrap")
+    def _without_an_empty_target(self, dump: SerializerFunctionWrapHandler) -> Any:
+        """Leave `target` out if a survey has none, as its file does."""
+        return {key: value for key, value in dump(self).items() if key != "target" or value}
 
     def lost_keys(self) -> list[str]:
         """Return a sentence for each study key that was taken for a site's or a region's name.
@@ -182,7 +201,7 @@ class Columns(Record):
                 )
 
     def _site_problems(self) -> Iterator[str]:
-        named = [self.target, *(self.sources or ())]
+        named = self.named_sites
         if repeated := _repeated(named):
             yield f"The site {repeated!r} is named twice in `target` and `sources`; name it once."
         if not self.regions:
@@ -208,6 +227,11 @@ class Columns(Record):
         """Return the region that pools this value of the site column, or else the value itself."""
         pooling = (self.regions or {}).items()
         return next((name for name, values in pooling if label_key(site) in _keys(values)), site)
+
+    @property
+    def named_sites(self) -> list[str]:
+        """The sites that `target` and `sources` name, in that order."""
+        return [*filter(None, [self.target]), *(self.sources or ())]
 
     @property
     def arm_names(self) -> tuple[str, ...]:

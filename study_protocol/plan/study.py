@@ -18,8 +18,8 @@ from study_protocol.base.records import Name
 from study_protocol.plan.arm_labels import ArmCodes, ArmLabels, match_labels
 from study_protocol.plan.catalogue import CATALOGUE, COMPETING_DEFAULTS, DEFAULT_ESTIMANDS, Estimand
 from study_protocol.plan.codes import Names, at_most
+from study_protocol.plan.describing import Describing
 from study_protocol.plan.dropouts import Factors, code_problems, estimand_problems
-from study_protocol.plan.further import FurtherAnalyses
 from study_protocol.plan.keys import (
     LEAST_CHANCE,
     Chances,
@@ -52,7 +52,7 @@ _SOUNDS_WANTED = re.compile(
 )
 
 
-class Study(FurtherAnalyses):
+class Study(Describing):
     """A validated, frozen study. Raises `StudyError` listing every problem.
 
     >>> Study(target="A", time="t", event="d", treatment="arm", horizon=90, times=[90, 30]).times
@@ -127,6 +127,10 @@ class Study(FurtherAnalyses):
         )
         if "borrowing" not in given:
             self.__dict__.update(borrowing=self._implied_borrowing)
+        if "missing" not in given and self.survey:  # how much is missing is what it finds out
+            self.__dict__.update(missing="impute")
+        if self.survey:  # which estimates nothing, so no site is asked to allow these
+            self.__dict__.update(methods=METHODS[:2], publish_weights=False)
         if "interval" not in given and self.format_version == 1:
             self.__dict__.update(interval="adjusted")
         problems = [
@@ -136,6 +140,7 @@ class Study(FurtherAnalyses):
             *self._method_problems(),
             *self._question_problems(),
             *self._arm_problems(),
+            *self._description_problems(),
         ]
         # The further analyses would only repeat the main one's problems.
         problems = problems or [*self._further_problems()] or [*self._privacy_problems()]
@@ -177,6 +182,7 @@ class Study(FurtherAnalyses):
             uncovered += ['tolerance = "cv"'] if self.cross_validated else []
             uncovered += ["`competing_values`"] if self.competing_values else []
             uncovered += ["`retention`"] if self.retention is not None else []
+            uncovered += [f"`{key}`" for key in ("describe", "survey") if getattr(self, key)]
             for what in uncovered:
                 yield f"The privacy argument for `epsilon` does not cover {what}; remove one."
         elif self.retention is not None and "overall" not in self.methods:
@@ -286,12 +292,12 @@ class Study(FurtherAnalyses):
         raise StudyError(f"`propensity` lists no site {site!r}; add it.{suggest(site, known)}")
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a study file."""
+    def load(cls, path: str | os.PathLike[str], **changes: Any) -> Self:
+        """Read a study file. `changes` override its keys."""
         try:
             keys = read_toml(Path(path))
             check_format(keys, path, newest_format(cls))
-            return cls(**keys)
+            return cls(**keys | changes)
         except InputError as error:
             raise StudyError(*error.problems) from None
 

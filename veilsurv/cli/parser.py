@@ -32,16 +32,17 @@ def _add_data(parser: argparse.ArgumentParser, data_help: str, *, required: bool
     )
 
 
-def _add_simulation(parser: argparse.ArgumentParser) -> None:
+def _add_simulation(parser: argparse.ArgumentParser, *, each_target: bool) -> None:
     parser.add_argument(
         "--engine",
         choices=["local", "flower"],
         default="local",
         help="local (default): in this process; flower: Flower's simulation runtime, with Ray",
     )
-    parser.add_argument(
-        "--each-target", action="store_true", help="make every site the target in turn"
-    )
+    if each_target:
+        parser.add_argument(
+            "--each-target", action="store_true", help="make every site the target in turn"
+        )
     parser.add_argument(
         "--no-figures",
         dest="figures",
@@ -100,8 +101,12 @@ def build_parser() -> argparse.ArgumentParser:
     run = add_command(commands, "run", "simulate.run", "run a study, encrypted, on this machine")
     _add_data(run, _DATA)
     run.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
-    for simulation in (demo, run):
-        _add_simulation(simulation)
+    survey = add_command(commands, "survey", "simulate.survey", "describe the data, arms pooled")
+    _add_data(survey, _DATA)
+    survey.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
+    survey.set_defaults(each_target=False)
+    for simulation in (demo, run, survey):
+        _add_simulation(simulation, each_target=simulation is not survey)
     check = add_command(commands, "check", "check.check", "validate data; preview what would leave")
     _add_data(check, f"{_DATA}; one site's file is enough, and --site needs none", required=False)
     file_options.add_check_options(check)

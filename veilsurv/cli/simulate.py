@@ -55,14 +55,21 @@ def demo(options: Namespace) -> None:
         _deliver(result, options, renderer, inputs)
 
 
-def run(options: Namespace) -> None:
+def survey(options: Namespace) -> None:
+    """Run the survey of the user's study, encrypted, with every site on this machine."""
+    from study_protocol.plan.describing import AS_A_SURVEY
+
+    run(options, **AS_A_SURVEY)
+
+
+def run(options: Namespace, **changes: object) -> None:
     """Run the user's study, encrypted, with every site on this machine."""
     with _renderer(options) as renderer:
         from site_app.review.expectations import require_as_expected
         from study_protocol.plan.study import Study
         from veilsurv.local.federation import Federation
 
-        study = Study.load(options.study)
+        study = Study.load(options.study, **changes)
         federation = Federation.from_arguments(
             study, options.data, options.mapping, options.subjects
         )

@@ -52,7 +52,16 @@ def _approvals_text(folder: SiteFolder, approvals: list[Approval]) -> str:
         note = f"followed by {found.amended_by}" if found.amended_by else note
         deadline = found.invitation.deadline
         terms = (found.entry.data_cut, readable(deadline) if deadline else "")
-        rows.append([found.label, found.entry.time, found.agreement.target, *where, *terms, note])
+        rows.append(
+            [
+                found.label,
+                found.entry.time,
+                found.agreement.target or "(a survey)",
+                *where,
+                *terms,
+                note,
+            ]
+        )
     return columns(rows, indent=2)
 
 
@@ -109,6 +118,7 @@ def ledger(options: Namespace) -> None:
     rows = [["time", "what", "study", "roster", "run", "bytes", "sha256", "epsilon", "to", "file"]]
     for entry in entries:
         what = f"{entry.what}: {entry.code}" if entry.code else entry.what
+        what += f" with {entry.described}" if entry.described else ""
         digests = (digest[:8] for digest in (entry.study, entry.roster, entry.run))
         message = (f"{entry.bytes:,}" if entry.bytes else "", entry.sha256[:16])
         sent = (", ".join(entry.to), entry.file if entry.to else "")

@@ -14,7 +14,7 @@ def verify(options: Namespace) -> None:
     found = verify_result(options.result)
     signed = found.attestation
     print(f"Run: {signed.run}\nFingerprint of the study and roster: {signed.fingerprint}")
-    print(f"Target: {found.target}")
+    print(f"Target: {found.target}" if found.target else "A survey, which estimates no effect.")
     if signed.without:
         print(f"Left out: {', '.join(signed.without)}")
     print(f"Signed by: {', '.join(found.signers)}", flush=True)

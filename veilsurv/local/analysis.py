@@ -16,10 +16,12 @@ from study_protocol.base.errors import InputError, explain
 from study_protocol.base.records import Array
 from study_protocol.plan.analyses import releases_per_row
 from study_protocol.plan.codes import listed
+from study_protocol.plan.describing import AS_A_SURVEY
 from study_protocol.plan.keys import CUSTOM
 from study_protocol.plan.study import Study
 from veilsurv.local.federation import Federation, with_subjects
 from veilsurv.local.pipeline import Pipeline
+from veilsurv.local.survey import plain_survey
 from veilsurv.output.run_record import RunRecord
 from veilsurv.results.regions import Regions
 from veilsurv.results.result import Local, Result
@@ -103,9 +105,39 @@ def fit_each_target(
     return federation.each_target(lambda turn: analyse(turn, estimators))
 
 
+def survey(
+    frame: Tables,
+    study: StudyLike = None,
+    *,
+    mappings: Mappings = None,
+    subjects: Tables | None = None,
+    accept: str | Collection[str] = (),
+    **keys: Any,
+) -> Result:
+    """Describe the participants with their arms pooled, and estimate no effect.
+
+    It takes the arguments of `fit`, and needs no `target`. The result has `participants` and a
+    prognostic `score`, and its report says which horizons, covariates and subgroups the sites can
+    support. If there is a `target`, the score is fitted without it.
+
+    Examples
+    --------
+    >>> from veilsurv.demo import synthetic_amp
+    >>> found = survey(synthetic_amp(), site="region", time="days", event="hiv",
+    ...                treatment="antibody", covariates=["age"], horizon=601)
+    >>> list(found.score)
+    ['age']
+    """
+    if not isinstance(study, Study | None):
+        study = Study.load(study, **AS_A_SURVEY)
+    return analyse(*_prepare(frame, study, mappings, subjects, accept, AS_A_SURVEY | keys))
+
+
 def analyse(federation: Federation, estimators: Estimators | None = None) -> Result:
     """Check the federation's data, and compute its result with a plain sum."""
     federation.check()
+    if federation.study.survey:
+        return plain_survey(federation)
     study, plan, local = federation.study, federation.plan, federation.unfit()
     sites = {cohort.name: SiteAnalyses(cohort, estimators) for cohort in federation.cohorts}
     fusions, weights = {}, defaultdict[str, dict[str, Array]](dict)

@@ -88,6 +88,10 @@ class Federation:
         """The study's analyses, of which those that the rows cannot support are skipped."""
         return self._whole_plan.skipping(dict.fromkeys(self.unfit(), "data"))
 
+    def reading_notes(self) -> list[str]:
+        """List what reading found at each site. A survey's report has no diagnostics to say it."""
+        return [f"{cohort.name}: {note}" for cohort in self.cohorts for note in cohort.notes]
+
     def unfit(self) -> dict[str, Local]:
         """Return the cause for each further analysis that the rows cannot support."""
         problems = self._problems.items()
@@ -108,6 +112,8 @@ class Federation:
 
         One run serves them all. Under `epsilon` each has its own, since a target gets no noise.
         """
+        if self.study.survey:
+            raise InputError('A survey has no targets to take in turn. Use describe = "by_site".')
         names = [cohort.name for cohort in self.cohorts]
         results, skipped = dict[str, Result](), dict[str, str]()
         while left := [name for name in names if name not in {*results, *skipped}]:
@@ -158,6 +164,8 @@ def _problems_of(analysis: Analysis, cohorts: Sequence[Cohort]) -> list[str]:
     study, target, problems = analysis.study, cohorts[0], list[str]()
     with gathering(problems):
         check_analysis(analysis, cohorts)
+    if study.survey:
+        return problems
     shared = shared_encoding(target, study)
     stating = next((c for c in cohorts if stated_unit(c.coding)), target)
     for cohort in cohorts:

@@ -115,6 +115,9 @@ def simulated_result(
     sites, local = {c.name: SiteAnalyses(c) for c in federation.cohorts}, federation.unfit()
     warnings = federation.policy_warnings()
     run = RunRecord.of(federation.study, mode, [*sites], rounds=outcome.rounds, warnings=warnings)
+    if federation.study.survey:
+        said = (*warnings, *federation.reading_notes())
+        return Result.assemble(run, outcome.fusion, {}).annotated(warnings=said)
     for name, analysis in federation.plan.running.items():
         found = {own[name].site: own[name] for own in diagnostics if name in own}
         target, *sources = (sites[site].models(analysis) for site in analysis.sites)

@@ -10,6 +10,7 @@ from veilsurv.report import (
     estimate_figures,
     forests,
     further,
+    survey,
 )
 from veilsurv.report.chart import Chart
 from veilsurv.report.dropout import varied_arms
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 
 def charts(result: ResultView) -> dict[str, Chart]:
     """Return every chart that this result has the content for, by name."""
+    if result.study.survey:
+        return survey.charts(result)
     sites = result.diagnostics.values()
     needs = {
         estimate_figures.curves: over_time(result, lambda entry: entry.is_curve),

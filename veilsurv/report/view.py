@@ -47,6 +47,7 @@ class ResultView:
     tipping: pd.DataFrame = field(default_factory=pd.DataFrame)
     consistency: pd.DataFrame = field(default_factory=pd.DataFrame)
     context: Context = field(default_factory=Context)
+    participants: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
     analyses: Mapping[str, Self] = field(default_factory=dict)
     tests: pd.DataFrame = field(default_factory=pd.DataFrame)
     dropout: pd.DataFrame = field(default_factory=pd.DataFrame)
@@ -66,6 +67,16 @@ class ResultView:
         """Where each further analysis that ran is saved, within this result's folder."""
         ran = (found.name for found in self.context.analyses if not found.skipped)
         return {name: f"analyses/{folder_name(at, name)}" for at, name in enumerate(ran, 1)}
+
+    @property
+    def score(self) -> dict[str, float]:
+        """The prognostic score that a survey fitted, as the study key `score` takes it."""
+        table = self.participants
+        terms = table[table.statistic == "coefficient"] if len(table) else table
+        return {
+            f"{term['variable']} = {term['level']}".removesuffix(" = "): term["value"]
+            for term in terms.to_dict("records")
+        }
 
     @cached_property
     def rows(self) -> Rows:

@@ -118,4 +118,5 @@ def _site_result(
 
 def _left_out(agreement: Agreement) -> Iterator[str]:
     if agreement.without:
-        yield f"This run left out {', '.join(agreement.without)}, and borrows nothing from there."
+        follows = "" if agreement.study.survey else ", and borrows nothing from there"
+        yield f"This run left out {', '.join(agreement.without)}{follows}."

@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 
 from study_protocol.base.records import Array
 from study_protocol.inference.dropout import DropoutResult
+from study_protocol.inference.participants import Statistic
 from study_protocol.inference.regional import in_words
 from study_protocol.inference.results import Band, Consistency, Estimates, Tipping
 from study_protocol.inference.score_tests import ScoreTest
@@ -17,6 +18,7 @@ from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import METHODS, Study
 
 _ORDER = (*METHODS[:2], "bounded", *METHODS[2:])
+_NUMBERS = ("time", "value", "lower", "upper")
 _WITH_HAZARD_RATIOS = ("target", "overall", "others")
 
 
@@ -66,6 +68,14 @@ def bands(study: Study, methods: Mapping[str, Band]) -> pd.DataFrame:
     """Tabulate each method's simultaneous bands."""
     parts = {name: _columns(study, dict(b), ~np.isnan(b.lower)) for name, b in methods.items()}
     return _stacked("method", parts)
+
+
+def participants(rows: Sequence[Statistic]) -> pd.DataFrame:
+    """Tabulate the description of the participants, with one statistic in each row."""
+    kinds = {n: float if n in _NUMBERS else object for n in Statistic.model_fields}
+    return _table(
+        {n: np.array([getattr(row, n) for row in rows], kind) for n, kind in kinds.items()}
+    )
 
 
 def tipping(study: Study, by_arm: Sequence[Tipping]) -> pd.DataFrame:

@@ -1,5 +1,7 @@
 """The two rules for weighing the sources, behind the one interface `Rule`."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from study_protocol.base.errors import ProtocolError
@@ -19,7 +21,7 @@ def rule_of(study: Study) -> Rule:
 
 def source_terms(study: Study, source: Discrepancy) -> Array:
     """Return the vector that one source adds to the encrypted sum."""
-    return rule_of(study).terms(source).flat(study)
+    return replace(rule_of(study).terms(source), description=source.description).flat(study)
 
 
 def source_weights(study: Study, source: Discrepancy, fusion: Fusion) -> Array:
