@@ -51,8 +51,9 @@ def test_an_approval_pins_the_invitation_the_rows_and_how_they_are_read(site, mo
 
 
 def test_approving_twice_writes_one_line_unless_something_happened_between(site):
+    mapping = site.write("own.toml", "missing_values.age = [-99]")
     for _ in range(2):
-        approval = site.approve()
+        approval = site.approve(mapping=mapping)
     site.admit(approval)
     for _ in range(2):
         site.approve()
@@ -70,12 +71,14 @@ def test_an_amendment_ends_only_its_coordinators_approvals_and_keeps_their_invit
         f"approved/{other.path.name}",
         f"approved/{new.path.name}",
     }
+    assert site.approvals.ended()[0].entry == old.entry
     ended = site.ledger.entries()[-2]
     assert (ended.study, ended.roster) == (old.entry.study, old.entry.roster)
     assert refusal(site, old).code == "not_approved"
     for approval in (old, new):
         assert site.approvals.stored(approval.entry.study) == approval.agreement
-    assert site.approvals.stored("0" * 64) is None
+    site.approvals.ended()[0].path.unlink()
+    assert site.approvals.stored(old.entry.study) is None
 
 
 def test_renewing_a_study_ends_none_that_was_kept_beside_it_and_keeps_its_own_file(site):
@@ -146,8 +149,11 @@ def test_an_approval_under_an_earlier_protocol_must_be_renewed(site):
     [((1, 1), 1, True), ((1, 1), 2, False), ((1, 2), 1, False), ((2, 1), 1, False)],
 )
 def test_under_the_first_protocol_a_later_study_amends_the_earlier(site, protocols, hub, amended):
-    site.approve_under(protocols[0], seed=1)
+    earlier = site.approve_under(protocols[0], seed=1)
     later = site.approve_under(protocols[1], hub=hub, seed=2)
+    fields = {"what", "study", "roster", "protocol"}
+    site.ledger.append(*(old.entry.model_dump(include=fields) for old in (earlier, later)))
+    site.ledger.append({"what": "key", "study": earlier.entry.study})
     first, second = site.approvals.current()
     assert (first.amended_by, second.amended_by) == (later.label * amended, "")
     assert not any(amendment.ends for amendment in site.review(seed=1).amendments)

@@ -46,7 +46,7 @@ def test_a_source_is_told_the_risks_of_the_smallest_run(roster, least, sources, 
         (PRIVATE, set(), {"noisy_release"}),
         (HAZARD, set(), EXACT),
         ({"single_arm_sources": True}, set(), {"single_arms", *EXACT}),
-        ({"methods": ["ivw"]} | HAZARD, {"estimates", "hazard_ratio"}, EXACT),
+        ({"methods": ["ivw"]} | HAZARD, {"estimates", "hazard_ratio", "trend"}, EXACT),
         (OVERALL, {"estimates", "counts", "directions"}, {"overall_subset", *EXACT}),
     ],
 )
@@ -58,6 +58,12 @@ def test_a_source_is_told_what_else_a_study_puts_into_the_sum(keys, summed, risk
     )
 
 
+def test_overall_sums_can_hold_fewer_sources_than_a_run_unless_it_has_one():
+    for sources in (1, 2):
+        found = Disclosure.of_source(study(**OVERALL), sources, sources)
+        assert ("overall_subset" in found.risks) == (sources == 2)
+
+
 def test_a_source_is_told_if_its_weights_are_named():
     assert Disclosure.of_source(study(publish_weights=True), 5, 5).names_weights
 
@@ -67,8 +73,8 @@ def test_a_source_is_told_if_its_weights_are_named():
     [
         ({}, "", set(), set()),
         (MEDIAN, "", {"medians", "median_gaps"}, set()),
-        (HAZARD, "..days", {"hazard_ratio"}, {"unit"}),
-        (HAZARD | OVERALL, "", {"hazard_ratio", "cox_scores"}, set()),
+        (HAZARD, "..days", {"hazard_ratio", "trend"}, {"unit"}),
+        (HAZARD | OVERALL, "", {"hazard_ratio", "trend", "cox_scores"}, set()),
         (PRIVATE, "", set(), {"censoring"}),
     ],
 )

@@ -5,7 +5,8 @@ import shutil
 
 import pytest
 
-from site_app.custody import review
+from site_app.custody import history, review
+from site_app.custody.tallies import Tally
 from tests.lone_site import CARDS, HALF, PRIVATE, ROWS, STRANGERS, Site, card
 
 FIRST = "One briefing from the target, and this site's answer to it."
@@ -185,3 +186,44 @@ def test_two_files_are_compared_in_the_columns_that_both_studies_read_alike(
     site.approve()
     rows = ROWS.assign(**{column: [value, *ROWS[column][1:]]})
     assert differing(site, file=site.export(rows, "new.csv"), seed=1, **keys) == said
+
+
+@pytest.mark.parametrize("target", "AB")
+def test_other_rows_for_an_answered_invitation_ask_for_a_named_cut(site, target):
+    def said(rows, **keys):
+        file = site.export(rows, "new.csv")
+        agreement = (found := site.review(file=file, target=target, **keys)).invitation.agreement()
+        return list(history.unnamed_cut(site.folder, agreement, found.cohort))
+
+    for rows in (ROWS.iloc[2:], ROWS.iloc[1:], ROWS):
+        line = site.approve(file=site.export(rows), target=target).entry
+        site.ledger.append(line.model_dump(include={"study", "data"}) | {"what": "x", "to": ["C"]})
+    assert said(ROWS) == said(STRANGERS, seed=1) == []
+    follows = {
+        "A": "The two results would bear the same name.",
+        "B": "Its briefing changes with them, and each source that took the earlier one will "
+        "refuse until its steward approves again.",
+    }
+    assert said(STRANGERS) == [
+        f"This site answered this invitation from other rows. {follows[target]} Ask the "
+        f"coordinator to name the new cut, with `{history.NEW_CUT}`, and approve that invitation."
+    ]
+
+
+def test_a_new_cut_is_counted_against_the_rows_of_the_approval_before(site):
+    def change(rows):
+        cohort = site.review(file=site.export(rows, "new.csv")).cohort
+        after = Tally.of(cohort, old.agreement.study)
+        found = history.count_change(site.folder, old, cohort, after)
+        assert found is None or found.after == after
+        return found and (bool(found.before), found.people, found.was_answered)
+
+    site.admit(old := site.approve())
+    assert (change(ROWS), change(ROWS.iloc[2:])) == (None, (True, 2, False))
+    site.contribute(old)
+    site.export(STRANGERS)
+    assert change(ROWS.iloc[2:]) == (True, 2, True)
+    shutil.rmtree(site.folder.path / "tallies")
+    for rows, expected in ((STRANGERS, (False, None, True)), (ROWS, (True, 2, True))):
+        site.export(rows)
+        assert change(ROWS.iloc[2:]) == expected

@@ -134,6 +134,9 @@ def test_a_moved_folder_erases_its_key_even_after_an_interruption(site, keys):
     shutil.copytree(copy, vault.key_folder(), dirs_exist_ok=True)
     DiskStore(moved, approval, site.root)
     assert keys() == {new}
+    shutil.copytree(copy, vault.key_folder(), dirs_exist_ok=True)
+    review.withdraw(moved, approval)
+    assert keys() == set()
 
 
 def test_a_key_whose_state_was_never_written_is_erased(site, keys):
@@ -157,7 +160,7 @@ def test_a_key_shares_days_count_from_when_it_was_made(site, on_day):
 def test_ending_an_approval_erases_its_key_share_and_no_other(site, keys, change):
     ended, other = site.approve(), site.approve(hub=2, seed=1)
     step(site.folder, ended)
-    (path,) = (site.folder.path / "exchange").iterdir()
+    (path,) = (site.folder.path / "exchange").glob(f"{'?' * 32}.json")
     kept, folder = step(site.folder, other).run.key, site.folder
     if change == "damaged":
         path.write_text("{")
