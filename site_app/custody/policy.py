@@ -9,11 +9,12 @@ import tomli_w
 from pydantic import Field
 
 from site_app.cohort import Cohort
+from site_app.estimation.site_models import SiteModels
 from site_app.estimation.source import MIN_EFFECTIVE_SIZE
 from site_app.models.encoding import learn_encoding
 from site_app.reading import SiteMapping
 from study_protocol.base.labels import label_key
-from study_protocol.base.records import Name, Record
+from study_protocol.base.records import Array, Name, Record
 from study_protocol.exchange.refusals import Refused
 from study_protocol.plan.layout import Layout
 from study_protocol.plan.study import Study
@@ -35,8 +36,9 @@ class Policy(Record):
         5,
         ge=0,
         description="Fewest events by the horizon. The target needs them in each arm, because an "
-        "area gives the day of a lone event. A source under differential privacy skips this rule, "
-        "because a refusal would itself disclose.",
+        'area gives the day of a lone event, and with tolerance = "cv" in each fifth of an arm '
+        "that has any. A source under differential privacy skips this rule, because a refusal "
+        "would itself disclose.",
     )
     min_cell: int = Field(
         5,
@@ -196,16 +198,30 @@ class Policy(Record):
 
         No event shows no day. But the target's readable count would then give everybody's outcome.
         """
-        kinds = {"events": cohort.event, "competing events": cohort.ended & ~cohort.event}
-        few = []
-        for kind, happened in kinds.items():
-            arms = cohort.arm[happened & (cohort.time <= study.horizon)]
+        few: list[str] = []
+        for kind, happened in _by_horizon(study, cohort).items():
+            arms = cohort.arm[happened]
             for arm, name in enumerate(study.arm_names):
                 count, needs_some = (arms == arm).sum(), is_target and kind == "events"
                 if count < self.min_events and (count or needs_some):
                     few.append(f"{kind} in the {name} arm: {count}")
+        if is_target and study.cross_validated and not few:
+            few += self._few_in_folds(study, cohort)
         if few:
             yield Refused("min_events", f"min_events is {self.min_events}; {'; '.join(few)}")
+
+    def _few_in_folds(self, study: Study, cohort: Cohort) -> Iterator[str]:
+        """Name each arm with a fold that has too few events, since the summary shows each fold."""
+        site = SiteModels(cohort, study)
+        folds = site.validation_folds
+        assert folds is not None
+        for kind, happened in _by_horizon(study, site.cohort).items():
+            for arm, name in enumerate(study.arm_names):
+                _, counts = np.unique(
+                    folds[happened & (site.cohort.arm == arm)], return_counts=True
+                )
+                if (fewest := counts.min(initial=self.min_events)) < self.min_events:
+                    yield f'with tolerance = "cv", {kind} in a fifth of the {name} arm: {fewest}'
 
     def budget_breaches(self, study: Study, spent: tuple[float, float]) -> Iterator[Refused]:
         """Yield each budget that one more release would exceed. Releases simply add up."""
@@ -217,6 +233,12 @@ class Policy(Record):
                     "privacy_budget",
                     f"{name}_budget is {budget:g}; {used:g} is spent and the study needs {cost:g}",
                 )
+
+
+def _by_horizon(study: Study, cohort: Cohort) -> dict[str, Array]:
+    """Mark the rows that had each kind of event by the horizon."""
+    ended = cohort.ended & (cohort.time <= study.horizon)
+    return {"events": ended & cohort.event, "competing events": ended & ~cohort.event}
 
 
 _EXAMPLES = {

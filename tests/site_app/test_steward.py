@@ -84,6 +84,8 @@ def test_approval_shows_everything_and_needs_a_yes(folders, capsys, monkeypatch)
 def test_each_rule_refuses_by_name_at_approval_and_in_a_run(folders, site, rules, keys, code):
     for name in "ABC":
         folders.set_policy(name, allow_cv=True, allow_overall=True, allow_publish_weights=True)
+    if "tolerance" in keys:
+        folders.set_policy("A", min_events=1)  # a fifth of its arms has only a few
     folders.agree(**keys)
     folders.set_policy(site, **rules)
     assert folders.approve(site) == 2

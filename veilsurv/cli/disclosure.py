@@ -89,9 +89,9 @@ WORDS: dict[Estimate | Briefed | Risk, str] = {
     "The sums can be solved for them: in tests, for every source among 7 of unequal size, for "
     "nine in ten among 10, and now and then for one among 50. The sites' sizes often tell whose "
     "they are. No `min_sources` prevents that.",
-    "fold_event_days": 'With tolerance = "cv", the same can be read of each fifth of an arm, which '
-    "`min_events` does not count. Take some event days to be public unless each arm has about 50 "
-    "events or more.",
+    "fold_event_days": 'With tolerance = "cv", the same can be read of each fifth of an arm, so '
+    "`min_events` holds for each fifth that has any such event. That stops only the certain cases: "
+    "take some event days to be public unless each arm has about 50 events or more.",
     "noisy_release": "All of it derives from two noisy sums for each arm, at a cost of epsilon = "
     "{study.epsilon:g} and delta = {study.delta:g}. The file's number of rows, how it is read (the "
     "codes too), and that you approve count as public. Those are worked out from the rows without "
