@@ -137,7 +137,8 @@ def settle_whole_file(data: Data, study: Study, mapping: SiteMapping, own: str) 
     No row is selected first, so a study cannot aim a choice at the people whom it selects.
     """
     with suppress(DataError):  # only a strict reading looks for a subject-level sheet
-        mapping = start_reading(data, study, Choices(mapping, blind=False), own).choices.settled()
+        opened = start_reading(data, study, Choices(mapping, blind=False), own).choices.settled()
+        mapping = opened.model_copy(update={"formats": mapping.formats})  # it read no column
     reading = start_reading(data, study, Choices(mapping, blind=True, settling=True), own)
     selection.settle_selecting_columns(reading)
     codes.read_arms(reading)

@@ -97,9 +97,13 @@ def _find_mark(reading: Reading, column: Column) -> Mark:
     only, ambiguous = _evidence(column)
     proven = [mark for mark in MARKS if only[mark].any()]
     if len(proven) == 2:
-        rarer = min(only.values(), key=lambda cells: cells[column.codes].sum())
+        rarer, usual_mark = sorted(MARKS, key=lambda mark: only[mark][column.codes].sum())
+        is_clear = only[usual_mark][column.codes].sum() > ambiguous[column.codes].sum()
+        if reading.choices.blind and is_clear:  # the others are dropped, since it may not refuse
+            return usual_mark
+        stray = only[rarer][column.codes]
         raise DataError(
-            f"{column.describe(rarer[column.codes])} with another decimal mark than the rest, or "
+            f"{column.describe(stray)} with another decimal mark than the rest, or "
             "a misplaced thousands separator. Export the column with one decimal mark."
         )
     if not ambiguous.any():

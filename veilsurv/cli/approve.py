@@ -10,7 +10,8 @@ import tomli_w
 from site_app.custody import review
 from site_app.custody.approval import Export
 from site_app.custody.folder import SiteFolder
-from site_app.reading import describe_mapping
+from site_app.reading import describe_mapping, is_private_source
+from site_app.reading.inferred import describe_inferred
 from study_protocol.base.errors import InputError
 from study_protocol.exchange.invitation import Invitation
 from study_protocol.exchange.roster import Agreement, same_fingerprint
@@ -68,11 +69,15 @@ def _section(title: str, items: Iterable[str]) -> str:
 
 
 def _reading(folder: SiteFolder, export: Export, study: Study) -> list[str]:
+    inferred = []
+    if export.fixed and is_private_source(study, folder.card.name):
+        inferred = [describe_inferred(study, folder.mapping(export), export.fixed)]
     return [
         f"From {folder.data_file(export)}, with the mapping in "
         f"{export.mapping_file or folder.path / 'policy.toml'} as it is now.",
         f"The study analyses, selects or identifies rows by: {', '.join(study.named_columns)}.",
         *(describe_mapping(export.fixed) if export.fixed else ()),
+        *inferred,
         "The approval holds for these rows alone. If they change, the site refuses.",
     ]
 
