@@ -42,7 +42,7 @@ def participants(result: ResultView) -> ReportTable:
             )
             name = words.arm_name(study, index)
             rows.append([site.site, name, *counts, *(follow_up if arm.rows else ["none"] * 2)])
-    unknown = "not shared" if sites else ""  # follow-up is known only beside a site's rows
+    unknown = "not given" if sites else ""  # follow-up is known only beside a site's rows
     for method, own in result.counts.items():
         name = result.run.sites[0] if method == "target" else words.method_name(result, method)
         if method == "overall" and result.left_out:
@@ -68,7 +68,7 @@ def _competing(result: ResultView, method: str, arm: int, size: int) -> str:
         return ""
     arms = [site.arms[arm] for site in result.diagnostics.values()]
     if method != "overall" or sum(own.rows for own in arms) != size:
-        return "not shared"
+        return "not given"
     return _with_share(sum(own.competing for own in arms), size)
 
 

@@ -15,6 +15,7 @@ from typing import Any
 from xml.etree.ElementTree import Element, TreeBuilder
 
 import docx
+import numpy as np
 from docx.enum.section import WD_ORIENT
 from docx.enum.style import WD_STYLE_TYPE
 from docx.oxml import parse_xml
@@ -25,6 +26,8 @@ from veilsurv.report.renderer import Images
 
 _TEXT_WIDTH, _FIGURE_HEIGHT = Mm(257), Mm(148)  # on A4 turned sideways, with room for a caption
 _WHOLE_ROWS = 14  # a table or a group of rows this short stays on one page
+_LETTER, _PADDING = 98, 240  # twips: a digit in a table, and a cell's margins
+_NUMBER_LETTERS = 28  # a cell this short stays on one line if there is room
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _WITHOUT_END = ("meta", "img", "br", "hr")
 _STYLES = {"h2": "Heading1", "h3": "Heading2", "li": "ListBullet", "p": "Normal"}
@@ -136,10 +139,11 @@ def _set_up(file: Any, stamp: str) -> None:
     section.left_margin = section.right_margin = Mm(20)
     section.top_margin = section.bottom_margin = Mm(18)
     section.footer_distance = Mm(9)
-    styles["Normal"].font.name, styles["Normal"].font.size = "Calibri", Pt(10.5)
+    styles["Normal"].font.name, styles["Normal"].font.size = "Arial", Pt(10)
     styles["Normal"].paragraph_format.space_after = Pt(5)
     for name, size in {"Title": 18, "Heading 1": 14, "Heading 2": 11.5, "Caption": 10}.items():
         own = styles[name]
+        own.element.get_or_add_rPr()._remove_rFonts()  # so that it has the text's font
         own.font.color.rgb, own.font.size = RGBColor(0, 0, 0), Pt(size)
         own.paragraph_format.space_before, own.paragraph_format.space_after = Pt(10), Pt(4)
         own.paragraph_format.keep_with_next = True
@@ -222,9 +226,16 @@ def _table(table: Element) -> str:
 
 
 def _widths(rows: list[list[str]]) -> list[int]:
-    """Share out the page's width, in twips. Headings and long texts may wrap."""
-    letters = [
-        min(max(*map(len, cells), *map(len, heading.split()), len(heading) // 2), 34) + 4
-        for heading, *cells in zip(*rows, strict=True)
-    ]
-    return [_TEXT_WIDTH.twips * own // sum(letters) for own in letters]
+    """Share out the page's width, in twips, as a browser would.
+
+    No word is broken. What is left goes first to keeping numbers on one line, then to longer texts.
+    """
+    columns, room = list(zip(*rows, strict=True)), _TEXT_WIDTH.twips
+    words = [max(len(word) for text in column for word in text.split(" ")) for column in columns]
+    texts = [max(map(len, column[1:])) for column in columns]
+    short = [length if length <= _NUMBER_LETTERS else 0 for length in texts]
+    widths = np.zeros(len(columns))
+    for letters in (np.minimum(words, _NUMBER_LETTERS), short, np.minimum(texts, 60)):
+        lacking = np.maximum(_LETTER * np.array(letters) + _PADDING - widths, 0)
+        widths += lacking * min(1, (room - widths.sum()) / max(lacking.sum(), 1))
+    return [int(width) for width in widths + (room - widths.sum()) / len(columns)]

@@ -1,5 +1,6 @@
 """The report's sections on subgroups, other targets and sensitivity analyses."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -16,7 +17,8 @@ _BY_REGION = (
     "not independent and cannot be used to test for a difference between regions."
 )
 _BY_SUBGROUP = (
-    "The dotted line is the estimate for all participants. An arrow, if any, marks an open end."
+    "Exploratory. The dotted line is the estimate that is printed for all participants. An arrow, "
+    "if any, marks an open end."
 )
 
 
@@ -58,7 +60,15 @@ def sections(result: ResultView, *, brief: bool = False) -> list[Section]:
         Section("Sensitivity analyses", tables=[sensitivity.table(result, carried.marks)]),
         Section("About the further analyses", lists=lists),
     ]
-    return [s for s in found if any(t.rows for t in s.tables) or any(s.lists.values())]
+    found = [replace(own, tables=[*map(_with_key, own.tables)]) for own in found]
+    return [own for own in found if any(t.rows for t in own.tables) or any(own.lists.values())]
+
+
+def _with_key(table: ReportTable) -> ReportTable:
+    """Explain the numbers that refer to notes, if the table has any."""
+    if not any(re.search(r" \[[\d, ]+\]$", cell) for row in table.rows for cell in row[:2]):
+        return table
+    return replace(table, note=f"{table.note} [1] and so on are the notes on the further analyses.")
 
 
 def charts(result: ResultView) -> dict[str, Chart]:

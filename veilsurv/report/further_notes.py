@@ -33,7 +33,7 @@ def title(result: ResultView, found: Listing) -> str:
 
 
 def _serious(result: ResultView) -> Iterator[tuple[str, str]]:
-    """Yield each note that could change a decision, after the site that it is about, if any."""
+    """Yield each note that could change a decision, after the site that it is about, or ""."""
     yield from (("", text) for text in result.general_findings if importance.run_note_matters(text))
     for row in result.rows.primary():
         if why := objection(result, row):
@@ -54,15 +54,17 @@ def carried(result: ResultView) -> Carried:
     told = {("", text) for text in result.general_findings}
     told |= set(_of_sites(result))
     ran = {found.name: found for found in result.context.analyses if not found.skipped}
-    items = [("", name, found.remark) for name, found in ran.items() if found.remark]
-    for name in ran:
-        own = (pair for pair in _serious(result.analyses[name]) if pair not in told)
-        items += [(site, name, text) for site, text in own]
+    items = [("", (name, ""), found.remark) for name, found in ran.items() if found.remark]
+    for name, own in result.analyses.items():
+        for site, text in (pair for pair in _serious(own) if pair not in told):
+            items.append((own.diagnostics[site].role if site else "", (name, site), text))
     texts, numbers = list[str](), defaultdict[str, list[str]](list)
-    for number, (site, names, text) in enumerate(notes.together(result.study, items), 1):
+    for number, (role, owners, text) in enumerate(notes.together(result.study, items), 1):
+        names, sites = (dict.fromkeys(column) for column in zip(*owners, strict=True))
         who = "; ".join(title(result, ran[name]) for name in names)
-        who = f"{len(names)} analyses" if len(names) > _MOST_NAMED else who
-        texts.append(f"[{number}] {who}. {f'At {site}: ' if site else ''}{text}")
+        who = f"The {len(names)} analyses with this number" if len(names) > _MOST_NAMED else who
+        where = f"their {role}s" if len(sites) > _MOST_NAMED else " or ".join(sites)
+        texts.append(f"[{number}] {who}. {f'At {where}: ' if role else ''}{text}")
         for name in names:
             numbers[name].append(str(number))
     return Carried(texts, {name: f" [{', '.join(own)}]" for name, own in numbers.items()})

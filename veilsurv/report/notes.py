@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 from study_protocol.plan.study import Study
 from veilsurv.report import importance
@@ -14,6 +15,7 @@ from veilsurv.report.view import RegionsView, ResultView
 _NUMBER = r"(?<![\w.])\d+(?:,\d{3})*(?:\.\d+)?(?!\w)"
 _QUOTED = r"(?<!\w)'[^']*'(?!\w)"
 _NAMED_SITES = 4
+Owner = TypeVar("Owner")
 
 
 @dataclass(frozen=True)
@@ -65,8 +67,8 @@ def _grouped(result: ResultView, main: bool) -> list[str]:
 
 
 def together(
-    study: Study, items: Iterable[tuple[str, str, str]]
-) -> Iterator[tuple[str, list[str], str]]:
+    study: Study, items: Iterable[tuple[str, Owner, str]]
+) -> Iterator[tuple[str, list[Owner], str]]:
     """Merge the notes of one kind and wording, so that numbers that differ become ranges.
 
     Each item is a kind, whose note it is, and its text. A merged one lists all whose it is.
@@ -75,7 +77,7 @@ def together(
     # Arms are merged only where no count goes with them, since a range would not say whose it is.
     arm = f"(?<=^The )(?:{arms})(?= arm (?!has {_NUMBER} event))"
     slots = re.compile(f"({arm}|{_QUOTED}(?:, {_QUOTED})*|{_NUMBER})")
-    groups: dict[tuple[str, ...], list[tuple[str, list[str]]]] = {}
+    groups: dict[tuple[str, ...], list[tuple[Owner, list[str]]]] = {}
     for kind, owner, text in items:
         parts = slots.split(text)  # wording and what varies, in turn
         wording = (re.sub(r"s\b", "", part) for part in parts[::2])  # "1 row", "2 rows"

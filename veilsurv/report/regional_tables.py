@@ -158,7 +158,5 @@ def regional_checks(regions: RegionsView) -> ReportTable:
     header = ["Arm", "Target", "Proportional hazards, p", "Gray's test, p", HEADING]
     note = "Each region's report explains these, and says why any is not given."
     if any(row[2] for row in rows):
-        note += (
-            f" Where the first p is under {DOUBTFUL}, the hazard ratio seems to change over time."
-        )
+        note += f" Where the first p is under {DOUBTFUL}, the ratio seems to change over time."
     return table_of("Further tests and checks", header, rows, note)

@@ -28,6 +28,8 @@ def changes(study: Study, name: str) -> list[str]:
     before, after, found = study.settings(), own.settings(), [*_populations(study, own)]
     for key in entry:
         if key not in ("name", "where") and (old := before.get(key)) != (new := after.get(key)):
+            if key in ("covariates", "strata"):
+                old, new = (names and [*map(own.column_title, names)] for names in (old, new))
             was = "" if old is None else f" (was {_value(old)})"
             found.append(f"no {key}{was}" if new is None else f"{key} = {_value(new)}{was}")
     return found
