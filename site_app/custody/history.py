@@ -113,6 +113,9 @@ def newly_allowed(
         yield "A summary and a briefing from these rows, which can be compared with earlier ones."
     if not role.is_source:
         return
+    if study.survey:
+        yield "This site's part of the survey's sum, which can be compared with earlier ones."
+        return
     taken = len({entry.briefing for entry in lines if entry.briefing})
     if taken:
         yield (

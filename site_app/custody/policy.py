@@ -44,7 +44,8 @@ class Policy(Record):
         5,
         ge=1,
         description="As the target: fewest people behind each category, column and piece of the "
-        "shared model. The study's min_cell must be at least this.",
+        "shared model. In any role: in each cell of a description. The study's min_cell must be at "
+        "least this.",
     )
     min_effective_size: float = Field(
         MIN_EFFECTIVE_SIZE,
@@ -97,6 +98,24 @@ class Policy(Record):
         description="Whether a study may add each site's own estimates to the sum, as the methods "
         "overall and ivw do.",
     )
+    allow_description: bool = Field(
+        False,
+        strict=True,
+        description="Whether a study may describe this site's participants by arm, as `describe` "
+        "does: baseline counts and means, events and numbers at risk, with no cell under min_cell.",
+    )
+    allow_survey: bool = Field(
+        False,
+        strict=True,
+        description="Whether a survey may have such a description with the arms pooled, and the "
+        "sums from which a prognostic score is fitted.",
+    )
+    allow_named_description: bool = Field(
+        False,
+        strict=True,
+        description='Whether either may show this site by name, as describe = "by_site" does, and '
+        "not only in the sum over the sites.",
+    )
     require_privacy: bool = Field(
         False,
         strict=True,
@@ -127,7 +146,7 @@ class Policy(Record):
             yield Refused(
                 "min_sources", f"min_sources is {self.min_sources}; the study has {sources}"
             )
-        if is_target and study.min_cell < self.min_cell:
+        if (is_target or study.described_as) and study.min_cell < self.min_cell:
             yield Refused(
                 "min_cell", f"min_cell is {self.min_cell}; the study's is {study.min_cell}"
             )
@@ -143,6 +162,12 @@ class Policy(Record):
             yield Refused("allow_cv", "allow_cv is false")
         if study.shares_own_estimates and not self.allow_overall:
             yield Refused("allow_overall", "allow_overall is false")
+        if study.survey and not self.allow_survey:
+            yield Refused("allow_survey", "allow_survey is false")
+        if study.describe and not study.survey and not self.allow_description:
+            yield Refused("allow_description", "allow_description is false")
+        if study.describe == "by_site" and not self.allow_named_description:
+            yield Refused("allow_named_description", "allow_named_description is false")
         yield from self._privacy_breaches(study, is_target)
 
     def _privacy_breaches(self, study: Study, is_target: bool) -> Iterator[Refused]:
@@ -183,7 +208,7 @@ class Policy(Record):
             return
         if (events := (cohort.event & (cohort.time <= study.horizon)).sum()) < self.min_events:
             yield Refused("min_events", f"min_events is {self.min_events}; there are {events}")
-        elif is_target or study.shares_own_estimates:
+        elif (is_target or study.shares_own_estimates) and not study.survey:  # that would unblind
             yield from self._arm_breaches(study, cohort, is_target)
         columns = len(learn_encoding(cohort, quadratic=study.basis == "quadratic").columns)
         if columns > self.max_parameters_per_row * rows:

@@ -95,7 +95,7 @@ def review(
         disclosure = Disclosure.of_target(agreement.study, cohort)
     else:
         disclosure = Disclosure.of_source(
-            agreement.study, len(agreement.sources), folder.policy.min_sources
+            agreement.study, agreement.hidden_among, folder.policy.min_sources
         )
     study, together = agreement.study, None
     if study.has_further:

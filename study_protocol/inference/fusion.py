@@ -23,6 +23,7 @@ from study_protocol.inference.curves import CurveEstimate
 from study_protocol.inference.hazard import stratified, summed_tests, with_hazard_ratios
 from study_protocol.inference.intervals import Inference, QuantityEstimate
 from study_protocol.inference.lean import Lean, guaranteed
+from study_protocol.inference.participants import participants
 from study_protocol.inference.results import Band, Consistency, Counts, Estimates, Fusion
 from study_protocol.inference.shrinkage import RandomEffects
 from study_protocol.inference.summaries import Medians, OwnEstimate, TargetSummary
@@ -234,6 +235,7 @@ def fuse(study: Study, summary: TargetSummary, total: Array, given: Totals | Non
         dropout=summary.dropout,
         tests=summary.tests + summed_tests(study, fuser.own_sums, fuser.source_sums),
         counts=counts,
+        participants=participants(study, summary.description, fuser.sums.description),
         bound_contradicted=fuser.bound_contradicted,
         least_bound=fuser.least_bound,
         level_contradicted=bound is not None and level_contradicts(study, channels, bound),

@@ -31,6 +31,8 @@ from veilsurv.report.text import bullets, columns
 
 def describe(cohort: Cohort, study: Study) -> str:
     """Describe a site's rows, events and follow-up by arm, and what reading them found."""
+    if study.survey:
+        return _describe_blind(cohort, study)
     is_target = label_key(cohort.name) == label_key(study.target)
     counts = {
         "rows": np.ones(len(cohort), dtype=bool),
@@ -51,6 +53,18 @@ def describe(cohort: Cohort, study: Study) -> str:
     title = f"{cohort.name} ({role}): {size}"
     notes = list(data_findings(SiteModels(cohort, study), is_target=is_target))
     return "\n".join([title, columns(rows, indent=2), *bullets(notes)])
+
+
+def _describe_blind(cohort: Cohort, study: Study) -> str:
+    """Describe a site's rows for a survey, which shows no outcome by arm even to the steward."""
+    sizes = (f"{(cohort.arm == at).sum():,} {name}" for at, name in enumerate(study.arm_names))
+    in_time = int((cohort.event & (cohort.time <= study.horizon)).sum())
+    title = (
+        f"{cohort.name}: {counted(len(cohort))} ({', '.join(sizes)}), "
+        f"{counted(in_time, 'event')} by the horizon, "
+        f"longest follow-up {cohort.time.max(initial=0):g}"
+    )
+    return "\n".join([title, *bullets(cohort.notes)])
 
 
 def check(options: Namespace) -> None:

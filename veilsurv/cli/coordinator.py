@@ -23,8 +23,9 @@ _ROLES = {TARGET: "target", SOURCE: "source", BOTH: "target and source"}
 def roster_text(invitation: Invitation) -> str:
     """List the fingerprints that sites confirm with each other."""
     agreement = invitation.agreement()
+    roles = {SOURCE: "surveyed"} if agreement.study.survey else _ROLES
     rows = [
-        [name, _ROLES[agreement.role(name)], fingerprint(card.digest)]
+        [name, roles[agreement.role(name)], fingerprint(card.digest)]
         for name, card in agreement.cards.items()
     ]
     if endpoint := Endpoint.of(invitation):

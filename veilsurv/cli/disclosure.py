@@ -17,6 +17,7 @@ from study_protocol.inference.terms import BETWEEN_VARIANCES, LOG_HAZARD_RATIOS,
 from study_protocol.plan.layout import Layout
 from study_protocol.plan.score import SCORE
 from study_protocol.plan.study import Study
+from veilsurv.cli.described import description_sentences, survey_sentences
 from veilsurv.report.explanations import score_words
 
 _SOLVED = "how far each is from the target, and the sites' sizes can tell whose values they are"
@@ -122,6 +123,9 @@ def sentences(leaving: Disclosure) -> Iterator[str]:
 def statistics(leaving: Disclosure) -> Iterator[str]:
     """Say which statistics leave for one analysis, and what could be learned from them."""
     study, encoding, layout = leaving.study, leaving.encoding, Layout.of(leaving.study)
+    if study.survey:
+        yield from survey_sentences(study, leaving.sources)
+        return
     curves = (
         f"{'survival and incidence' if study.competing_values else 'survival'} in "
         f"{len(layout.arms)} arms, at {counted(len(layout.times), 'time')} and as areas"
@@ -153,6 +157,7 @@ def statistics(leaving: Disclosure) -> Iterator[str]:
             f"Among those numbers, for the result over all regions: {listed(leaving.summed)}. "
             "`min_effective_size` does not hold them back, however small an arm is."
         )
+    yield from description_sentences(study, is_target=leaving.is_target)
     if leaving.names_weights:
         yield "To the coordinator, readable and by name: this site's weights."
     if leaving.sources != leaving.roster:
@@ -174,11 +179,12 @@ def _messages(leaving: Disclosure) -> Iterator[str]:
     study, is_source = leaving.study, leaving.role.is_source
     each = "; then ".join(step.leaving(study, leaving.role) for step in leaving.steps)
     yield f"The messages, in order: {each}."
-    yield (
-        "Every site checks the result. So the coordinator, the target and each source all read the "
-        "target's estimates, variances and counts, and the sums over the sources. A source can "
-        "subtract its own terms, and so has the sums over the others."
-    )
+    if not study.survey:
+        yield (
+            "Every site checks the result. So the coordinator, the target and each source all read "
+            "the target's estimates, variances and counts, and the sums over the sources. A source "
+            "can subtract its own terms, and so has the sums over the others."
+        )
     yield (
         "The coordinator may leave sources out of a run, as long as this site's policy holds for "
         "the rest (min_sources)."

@@ -88,7 +88,7 @@ def check_files(federation: Federation, invitation: Invitation | None = None) ->
         warnings += [
             f"{name!r} would be skipped: {own.cause}" for name, own in federation.unfit().items()
         ]
-        found = _checked(study, cohorts, len(cohorts) - 1, Policy(), warnings)
+        found = _checked(study, cohorts, len(cohorts) - bool(study.target), Policy(), warnings)
         return _with_further(found, [cohort.name for cohort in cohorts], Policy())
     name, path = alone
     if agreement and label_key(name) not in map(label_key, agreement.sites):
@@ -101,7 +101,7 @@ def check_files(federation: Federation, invitation: Invitation | None = None) ->
         f"The default policy would refuse: {breach}. To apply this site's own, give --site."
         for breach in _breaches(Policy(), study, agreement, found.cohorts[0])
     ]
-    if not agreement and "the target" not in found.leaving:
+    if not agreement and "the target" not in found.leaving and not study.survey:
         warnings.append(f"Checked as a source. If this is the target, write {study.target}=FILE.")
     return replace(found, warnings=(*found.warnings, *warnings))
 
@@ -131,12 +131,13 @@ def check_at_site(
 
 def _sources(study: Study, agreement: Agreement | None) -> int | None:
     """Count the sources, if a roster or the study names them."""
-    named = agreement.sources if agreement else study.sources
-    return None if named is None else len(named)
+    if agreement:
+        return agreement.hidden_among
+    return None if study.sources is None else len(study.sources)
 
 
 def _is_target(study: Study, cohort: Cohort) -> bool:
-    return label_key(cohort.name) == label_key(study.target)
+    return label_key(cohort.name) == label_key(study.target) and not study.survey
 
 
 def _breaches(
@@ -162,7 +163,7 @@ def _check_site(
     # The strict reading comes first, so that a private source's faults stop the check too.
     settled, private = settle_mapping(path, study, name, given), is_private_source(study, name)
     cohort = read_site(path, study, name, settled if private else given)
-    if _is_target(study, cohort):
+    if _is_target(study, cohort) or study.survey:
         check_rows([cohort], study)
     found = _checked(study, [cohort], _sources(study, agreement), policy, [])
     found = replace(found, reading=tuple(describe_mapping(settled)) if private else ())
@@ -185,7 +186,9 @@ def _checked(
     if _is_target(study, cohorts[0]):
         leaving["the target"] = Disclosure.of_target(study, cohorts[0])
     if len(cohorts) > len(leaving):
-        leaving["a source"] = Disclosure.of_source(study, sources, policy.min_sources)
+        leaving["a site" if study.survey else "a source"] = Disclosure.of_source(
+            study, sources, policy.min_sources
+        )
     expectations = tuple(compare(cohort, study) for cohort in cohorts)
     said = (*warnings, *study.wording_notes, *unread_variables(study))
     return Checked(study, tuple(cohorts), expectations, leaving, said)

@@ -32,6 +32,7 @@ _DRAFT = ".veilsurv-draft"
 _NEWEST = {"run.json": newest_format(RunRecord)}
 _TEXT_COLUMNS = ("target", "site", "variable", "level", "arm")
 _WORD_COLUMNS = ["method", "estimand", "test", "reason", "method_1", "method_2"]  # our own words
+_WORD_COLUMNS += ["group", "section", "statistic"]
 _FORMULA = r"^([=+\-@'])"  # a spreadsheet would run these; the apostrophe is our escape
 
 

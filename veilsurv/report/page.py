@@ -14,7 +14,9 @@ from veilsurv.report import (
     figures,
     further,
     notes,
+    participant_tables,
     regional_tables,
+    survey,
     words,
 )
 from veilsurv.report.chart import Chart
@@ -45,8 +47,9 @@ def _files(
     run, page, (names, painted) = result.run, PAGES.get_template(template), painting
     stamp = f"veilsurv {run.versions['veilsurv']} · {run.finished}"
     values |= {"run": run, "study": result.study, "stamp": stamp}
-    values["question"] = explanations.question(result.study)
-    values["assumptions"] = list(explanations.assumptions(result))
+    if not result.study.survey:
+        values["question"] = explanations.question(result.study)
+        values["assumptions"] = list(explanations.assumptions(result))
     title = " — ".join(filter(None, [result.study.title, values["subject"]]))
     for_word = document(
         page.render(images=dict.fromkeys(names, ""), **values), title, stamp, painted
@@ -72,6 +75,8 @@ def _setting(value: Any) -> str:
 def report_files(result: ResultView, renderer: Renderer | None) -> dict[str, bytes]:
     """Return the files of one result's report. Without a `renderer` there are no figures."""
     painting = _start(renderer, lambda: figures.charts(result))
+    if result.study.survey:
+        return _survey_files(result, painting)
     study, run = result.study, result.run
     two_arms = len(study.arm_names) == 2
     times = _TIMES if two_arms else 3
@@ -109,6 +114,7 @@ def report_files(result: ResultView, renderer: Renderer | None) -> dict[str, byt
         further_notes=ranked.further,
         findings=result.findings,
         per_site_weights=not result.weights.empty,
+        described=participant_tables.of_a_run(result),
         has_diagnostics=bool(result.diagnostics),
         covariates=diagnostic_tables.covariates(result),
         positivity=diagnostic_tables.positivity(result),
@@ -119,6 +125,22 @@ def report_files(result: ResultView, renderer: Renderer | None) -> dict[str, byt
         learned=ReportTable("", learned),
         rounds=estimate_tables.table_of("", header, rounds),
         settings={key: _setting(value) for key, value in study.settings().items()},
+    )
+
+
+def _survey_files(result: ResultView, painting: Painting) -> dict[str, bytes]:
+    return _files(
+        "survey",
+        result,
+        painting,
+        subject=survey.SUBJECT,
+        question=survey.question(result.study),
+        blind=survey.BLIND,
+        support=survey.findings(result),
+        notes=survey.notes(result),
+        sections=survey.tables(result),
+        how=survey.who_learned_what(result),
+        settings={key: _setting(value) for key, value in survey.settings(result.study).items()},
     )
 
 

@@ -116,7 +116,7 @@ def baseline(study: Study, groups: Sequence[Group]) -> list[ReportTable]:
     for columns in _side_by_side(study, groups):
         cells = [_baseline_cells(study, group, arm) for group, arm, _ in columns]
         rows = [[*key, *(own[key] for own in cells)] for key in cells[0]]
-        title = "Participants, continued" if tables else "Participants"
+        title = "Participants at baseline, and their events" + ", continued" * bool(tables)
         tables.append(table_of(title, ["", "", *(heading for *_, heading in columns)], rows, note))
     return tables
 

@@ -145,6 +145,9 @@ _RESULT = """{% extends "base" %}{% block content %}
 {{ figure("precision", "Below 1, a method's interval is narrower than the target's own. That says
  nothing about its bias.", "Each interval's width beside the target's own") }}{% endif %}
 
+{% if described %}<h2>Participants</h2>
+{% for own in described %}{{ table(own) }}{% endfor %}{% endif %}
+
 <h2>Diagnostics</h2>
 {{ table(main.participants) }}
 <div class="page-only">{% if has_diagnostics %}
@@ -163,7 +166,8 @@ _RESULT = """{% extends "base" %}{% block content %}
 {{ table(positivity) }}{{ table(ensembles) }}
 {% if study.private %}<p class="small">A source's diagnostics describe its data under the
 ordinary models. Its release used the simpler private ones.</p>{% endif %}
-{% else %}<p>Each site computed its diagnostics and kept them. Ask the sites for their findings.</p>
+{% elif not described %}<p class="small">The study asked for no description of its participants
+(the key describe), so only these counts left the sites.</p>
 {% endif %}
 {{ table(e_values) }}{{ table(associations) }}</div>
 {{ listed("Further notes", further_notes) }}
@@ -182,6 +186,27 @@ ordinary models. Its release used the simpler private ones.</p>{% endif %}
 <dt>software</dt><dd>{% for name, version in run.versions.items() %}{{ name }} {{ version }}
 {{- ", " if not loop.last }}{% endfor %}</dd></dl></div>
 {% endblock %}
+"""
+
+_SURVEY = """{% extends "base" %}{% block content %}
+{% from "parts" import table, figure, headed, listed with context %}
+<p class="caption">{{ blind }}</p>
+<h2>What the consortium can support</h2>
+{{ headed(support) }}
+{{ listed("Notes", notes) }}
+{% for heading, tables in sections.items() if tables | selectattr("rows") | list %}
+<h2>{{ heading }}</h2>
+{% if heading == "Follow-up" %}{{ figure("follow_up", "All arms together, at the survey's times.
+ Nothing is known between the points.", "Risk and follow-up") }}{% endif %}
+{% for own in tables %}{{ table(own) }}{% endfor %}{% endfor %}
+
+<div class="page-only"><h2>Who learned what</h2>
+<p>{{ how }}</p>
+
+<h2>Settings</h2>
+<dl class="settings"><dt>sites</dt><dd>{{ run.sites | join("; ") }}</dd>
+{% for key, value in settings.items() %}<dt>{{ key }}</dt><dd>{{ value }}</dd>{% endfor %}</dl>
+</div>{% endblock %}
 """
 
 _REGIONS = """{% extends "base" %}{% block content %}
@@ -209,4 +234,5 @@ _REGIONS = """{% extends "base" %}{% block content %}
 """
 
 _NAMED = {"page": _PAGE, "base": _BASE, "parts": _PARTS, "result": _RESULT, "regions": _REGIONS}
+_NAMED["survey"] = _SURVEY
 PAGES = Environment(loader=DictLoader(_NAMED), autoescape=True, undefined=StrictUndefined)

@@ -5,10 +5,19 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
 
 from study_protocol.base.errors import counted
-from veilsurv.report import conclusion, estimate_tables, further, notes, regional_tables, words
+from veilsurv.report import (
+    conclusion,
+    estimate_tables,
+    further,
+    notes,
+    regional_tables,
+    survey,
+    words,
+)
 from veilsurv.report.estimate_tables import ReportTable
 from veilsurv.report.explanations import fused_caveat
 from veilsurv.report.overall import overall_paragraphs
+from veilsurv.report.participant_tables import count_text
 from veilsurv.report.view import RegionsView, ResultView
 
 WIDTH = 100
@@ -95,6 +104,8 @@ def _further(result: ResultView) -> Iterator[str]:
 
 def summary(result: ResultView) -> str:
     """Return a result's conclusion, main tables and notes as text."""
+    if result.study.survey:
+        return _survey_summary(result)
     study, ranked = result.study, notes.ranked(result)
     if len(study.arm_names) == 2:
         tables = [
@@ -121,6 +132,21 @@ def summary(result: ResultView) -> str:
         "\n".join(["Notes:", *bullets(shown)]) if shown else "",
         rest if ranked.further else "",
         *_further(result),
+    ]
+    return "\n\n".join(filter(None, parts))
+
+
+def _survey_summary(result: ResultView) -> str:
+    found, said = survey.feasibility(result), survey.notes(result)
+    size, sites = found.everybody.size(), counted(len(result.run.sites), "site")
+    parts = [
+        _paragraphs(_heading(result)),
+        _paragraphs([f"A survey of {count_text(size)} participants at {sites}. {survey.BLIND}"]),
+        *_headed(survey.findings(result)),
+        *map(
+            _table, (found.horizons(narrow=True), found.covariates(), found.subgroups(narrow=True))
+        ),
+        "\n".join(["Notes:", *bullets(said)]) if said else "",
     ]
     return "\n\n".join(filter(None, parts))
 

@@ -14,10 +14,12 @@ from study_protocol.base.records import Array
 from study_protocol.inference.analysis_plan import AnalysisPlan
 from study_protocol.inference.results import Band, Estimates, Fusion
 from study_protocol.plan.analyses import MAIN
+from study_protocol.plan.study import Study
 from veilsurv.output import storage
 from veilsurv.output.run_record import RunRecord
 from veilsurv.report.outline import Listing
 from veilsurv.report.renderer import Renderer
+from veilsurv.report.score_file import SCORE_FILE, score_file
 from veilsurv.report.view import Context, ResultView
 from veilsurv.results import tables
 
@@ -25,7 +27,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Comparators = tuple[Mapping[str, Estimates], Mapping[str, Band]]
-_TABLES = ("estimates", "weights", "bands", "tipping", "consistency", "tests", "dropout")
+_TABLES = (
+    "estimates",
+    "weights",
+    "bands",
+    "tipping",
+    "consistency",
+    "tests",
+    "dropout",
+    "participants",
+)
 _DIAGNOSTICS_FORMAT = 3
 
 
@@ -36,6 +47,11 @@ class Local:
     diagnostics: Sequence[SiteDiagnostics] = ()
     comparators: Comparators = ({}, {})
     cause: str = ""
+
+
+def _always(study: Study) -> tuple[str, ...]:
+    """Name the tables that a result has even if they are empty."""
+    return ("participants",) if study.survey else _TABLES[:3]
 
 
 def plan_of(run: RunRecord, fusion: Fusion) -> AnalysisPlan:
@@ -58,6 +74,8 @@ class Result(ResultView):
     - `dropout`: hazard_factor, estimate, lower, upper, if the study has `dropout_hazards`.
     - `tests`: test, method, chi_square, p_value, regions, reason, with a hazard ratio or
       competing events.
+    - `participants`: group, site, section, variable, level, arm, time, statistic, value, lower,
+      upper, with `describe`. A survey has only this table and `score`.
     - `diagnostics`: by site, for the sites whose rows were on this machine.
     - `analyses`: the `Result` of each further analysis, by name. `skipped` says why any is not.
 
@@ -80,6 +98,11 @@ class Result(ResultView):
         what else is known of each on this machine.
         """
         known = {MAIN: Local(diagnostics, comparators), **(local or {})}
+        if run.study.survey:
+            described = tables.participants(fusion.participants)
+            return cls(
+                run, pd.DataFrame(), pd.DataFrame(), pd.DataFrame(), {}, participants=described
+            )
         if fusion.further is None:
             main = known[MAIN]
             return cls._of_one(run, fusion, weights, main.diagnostics, main.comparators)
@@ -134,6 +157,7 @@ class Result(ResultView):
             consistency=tables.consistency(study, fusion.consistency),
             tests=tables.score_tests(study, fusion.tests),
             dropout=tables.dropout(study, fusion.dropout),
+            participants=tables.participants(fusion.participants),
             context=Context(
                 dropouts=tuple(own.dropouts for own in fusion.dropout),
                 counts=fusion.counts,
@@ -187,7 +211,7 @@ class Result(ResultView):
     def data_files(self) -> dict[str, bytes]:
         """Return the files that `load` reads, by name."""
         sites = [found.model_dump(mode="json") for found in self.diagnostics.values()]
-        present = [name for name in _TABLES if name in _TABLES[:3] or len(getattr(self, name))]
+        present = [n for n in _TABLES if n in _always(self.study) or len(getattr(self, n))]
         present += ["subgroups"] if self.study.subgroups else []
         further = {
             f"{folder}/{file}": content
@@ -196,6 +220,7 @@ class Result(ResultView):
         }
         return {
             **further,
+            **({SCORE_FILE: score_file(self).encode()} if self.score else {}),
             **{f"{name}.csv": storage.to_csv(getattr(self, name)) for name in present},
             "context.json": storage.to_json(self.context.model_dump(mode="json")),
             "diagnostics.json": storage.to_json(
@@ -231,9 +256,11 @@ class Result(ResultView):
             "tipping": tables.tipping(run.study, ()),
             "dropout": tables.dropout(run.study, ()),
             "tests": tables.score_tests(run.study, ()),
+            "participants": tables.participants(()),
             "consistency": tables.consistency(run.study, None),
         }
-        for name in (name for name in _TABLES if name not in parts or f"{name}.csv" in listed):
+        parts |= {name: pd.DataFrame() for name in _TABLES[:3]}
+        for name in (n for n in _TABLES if n in _always(run.study) or f"{n}.csv" in listed):
             parts[name] = storage.from_csv(storage.read_file(folder, f"{name}.csv"))
         if "context.json" in listed:
             parts["context"] = Context.model_validate(

@@ -18,11 +18,19 @@ from study_protocol.inference.results import Fusion
 from veilsurv.output import storage
 from veilsurv.output.manifest import Manifest
 from veilsurv.output.run_record import RunRecord
+from veilsurv.report.score_file import SCORE_FILE
 from veilsurv.results.result import Result, plan_of
 
 _WEIGHTS = "weights.csv"
 # Not every study has these.
-_ON_REQUEST = ("tipping.csv", "consistency.csv", "tests.csv", "dropout.csv")
+_ON_REQUEST = (
+    "participants.csv",
+    "estimates.csv",
+    "tipping.csv",
+    "consistency.csv",
+    "tests.csv",
+    "dropout.csv",
+)
 _CONTEXT = "context.json"  # the counts that the report shows
 _SIGNED_FIELDS = ("study", "sites", "attestation")
 UNSIGNED_FIELDS = tuple(name for name in RunRecord.model_fields if name not in _SIGNED_FIELDS)
@@ -64,11 +72,15 @@ def verify_result(folder: Path) -> Verified:
     expected = _recomputed(saved.run, signed, agreement)
     files = expected.data_files()
     tables = {name: content for name, content in files.items() if name.endswith(".csv")}
-    if _has_older_weights(saved, signed, agreement):
+    if _WEIGHTS in tables and _has_older_weights(saved, signed, agreement):
         del tables[_WEIGHTS]
     _check_tables(folder, tables, ["", *(f"{own}/" for own in expected.folders.values())])
     _check_context(folder, saved, expected)
     covered, manifest = [*tables, _CONTEXT], Manifest.of(folder)
+    if SCORE_FILE in files or (folder / SCORE_FILE).exists():
+        if storage.read_file(folder, SCORE_FILE) != files.get(SCORE_FILE):
+            raise _differs(folder / SCORE_FILE)
+        covered.append(SCORE_FILE)
     for name, own in expected.folders.items():
         _check_context(folder / own, saved.analyses[name], expected.analyses[name])
         if saved.analyses[name].run != expected.analyses[name].run:
