@@ -128,6 +128,10 @@ def test_an_area_dates_a_lone_event_and_its_variance_a_second(tmp_path):
 
 
 def test_one_sources_sum_is_solved(tmp_path):
+    quick("privacy.subgroups", tmp_path)
+    table = pd.read_csv(tmp_path / "privacy_subgroups.csv")
+    assert table[table.guard == "no guard"].exact.tolist() == [1, 1]
+    assert len(table) == 6
     quick("privacy.solve_sums", tmp_path)
     table = pd.read_csv(tmp_path / "privacy_solve_sums.csv").set_index(["sources", "observer"])
     exact = table[table.case == "all agree"].one_exact

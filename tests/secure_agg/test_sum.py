@@ -272,3 +272,23 @@ def test_sealed_messages_open_only_for_their_recipient_and_context():
     for key, data, context in [(theirs, sealed, b"run 1"), (ours, sealed, b"2"), (ours, b"", b"")]:
         with pytest.raises(SecureAggError):
             key.open(data, context)
+
+
+def test_a_spoilt_entry_is_uniform_down_to_its_last_bit_and_the_others_are_exact():
+    run = Run({name: np.full(600, value) for name, value in zip("ab", (0.25, 2), strict=True)})
+    spoilt = {"a": range(500), "b": ()}
+    sent = {n: p.encrypt(run.key, run.vectors[n], b"", spoilt[n]) for n, p in run.parties.items()}
+    total = run.aggregator.finish(run.decrypt(run.aggregator.add(sent)))
+    assert (total[500:] == 2.25).all()
+    assert kstest(total[:500] / ring.MAX_VALUE / 2 + 0.5, "uniform").pvalue > 1e-9
+    exact = ring.lift(ring.encode(np.zeros(500), 500, range(500)))[:500]
+    assert len({(value >> ring.GAP_BITS) % 2**20 for value in exact}) > 450
+
+
+def test_keys_are_offered_before_the_length_is_known():
+    run = Run()
+    longer = Session(run.session.run, 9000, run.session.roster)
+    run.vectors, run.aggregator = dict.fromkeys("abc", np.arange(9000)), Aggregator(longer)
+    for name, party in run.parties.items():
+        run.parties[name] = Contributor(longer, name, run.identities[name]).resume(party.suspend())
+    assert (run.total() == 3 * np.arange(9000)).all()

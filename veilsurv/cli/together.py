@@ -14,7 +14,7 @@ WORDS: dict[JointRisk, str] = {
     "categories_named": "For {open}, every party is told each category that has {study.min_cell} "
     "or more people here.",
     "categories_chosen": "For {open}, the target names the categories when the run starts. The "
-    "list above has this site's own. List them in the study if you want to approve them one by one.",
+    "list above has this site's own. To approve them one by one, have the study list them.",
     "skips_listed": "An analysis that this site skips as its target is listed in the result, with "
     "the name of the rule. That tells that the group is small.",
     "differences": "Analyses can be subtracted from each other. That shows the number and the "
