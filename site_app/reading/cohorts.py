@@ -126,8 +126,8 @@ def _read_listed(
         wider = wider.replace(analyses=[{"name": "narrowed", "where": added}])
         try:
             read = _read(data, wider, Choices(mapping, blind=False), own)
-        except DataError:
-            raise error from None
+        except DataError as wider_error:  # either reading may have met the true cause
+            raise DataError(*dict.fromkeys([*wider_error.problems, *error.problems])) from None
         return [narrowed(cohort, added) for cohort in read.cohorts]
 
 
