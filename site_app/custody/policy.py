@@ -96,7 +96,7 @@ class Policy(Record):
         False,
         strict=True,
         description="Whether a study may add each site's own estimates to the sum, as the methods "
-        "overall and ivw do.",
+        "overall, others, shrunk and ivw do. With shrunk, every party can solve for them.",
     )
     allow_description: bool = Field(
         False,
