@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     )
     from study_protocol.plan.study import Study
     from veilsurv.local.analysis import fit, fit_each_target, survey
+    from veilsurv.planning.result import PlanResult, plan
     from veilsurv.results.regions import Regions
     from veilsurv.results.result import Result
 
@@ -21,6 +22,7 @@ __version__ = "0.3.0"
 __all__ = [
     "DataError",
     "InputError",
+    "PlanResult",
     "Regions",
     "Result",
     "RunError",
@@ -30,15 +32,18 @@ __all__ = [
     "VeilsurvError",
     "fit",
     "fit_each_target",
+    "plan",
     "survey",
 ]
 _MODULES = {
+    "PlanResult": "veilsurv.planning.result",
     "Regions": "veilsurv.results.regions",
     "Result": "veilsurv.results.result",
     "SiteMapping": "site_app.reading",
     "Study": "study_protocol.plan.study",
     "fit": "veilsurv.local.analysis",
     "fit_each_target": "veilsurv.local.analysis",
+    "plan": "veilsurv.planning.result",
     "survey": "veilsurv.local.analysis",
 }
 

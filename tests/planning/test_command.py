@@ -17,6 +17,7 @@ from veilsurv.output import storage
 from veilsurv.planning.characteristics import OperatingCharacteristics
 from veilsurv.planning.design import STUDY_KEYS, Design, Region
 from veilsurv.planning.example import EXAMPLE
+from veilsurv.planning.goal import Goal
 from veilsurv.planning.scenarios import scenarios
 from veilsurv.planning.trials import simulate
 
@@ -137,5 +138,6 @@ def test_every_key_and_column_is_documented():
     worlds = scenarios(Design.load(SAMPLE, replicates=2))
     found = OperatingCharacteristics.of(worlds, simulate(worlds))
     columns = {name.removesuffix("_mcse") for name in [*found.characteristics, *found.consistency]}
+    columns |= {*Goal.model_fields, "outcome", "chance", "trials"}
     named = set(re.findall(r"`\[?(\w+)", (ROOT / "docs/planning.md").read_text("utf-8")))
     assert {*Design.model_fields, *Region.model_fields, *STUDY_KEYS, *columns} <= named

@@ -72,6 +72,12 @@ def _add_plan(plan: argparse.ArgumentParser) -> None:
         metavar="N",
         help="trials in each scenario; default: the design's",
     )
+    plan.add_argument(
+        "--solve-size",
+        action="store_true",
+        help="first find the target's size that meets the design's goal; default: 80%% power and "
+        "an 80%% chance of meeting method 1",
+    )
     plan.add_argument("--jobs", type=_count, metavar="N", help="processes; default: every core")
 
 

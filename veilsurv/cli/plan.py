@@ -6,24 +6,18 @@ from pathlib import Path
 from study_protocol.base.errors import InputError
 from study_protocol.base.files import write_atomically
 from veilsurv.cli import say
-from veilsurv.jobs.workers import cores
-from veilsurv.output import storage
-from veilsurv.planning import output, words
-from veilsurv.planning.characteristics import OperatingCharacteristics
-from veilsurv.planning.design import Design
+from veilsurv.planning import output, result
 from veilsurv.planning.example import EXAMPLE
-from veilsurv.planning.scenarios import scenarios
-from veilsurv.planning.trials import simulate
 
 
 def plan(options: Namespace) -> None:
     """Simulate the design's trials, print how each method performs, and write the report."""
-    output.check_destination(options.out)
+    output.check_destination(options.out, sized=options.solve_size)
     changes = {} if options.replicates is None else {"replicates": options.replicates}
-    worlds = scenarios(Design.load(options.design or _write_example(options.out), **changes))
-    found = OperatingCharacteristics.of(worlds, simulate(worlds, options.jobs or cores()))
-    print(words.summary(found))
-    storage.write_folder(options.out, output.files(found))
+    design = options.design or _write_example(options.out)
+    found = result.plan(design, solve_size=options.solve_size, jobs=options.jobs, **changes)
+    print(found.summary())
+    found.save(options.out)
     say(f"\nWrote {options.out / 'report.html'}")
 
 

@@ -16,6 +16,11 @@ from veilsurv.planning.monte_carlo import mean_and_error
 from veilsurv.planning.scenarios import Scenario
 from veilsurv.planning.trials import Trials, methods
 
+_OF_CONSISTENCY = (
+    *("overall_power", "method_1", "method_1_given_overall"),
+    *("method_2", "method_2_given_overall"),
+)
+
 
 @dataclass(frozen=True, eq=False)
 class OperatingCharacteristics:
@@ -38,25 +43,42 @@ class OperatingCharacteristics:
                 values[:, at, :, arm].T
                 for values in (trials.estimate, trials.lower, trials.upper, trials.borrowed)
             )
+            met = successes(design, trials, at, arm)
             for index, method in enumerate(methods(study)):
-                found = _performance(
-                    study, world["truth"], estimate[index], lower[index], upper[index]
-                )
+                limits = estimate[index], lower[index], upper[index]
+                found = _performance(study, world["truth"], met[f"{method}_power"], *limits)
                 found |= _mean("borrowed", borrowed[index][~np.isnan(estimate[index])])
                 fell_back = (trials.fell_back[:, at, arm] == 1) & (method == "bounded")
                 found |= _mean("fell_back", fell_back) if "bounded" in methods(study) else {}
                 by_method.append({**world, "method": method, **found, **named})
-            favours = study.benefit(study.primary) * (estimate[-1] - study.primary.scale.null) > 0
-            met = {
-                "method_1": favours & (trials.retained[:, at, arm] >= design.retention),
-                "method_2": favours & (trials.same_direction[:, at, arm] == len(design.regions)),
-            }
-            success = _shown(study, lower[-1], upper[-1])
-            found = _mean("overall_power", success)
-            for key, trial_met in met.items():
-                found |= _mean(key, trial_met) | _mean(f"{key}_given_overall", trial_met[success])
+            found = {}
+            for column in _OF_CONSISTENCY:
+                found |= _mean(column, met[column])
             by_scenario.append({**world, **found, **named})
         return cls(design, pd.DataFrame(by_method), pd.DataFrame(by_scenario))
+
+
+def successes(design: Design, trials: Trials, at: int, arm: int) -> dict[str, Array]:
+    """Say which trials of the scenario `at` succeeded for one treated arm, by each criterion.
+
+    They are each method's power, such as "fed_power", and the columns of the consistency table.
+    Those that are given overall success hold only the trials that had it.
+    """
+    study, found = design.analysis, {}
+    estimate, lower, upper = (
+        v[:, at, :, arm].T for v in (trials.estimate, trials.lower, trials.upper)
+    )
+    for index, method in enumerate(methods(study)):
+        shown = _shown(study, lower[index], upper[index])
+        found[f"{method}_power"] = shown & ~np.isnan(estimate[index])
+    found["overall_power"] = overall = _shown(study, lower[-1], upper[-1])
+    favours = study.benefit(study.primary) * (estimate[-1] - study.primary.scale.null) > 0
+    for name, met in (
+        ("method_1", trials.retained[:, at, arm] >= design.retention),
+        ("method_2", trials.same_direction[:, at, arm] == len(design.regions)),
+    ):
+        found[name], found[f"{name}_given_overall"] = favours & met, (favours & met)[overall]
+    return found
 
 
 def _world(scenario: Scenario, arm: int) -> dict[str, Any]:
@@ -84,7 +106,7 @@ def _beyond(study: Study, lower: Array, upper: Array, value: float) -> Array:
 
 
 def _performance(
-    study: Study, truth: float, estimate: Array, lower: Array, upper: Array
+    study: Study, truth: float, shown: Array, estimate: Array, lower: Array, upper: Array
 ) -> dict[str, float]:
     """Score one method's intervals and estimates against the truth.
 
@@ -92,7 +114,6 @@ def _performance(
     trials with one. A median's missing limit is an open end. Ratios' errors are in logarithms.
     """
     found = ~np.isnan(estimate)
-    shown = found & _shown(study, lower, upper)
     estimate, lower, upper = estimate[found], lower[found], upper[found]
     working = np.log if study.primary.scale.logarithmic else np.asarray
     error, width = working(estimate) - working(truth), working(upper) - working(lower)

@@ -18,6 +18,7 @@ from study_protocol.base.settings import move_up
 from study_protocol.plan.codes import listed
 from study_protocol.plan.keys import Count, Number
 from study_protocol.plan.study import Study
+from veilsurv.planning.goal import Goal
 
 MAX_REPLICATES = 100_000
 MAX_SIZE = 1_000_000  # of all regions together
@@ -80,6 +81,7 @@ class Design(Record):
     allocation: Ratios | None = None
     shape: Number = Field(1.0, ge=0.2, le=5)
     follow_up: Annotated[tuple[Number, ...], BeforeValidator(listed)] | None = None
+    goal: Goal | None = None
     study: Mapping[str, Any]
     regions: Mapping[Name, Region]
 
@@ -102,9 +104,10 @@ class Design(Record):
         except ValidationError as error:
             tables = {item["loc"][1] for item in error.errors() if len(item["loc"]) > 2}
             inner = [f"regions.{name}.{key}" for name in tables for key in Region.model_fields]
+            inner += [f"goal.{key}" for key in Goal.model_fields]
             raise InputError(*explain(error, [*cls.model_fields, *inner])) from None
         _raise([*design._study_problems()])
-        _raise([*design._question_problems(), *design._region_problems()])
+        _raise([*design._question_problems(), *design._goal_problems(), *design._region_problems()])
         return design
 
     @cached_property
@@ -123,14 +126,17 @@ class Design(Record):
         target = label_key(self.analysis.target)
         return tuple(sorted(self.regions, key=lambda name: label_key(name) != target))
 
+    def allocation_of(self, name: str) -> tuple[float, ...]:
+        """Return the arms' shares in a region, the control first."""
+        return (
+            self.regions[name].allocation or self.allocation or (1,) * len(self.analysis.arm_names)
+        )
+
     def arm_sizes(self, name: str) -> Array:
         """Return a region's participants in each arm, as near to its allocation as whole numbers
         go.
         """
-        region = self.regions[name]
-        parts = np.cumsum(
-            region.allocation or self.allocation or [1] * len(self.analysis.arm_names)
-        )
+        region, parts = self.regions[name], np.cumsum(self.allocation_of(name))
         return np.diff(np.round(region.size * parts / parts[-1]), prepend=0).astype(int)
 
     def _study_problems(self) -> Iterator[str]:
@@ -170,6 +176,15 @@ class Design(Record):
         elif follow_up[0] < study.horizon >= follow_up[1]:
             yield f"With this `follow_up` nobody is followed to the horizon ({study.horizon:g})."
 
+    def _goal_problems(self) -> Iterator[str]:
+        study, goal = self.analysis, self.goal or Goal()
+        if goal.method != "target" and not study.primary.is_fused:
+            yield f'{study.primary.name} is not fused, so goal.method can only be "target".'
+        elif goal.method == "bounded" and study.bias_bound is None:
+            yield 'goal.method = "bounded" needs a `bias_bound` in [study].'
+        if goal.method != "target" and "power" not in goal.chances:
+            yield "goal.method says whose power is meant, so give goal.power too, or remove it."
+
     def _region_problems(self) -> Iterator[str]:
         study, keys = self.analysis, [label_key(name) for name in self.regions]
         arms = study.arm_names
@@ -193,7 +208,7 @@ class Design(Record):
                     f"regions.{name}.hazard_ratio needs one number, or one for each of `arms` in "
                     "[study]."
                 )
-            if len(region.allocation or self.allocation or arms) != len(arms):
+            if len(self.allocation_of(name)) != len(arms):
                 key = f"regions.{name}.allocation" if region.allocation else "`allocation`"
                 yield f"{key} needs {len(arms)} numbers, for {', '.join(arms)} in that order."
             elif (fewest := self.arm_sizes(name).min()) < MIN_EFFECTIVE_SIZE:
@@ -223,6 +238,7 @@ def _misplaced(keys: Mapping[str, Any]) -> Iterator[str]:
     if loose.keys() - above - set(STUDY_KEYS):
         yield _OWN_TABLES
     tables = [("study", keys.get("study"), Study.model_fields.keys()), ("regions", loose, set())]
+    tables += [("goal", keys.get("goal"), Goal.model_fields.keys())]
     tables += [(f"regions.{n}", table, Region.model_fields.keys()) for n, table in regions.items()]
     for name, table, own in tables:
         for key in (key for key in table if key not in own) if isinstance(table, Mapping) else ():
@@ -230,6 +246,9 @@ def _misplaced(keys: Mapping[str, Any]) -> Iterator[str]:
                 yield f"`{key}` belongs to the whole design; move it above the first [table]."
             elif key in STUDY_KEYS:
                 yield move_up(key, name, "study")
+    for key in keys:
+        if key in Goal.model_fields:
+            yield f"`{key}` belongs to the goal; write it as goal.{key}."
     for table in (keys, keys.get("study")):
         for key in table if isinstance(table, Mapping) else ():
             if key in Region.model_fields and key not in above:

@@ -1,15 +1,18 @@
-"""A plan's two figures, for one treated arm."""
+"""A plan's figures: two for each treated arm, and one of a search for the target's size."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 
+from veilsurv.planning import size_words
 from veilsurv.planning.design import Design
 from veilsurv.planning.scenarios import NULL, PLANNED
+from veilsurv.planning.sizing import Sizing
 from veilsurv.planning.words import error_rate, error_unit, shown
 from veilsurv.report import style
 from veilsurv.report.words import METHOD_NAMES
@@ -70,6 +73,42 @@ def consistency(design: Design, table: pd.DataFrame) -> Figure:
         axes.set_ylim(0, 1.03)
         style.title(axes, title)
     style.legend(figure, entries | marks)
+    return figure
+
+
+def size(sizing: Sizing) -> Figure:
+    """Draw the chance at each size that was tried, in a panel for each goal and treated arm."""
+    design = sizing.design
+    entries: dict[str, Any] = {}
+    rows = [row for row in sizing.size.to_dict("records") if len(size_words.tried(sizing, row))]
+    figure, panels = style.panels(len(rows), per_row=2)
+    for axes, row in zip(panels, rows, strict=True):
+        tried, error = size_words.tried(sizing, row), row["size_mcse"]
+        points: dict[str, Any] = {
+            "color": style.BLUE,
+            "fmt": "o",
+            "markersize": 3.5,
+            "linewidth": 1,
+        }
+        entries["Simulated"] = axes.errorbar(
+            tried["size"], tried.chance, 2 * tried.chance_mcse, **points
+        )
+        entries["Goal"] = axes.axhline(row["chance"], color="black", linewidth=0.9, linestyle=":")
+        if row["outcome"] == "found":
+            entries["Size found"] = axes.axvline(row["size"], color=style.VERMILION, linewidth=1.2)
+            ends = max(row["size"] - 2 * error, tried["size"].min()), row["size"] + 2 * error
+            axes.axvspan(*ends, color=style.VERMILION, alpha=0.15, linewidth=0)
+        axes.set(xscale="log", ylim=(0, 1.03))
+        few = tried["size"].max() < 200 * tried["size"].min()
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if few else (1,)))
+        axes.xaxis.set_major_formatter("{x:,.0f}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.set_xlabel(f"Participants in {style.plain(design.names[0], 16)}", fontsize=9)
+        arm = f"{style.plain(row['arm'], 16)}: chance" if "arm" in row else "Chance"
+        title = textwrap.fill(f"{arm} of {size_words.aim(design, row)}", 50)
+        axes.set_title(title, loc="left", fontsize=10.5)
+    style.legend(figure, entries)
     return figure
 
 

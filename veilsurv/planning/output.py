@@ -6,19 +6,28 @@ from pathlib import Path
 from study_protocol.base.errors import InputError
 from veilsurv import __version__
 from veilsurv.output import storage
-from veilsurv.planning import figures, words
+from veilsurv.planning import figures, size_words, words
 from veilsurv.planning.characteristics import OperatingCharacteristics
+from veilsurv.planning.sizing import Sizing
 from veilsurv.report.estimate_tables import ReportTable
 from veilsurv.report.style import render
 from veilsurv.report.templates import PAGES
 
 _RECORD = "plan.json"
 _TABLES = ("characteristics", "consistency")
+_SIZE, _SEARCH = "size", "size_search"
 _PAGE = """{% extends "page" %}{% block title %}{{ title }}{% endblock %}{% block body %}
 {% import "parts" as parts %}
 {% macro table(rows) %}{{ parts.table(ReportTable("", rows)) }}{% endmacro %}
 <h1>{{ title }}</h1>
 <p>{{ words.question(design) }}</p>
+{% if sized %}<h2>The target's size</h2>
+<ul>{% for sentence in sized %}<li>{{ sentence }}</li>{% endfor %}</ul>
+{% if search %}<img alt="The chance of meeting each goal, against the target's size"
+ src="data:image/svg+xml;base64,{{ search }}">
+<p class="small">Each point is a run of simulated trials as planned. Bars and bands are two Monte
+Carlo standard errors.</p>{% endif %}
+<h2>The plan</h2>{% endif %}
 {% for heading, characteristics, consistency in arms %}
 {% if heading %}<h3>{{ heading }}</h3>{% endif %}
 <ul>{% for sentence in words.answer(design, characteristics, consistency) %}
@@ -55,29 +64,38 @@ than the null, “power” is a chance of a wrong claim.</p>
  src="data:image/svg+xml;base64,{{ images[loop.index0].consistency }}">
 <p class="small">Both methods use each region's own, unborrowed estimate, and ask that the overall
 estimate points to benefit. “Given success” counts only the trials whose overall interval shows
-{{ words.shown(study) }}.</p>
+{{ words.shown(study) }}. A report gives a verdict on them only if that interval shows benefit.</p>
 {{ table(words.consistency_rows(consistency)) }}
 {% endfor %}
 {% endblock %}
 """
 
 
-def check_destination(folder: Path) -> None:
+def check_destination(folder: Path, *, sized: bool) -> None:
     """Fail before the simulation, not after it. A plan replaces only an earlier plan."""
     storage.check_destination(folder)
     earlier = storage.listed_files(folder)
     if earlier and _RECORD not in earlier:
         raise InputError(f"{folder} holds a study's results. Choose another folder for the plan.")
-    ours = [folder / _RECORD, *(folder / f"{name}.csv" for name in _TABLES)]
-    for path in (*ours, *(p for name in _TABLES for p in folder.glob(f"figures/{name}*"))):
+    tables = (*_TABLES, _SIZE, _SEARCH) if sized else _TABLES
+    ours = [folder / _RECORD, *(folder / f"{name}.csv" for name in tables)]
+    for path in (*ours, *(p for name in tables for p in folder.glob(f"figures/{name}*"))):
         if path.exists() and path.relative_to(folder).as_posix() not in earlier:
             raise InputError(f"{path} is not from veilsurv. Move it, or choose another folder.")
 
 
-def files(plan: OperatingCharacteristics) -> dict[str, bytes]:
+def _size_files(sizing: Sizing) -> dict[str, bytes]:
+    tables = {_SIZE: sizing.size, _SEARCH: sizing.search}
+    found = {f"{name}.csv": storage.to_csv(table) for name, table in tables.items()}
+    drawn = {} if sizing.search.empty else render(figures.size(sizing))
+    return found | {f"figures/{_SIZE}.{kind}": data for kind, data in drawn.items()}
+
+
+def files(plan: OperatingCharacteristics, sizing: Sizing | None) -> dict[str, bytes]:
     """Return every file of a plan's folder, by name."""
     design, arms, images = plan.design, list(words.by_arm(plan)), []
     found = {f"{name}.csv": storage.to_csv(getattr(plan, name)) for name in _TABLES}
+    found |= _size_files(sizing) if sizing else {}
     found[_RECORD] = storage.to_json(
         {"veilsurv": __version__, "design": design.model_dump(mode="json", exclude_none=True)}
     )
@@ -95,6 +113,8 @@ def files(plan: OperatingCharacteristics) -> dict[str, bytes]:
         title=design.analysis.title or f"Plan for {design.names[0]}",
         design=design,
         study=design.analysis,
+        sized=list(size_words.sentences(sizing)) if sizing else [],
+        search=base64.b64encode(found.get(f"figures/{_SIZE}.svg", b"")).decode(),
         arms=arms,
         notes=words.notes(plan),
         images=images,
