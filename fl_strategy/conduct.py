@@ -9,6 +9,7 @@ from study_protocol.base.errors import RunError
 from study_protocol.base.records import Array
 from study_protocol.exchange.attestation import Attestation
 from study_protocol.exchange.messages import RoundRecord
+from study_protocol.exchange.refusals import cause_for_all
 from study_protocol.exchange.roster import Agreement
 from study_protocol.exchange.schedule import CONTRIBUTE
 from study_protocol.inference.results import Fusion
@@ -57,7 +58,8 @@ def conduct(run: Coordinator, transport: Transport, progress: Progress) -> Outco
             progress(f"{run.step.place}: {run.step.name}")
             transport.exchange(run)
     except (RunError, KeyboardInterrupt) as error:
-        transport.abort(run.abort_requests())
+        codes = error.codes.values() if isinstance(error, RoundFailed) else ()
+        transport.abort(run.abort_requests(cause_for_all(codes)))
         if isinstance(error, KeyboardInterrupt):
             raise
         raise RunFailed(error, contributed=run.step.number >= CONTRIBUTE.number) from error

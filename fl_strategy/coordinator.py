@@ -12,7 +12,7 @@ from study_protocol.base.records import Array
 from study_protocol.exchange import messages, schedule
 from study_protocol.exchange.attestation import check_signature
 from study_protocol.exchange.messages import Body, RoundRecord
-from study_protocol.exchange.refusals import Code, reason
+from study_protocol.exchange.refusals import Cause, Code, reason
 from study_protocol.exchange.relay import Prepared, check_prepared
 from study_protocol.exchange.roster import Agreement
 from study_protocol.exchange.schedule import SCHEDULE, Step
@@ -93,9 +93,10 @@ class Coordinator:
         """Return the step whose replies are awaited."""
         return SCHEDULE[len(self.rounds)]
 
-    def abort_requests(self) -> Requests:
+    def abort_requests(self, cause: Cause = "") -> Requests:
         """Return the messages that tell each site to forget this run."""
-        return Requests(self.binding, dict.fromkeys(self.agreement.sites, messages.Abort()))
+        abort = messages.Abort(cause=cause)
+        return Requests(self.binding, dict.fromkeys(self.agreement.sites, abort))
 
     def absorb(self, unverified: Mapping[str, bytes], seconds: float | None = None) -> None:
         """Take one round's replies by site. Raises `RunError` naming each site at fault.

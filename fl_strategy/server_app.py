@@ -54,5 +54,6 @@ def _await_nodes(grid: Grid, attempts: Attempts, nodes: Nodes | None, wait: floa
                 return nodes
     raise RunError(
         f"{', '.join(map(repr, absent))} did not connect within {wait:g} s. Start "
-        "`veilsurv site serve` there, allow a longer --wait, or go on --without a source."
+        "`veilsurv site serve` there, or allow a longer --wait.\n"
+        + attempts.going_on_without(absent)
     )

@@ -19,7 +19,7 @@ from study_protocol.base.records import Record
 from study_protocol.exchange import messages, schedule
 from study_protocol.exchange.attestation import Attestation, sign_result
 from study_protocol.exchange.messages import BRIEFING, Body
-from study_protocol.exchange.refusals import Code, Refused
+from study_protocol.exchange.refusals import Code, Refused, given_up
 from study_protocol.exchange.relay import (
     Prepared,
     check_prepared,
@@ -113,7 +113,7 @@ class Participant:
     def authorise(self, request: Envelope) -> tuple[Agreement, Step]:
         """Return the agreement and the step of a request, if this site may be asked for it."""
         if request.kind == messages.Abort.kind:
-            raise Refused("aborted")
+            raise Refused("aborted", given_up(request.open(messages.Abort).cause))
         agreement = self._custodian.agreement(request.binding)
         ours = self.name in agreement.sites and agreement.cards[self.name].public
         if request.site != self.name or ours != self._identity.public:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 from secure_agg import self_test
 from secure_agg.identity import bind
+from site_app.custody.deadlines import overdue
 from site_app.custody.folder import SiteFolder
 from site_app.custody.pending import PendingResult
 from site_app.custody.state import Reply, Store
@@ -99,9 +100,12 @@ class Runner:
                 raise Refused("verification", "a file's label differs from the request inside it")
             found = replace(found, binding=request.binding)
             agreement, step = self._participant.authorise(request)
-            if not self._may_ask(self._folder.approvals.require(found.binding.study).invitation):
+            approval = self._folder.approvals.require(found.binding.study)
+            if not self._may_ask(approval.invitation):
                 raise Refused("not_approved")
             if step is not PUBLISH:  # by then the result exists, and signing it needs no row
+                if late := overdue(approval):
+                    raise Refused("deadline", late)
                 self._steward.check_rows(found.binding)
             last = self._store.reply
             state = self._store.state() if last and self._is_recorded(last) else None

@@ -34,7 +34,7 @@ from study_protocol.base.files import (
     require_private,
     write_atomically,
 )
-from study_protocol.exchange.refusals import Refused
+from study_protocol.exchange.refusals import NEW_CUT, Refused
 from study_protocol.exchange.roster import Agreement, Card
 
 
@@ -148,8 +148,9 @@ class SiteFolder:
             raise Refused(
                 "changed_data",
                 f"its data changed since the approval, from {approval.entry.rows:,} rows to "
-                f"{len(cohort):,}. Restore {files}, or approve the new "
-                f"rows: {approval.command}",
+                f"{len(cohort):,}. Restore {files}, unless this is a new data cut. {NEW_CUT}. "
+                "If no run has used the earlier rows, just approve the new rows: "
+                f"{approval.command}",
             )
         return cohort
 

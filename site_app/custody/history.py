@@ -14,12 +14,12 @@ from study_protocol.base.errors import InputError, counted
 from study_protocol.base.labels import label_key
 from study_protocol.exchange.deadline import readable
 from study_protocol.exchange.invitation import Invitation
+from study_protocol.exchange.refusals import NEW_CUT
 from study_protocol.exchange.roster import Agreement
 from study_protocol.exchange.wire import PROTOCOL_VERSION
 from study_protocol.plan.study import Study
 
 FEW_PEOPLE = 10
-NEW_CUT = "veilsurv coordinator amend HUB --data-cut NAME"
 
 
 @dataclass(frozen=True)
@@ -94,9 +94,17 @@ def count_change(
 
 
 def newly_allowed(
-    folder: SiteFolder, agreement: Agreement, earlier: Sequence[Approval], cohort: Cohort
+    folder: SiteFolder,
+    agreement: Agreement,
+    earlier: Sequence[Approval],
+    cohort: Cohort,
+    *,
+    has_new_terms: bool,
 ) -> Iterator[str]:
-    """Say what approving allows beyond the `earlier` approvals, and any that has ended."""
+    """Say what approving allows beyond the `earlier` approvals, and any that has ended.
+
+    `has_new_terms` says that there is another deadline, or a consent to give.
+    """
     study, digest = agreement.study, agreement.study_digest
     related = {digest, *(old.entry.study for old in earlier)}
     if not (lines := [entry for entry in folder.ledger.entries() if entry.study in related]):
@@ -106,7 +114,8 @@ def newly_allowed(
         (agreement.roster_digest, cohort.digest(), PROTOCOL_VERSION)
     ]
     if is_same and not any(entry.briefing for entry in standing):
-        yield "Nothing more than the approval that stands."
+        more = ", but for the deadline or the consent shown here" if has_new_terms else ""
+        yield f"Nothing more than the approval that stands{more}."
         return
     role = agreement.role(folder.card.name)
     if role.is_target:
@@ -148,8 +157,8 @@ def unnamed_cut(folder: SiteFolder, agreement: Agreement, cohort: Cohort) -> Ite
                 "refuse until its steward approves again."
             )
         yield (
-            f"This site answered this invitation from other rows. {follows} Ask the coordinator "
-            f"to name the new cut, with `{NEW_CUT}`, and approve that invitation."
+            f"This site answered this invitation from other rows. {follows} Better wait for a "
+            f"new one. {NEW_CUT}."
         )
 
 

@@ -109,7 +109,10 @@ def review(
         *obstacles,
     )
     breaches = tuple(folder.breaches(agreement, cohort))
-    allowed = tuple(history.newly_allowed(folder, agreement, earlier, cohort))
+    is_new = bool(exposure) or any(
+        old.invitation.deadline != invitation.deadline for old in earlier
+    )
+    allowed = tuple(history.newly_allowed(folder, agreement, earlier, cohort, has_new_terms=is_new))
     return Review(
         folder,
         invitation,

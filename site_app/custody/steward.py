@@ -16,7 +16,7 @@ from site_app.custody.subtraction import NewSum
 from site_app.custody.traces import Trace
 from site_app.participant import RunState
 from study_protocol.exchange.messages import Receipt
-from study_protocol.exchange.refusals import Refused
+from study_protocol.exchange.refusals import NEW_CUT, Refused
 from study_protocol.exchange.roster import Agreement
 from study_protocol.exchange.schedule import OFFER, SCHEDULE
 from study_protocol.exchange.wire import Binding
@@ -24,6 +24,10 @@ from study_protocol.inference.analysis_plan import AnalysisPlan
 from study_protocol.inference.results import Blocked, Skip
 
 _STEP_OF_REPLY = {step.reply.kind: step for step in (OFFER, *SCHEDULE)}
+_OTHER_BRIEFING = (
+    "a target's briefing is not the one that this approval has taken, as happens when that "
+    f"target's rows change. Nothing is wrong at this site. {NEW_CUT}"
+)
 
 
 class Steward:
@@ -74,7 +78,7 @@ class Steward:
             lines = self._ledger.of_run(binding.run)
             approval, *later = self._ledger.since_approval(binding.study)
             if any(entry.briefing not in ("", briefing) for entry in (*lines, *later)):
-                raise Refused("changed_briefing")
+                raise Refused("changed_briefing", _OTHER_BRIEFING)
             if not any(entry.briefing for entry in lines):  # or an interrupted step recorded it
                 self._write(binding, what="briefing", briefing=briefing, data=approval.data)
             self._check_contribution(binding, agreement, self._kept(binding).load())

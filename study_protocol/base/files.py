@@ -196,6 +196,10 @@ def require_private(path: Path) -> Path:
     return path
 
 
+class Busy(InputError):
+    """Another process holds a folder's lock."""
+
+
 @contextmanager
 def exclusively(folder: Path) -> Iterator[None]:
     """Lock `folder` against other processes. The lock ends with this one, however that ends."""
@@ -203,7 +207,7 @@ def exclusively(folder: Path) -> Iterator[None]:
     try:
         lock.acquire()
     except Timeout:
-        raise InputError(f"Another veilsurv is running in {folder}. Stop it first.") from None
+        raise Busy(f"Another veilsurv is running in {folder}. Stop it first.") from None
     try:
         yield
     finally:

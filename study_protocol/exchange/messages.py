@@ -6,7 +6,7 @@ from pydantic import Field, StrictBytes, StrictStr
 
 from study_protocol.base.limits import MAX_ANALYSES, MAX_SOURCES
 from study_protocol.base.records import Floats, Name, Record
-from study_protocol.exchange.refusals import Code
+from study_protocol.exchange.refusals import Cause, Code
 from study_protocol.inference.results import Skip
 from study_protocol.inference.summaries import TargetSummary
 
@@ -115,6 +115,7 @@ class Abort(Body):
     """The coordinator tells a site that the run was given up, so that it erases its key share."""
 
     kind = "abort"
+    cause: Cause = ""
 
 
 class NewApproval(Body):

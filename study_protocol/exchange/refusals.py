@@ -1,5 +1,6 @@
 """List the reasons for which a site refuses. It sends only the code, and no text of its own."""
 
+from collections.abc import Iterable
 from typing import Literal
 
 from study_protocol.base.errors import VeilsurvError
@@ -11,6 +12,7 @@ Code = Literal[
     "outdated_approval",
     "aborted",
     "expired",
+    "deadline",
     "order",
     "replay",
     "verification",
@@ -50,16 +52,16 @@ _REASONS: dict[Code, str] = {
     "left a site, and must approve the same invitation again",
     "aborted": "the coordinator gave the run up; ask it why",
     "expired": "its key share expired before the run was finished; start the run again",
+    "deadline": "the deadline that its steward approved has passed; it must approve a later one",
     "order": "the request was out of order, or the site was restarted during the run",
     "replay": "it has seen this run before",
     "verification": "a key, signature or briefing did not verify",
     "data": "its data cannot be analysed; its steward can see why with `veilsurv check`",
-    "changed_data": "its data changed since its steward approved the study; it must approve anew",
-    "newer_approval": "its steward approved other rows during the run. If this is a new data cut, "
-    "wait until every site has approved it, and then start the run again",
-    "changed_briefing": "the target's briefing changed since it took one; it must approve anew",
+    "changed_data": "its data changed since its steward approved the study",
+    "newer_approval": "its steward approved other rows during the run",
+    "changed_briefing": "a target's briefing changed, and one approval covers only one",
     "other_sources": "it has contributed these rows among another set of sources, "
-    "and two sums would subtract; run again with that set",
+    "or joins an earlier sum, and its steward has not accepted what two sums would show",
     "wrong_result": "the published result is not what it computed from the signed messages",
     "internal": "it hit an error of its own, which is in its local log",
 }
@@ -68,6 +70,34 @@ _REASONS: dict[Code, str] = {
 def reason(code: Code) -> str:
     """Put a refusal's code into words, for a message that names the site."""
     return _REASONS.get(code, f"the study does not meet the rule `{code}` of its policy")
+
+
+# Why a run was given up, as every site is told. It names no site, and no rule of a policy.
+Cause = Literal["", "restart", "left_out", "other_rows", "other_sources"]
+NEW_CUT = (
+    "The coordinator names the new cut with `veilsurv coordinator amend HUB --data-cut NAME`, and "
+    "every site then approves the new invitation"
+)
+_CAUSES: dict[Cause, str] = {
+    "": "; ask it why",
+    "restart": ", and starts another",
+    "left_out": ", and goes on without this site",
+    "other_rows": f", because a site's rows have changed. {NEW_CUT}",
+    "other_sources": ", because its sum would subtract from an earlier one among other sources, "
+    "and a steward has not accepted what the two would show. Once each has, it starts another",
+}
+
+
+def cause_for_all(codes: Iterable[Code]) -> Cause:
+    """Return what all sites are told of a run that ended with these refusals."""
+    if (given := set(codes)) & {"changed_briefing", "changed_data", "newer_approval"}:
+        return "other_rows"
+    return "other_sources" if "other_sources" in given else ""
+
+
+def given_up(cause: Cause) -> str:
+    """Tell a site's steward that a run was given up, why, and what follows."""
+    return f"the coordinator gave this run up{_CAUSES[cause]}"
 
 
 class Refused(VeilsurvError):

@@ -154,7 +154,8 @@ def test_changed_rows_are_refused_with_the_files_to_restore(site, joined):
     with pytest.raises(Refused, match="from 120 rows to 119") as refused:
         site.folder.approved_rows(approval.agreement)
     files = f"{file} and {subjects}" if joined else file
-    assert f"Restore {files}, or approve the new rows: {approval.command}" in str(refused.value)
+    assert f"Restore {files}, unless this is a new data cut" in str(refused.value)
+    assert str(refused.value).endswith(f"approve the new rows: {approval.command}")
 
 
 def test_only_a_private_source_has_its_reading_fixed_at_approval(site):

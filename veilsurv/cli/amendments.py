@@ -13,11 +13,11 @@ def amendment_text(amendment: Amendment) -> str:
     old, changes = amendment.earlier, [*amendment.changes] or [same]
     if amendment.changes and old.entry.data and not amendment.counts:
         changes.append("This site's analysed rows are the same as then.")
-    if amendment.ends:
-        changes.append("Approving ends that approval. To have both, give --keep-earlier.")
     lines = [f"Changes since the approval of {old.label} on {old.entry.time}:", *bullets(changes)]
     if counts := amendment.counts:
         lines += [_table(counts), *bullets([_subtraction(counts)])]
+    if amendment.ends:
+        lines += bullets(["Approving ends that approval. To have both, give --keep-earlier."])
     return "\n".join(filter(None, lines))
 
 

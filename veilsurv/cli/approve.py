@@ -22,15 +22,21 @@ from veilsurv.cli.consent import ask_for_consent, consent_outcome, exposure_sent
 from veilsurv.cli.coordinator import roster_text
 from veilsurv.cli.disclosure import sentences
 from veilsurv.cli.expectations import accepted_codes, comparison
+from veilsurv.cli.site_step import take_steps
 from veilsurv.cli.together import together_text
+from veilsurv.mailbox.site_step import require_mailbox
 from veilsurv.report.text import bullets
 
 _SUBTRACTING = "The sources have changed, and two results would subtract:"
 
 
 def approve(options: Namespace) -> None:
-    """Show the review of an invitation, and approve it if the steward agrees."""
+    """Show the review of an invitation, approve it if the steward agrees, and perhaps go on."""
     folder, invitation = SiteFolder(options.folder), Invitation.load(options.invitation)
+    if options.shared:
+        require_mailbox(options.shared)
+    elif options.watch:
+        raise InputError("--watch needs --folder DIR, the folder with the coordinator's files.")
     agreement, files = invitation.agreement(), Export(options.data, options.mapping)
     found = review.review(
         folder, invitation, files, subjects=options.subjects, keep_earlier=options.keep_earlier
@@ -58,8 +64,12 @@ def approve(options: Namespace) -> None:
     review.approve(found, accepted, codes)
     if found.exposure:
         print(consent_outcome(found.exposure, folder.approvals.require(agreement.study_digest)))
+    if options.shared:
+        print(f"Approved as {agreement.study_digest[:8]}.\n", flush=True)
+        take_steps(folder, options.shared, watch=options.watch)
+        return
     site = shlex.quote(str(folder.path))
-    command = f"serve {site}" if invitation.address else f"step {site} --folder DIR"
+    command = f"serve {site}" if invitation.address else f"step {site} --folder DIR --watch"
     print(f"Approved as {agreement.study_digest[:8]}. Take part with: veilsurv site {command}")
 
 

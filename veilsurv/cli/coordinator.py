@@ -1,21 +1,32 @@
-"""Carry out `veilsurv coordinator init`, `run` and `step`."""
+"""Carry out `veilsurv coordinator init`, `amend`, `run` and `step`."""
 
+import math
 import shlex
 from argparse import Namespace
+from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from secure_agg.identity import bind
-from study_protocol.base.errors import StudyError
-from study_protocol.exchange.deadline import readable
+from site_app.custody.defaults import default_refusals
+from site_app.custody.policy import Policy
+from site_app.review.expectations import unread_variables
+from study_protocol.base.errors import InputError, StudyError
+from study_protocol.exchange.deadline import days_left, read_deadline, readable
+from study_protocol.exchange.exposure import exposed
 from study_protocol.exchange.invitation import Invitation
 from study_protocol.exchange.roster import fingerprint
 from study_protocol.exchange.schedule import BOTH, SOURCE, TARGET
 from study_protocol.plan.study import Study
 from veilsurv.cli import say
 from veilsurv.deploy.certificates import authority_fingerprint
-from veilsurv.deploy.coordinator_folder import initialise
+from veilsurv.deploy.coordinator_folder import initialise, read_invitation
 from veilsurv.deploy.endpoint import Endpoint
 from veilsurv.report.text import bullets, columns
+
+if TYPE_CHECKING:
+    from veilsurv.mailbox.coordinator_step import RunStatus
 
 _ROLES = {TARGET: "target", SOURCE: "source", BOTH: "target and source"}
 
@@ -49,8 +60,6 @@ def roster_text(invitation: Invitation) -> str:
 
 def init(options: Namespace) -> None:
     """Make the coordinator's folder and the invitation."""
-    from site_app.custody.defaults import default_refusals
-    from site_app.review.expectations import unread_variables
 
     study = Study.load(options.study)
     if lost := study.lost_keys():
@@ -64,15 +73,67 @@ def init(options: Namespace) -> None:
         listen_port=options.listen_port,
         link_port=options.link_port,
         tls_files=options.tls,
+        deadline=None if options.deadline is None else read_deadline(options.deadline),
     )
-    print(roster_text(invitation))
-    refusals = default_refusals(invitation.agreement())
-    if warnings := bullets([*refusals, *unread_variables(study)]):
-        print("\n".join(["\nBefore you send it:", *warnings]))
-    print(f"\nSend {options.folder / 'invitation.toml'} to every site. Once they have approved it:")
-    folder = shlex.quote(str(options.folder))
-    command = f"run {folder}" if options.address else f"step {folder} --folder SHARED"
-    print(f"  veilsurv coordinator {command} --out DIR")
+    print(_invitation_text(invitation, options.folder))
+
+
+def amend(options: Namespace) -> None:
+    """Give the invitation a new data cut, deadline or roster."""
+    from veilsurv import amendment
+
+    changes = {"data_cut": options.data_cut, "add": options.add, "remove": options.remove}
+    if (text := options.deadline) is not None:
+        changes["deadline"] = None if text.lower() == "none" else read_deadline(text)
+    elif options.data_cut is None and not (options.add or options.remove):
+        raise InputError("Say what changes, with --data-cut, --deadline, --add or --remove.")
+    amended = amendment.amend(options.folder, **changes)
+    if not amended.is_changed:
+        print("The invitation said that already. A new data cut needs a new name.\n")
+    elif amended.next_run == "same":
+        print("A run that is under way goes on, once its sites have approved the new deadline.\n")
+    elif amended.next_run == "earlier":
+        print("This cut and roster were used before. By files, a step takes that run up again.\n")
+    print(_invitation_text(amended.invitation, options.folder))
+
+
+def _invitation_text(invitation: Invitation, folder: Path) -> str:
+    hub, path = shlex.quote(str(folder)), folder / "invitation.toml"
+    if invitation.address:
+        then = f"Once they have approved it:\n  veilsurv coordinator run {hub} --out DIR"
+    else:
+        then = (
+            "Start now, so that each can take its first step as it approves:\n"
+            f"  veilsurv coordinator step {hub} --folder SHARED --out DIR --watch"
+        )
+    lines = bullets(_cautions(invitation))
+    cautions = "\n".join(["Before you send it:", *lines]) if lines else ""
+    parts = roster_text(invitation), cautions, f"Send {path} to every site. {then}"
+    return "\n\n".join(filter(None, parts))
+
+
+def _cautions(invitation: Invitation) -> Iterator[str]:
+    """Say what stewards will have to do besides approving."""
+    agreement, usual = invitation.agreement(), Policy().max_key_days
+    yield from default_refusals(agreement)
+    yield from unread_variables(agreement.study)
+    if invitation.deadline and (days := days_left(invitation.deadline)) > usual:
+        yield (
+            f"The deadline is over {usual:g} days away, so each site needs max_key_days = "
+            f"{math.ceil(days)} or more in its policy."
+        )
+    if agreement.study.private or not (
+        names := exposed(invitation.earlier_sums, agreement.sources)
+    ):
+        return
+    earlier = "; ".join(", ".join(sources) for sources in invitation.earlier_sums)
+    yield (
+        f"Ciphertexts have left among other sources ({earlier}). With this roster, subtracting two "
+        f"results would show the values of {', '.join(names)}. Each source will refuse, unless its "
+        "steward accepts that by name when approving."
+    )
+    if left := ", ".join(name for name in names if name not in agreement.sources):
+        yield f"A site that has left is not asked. Get the agreement of {left} yourself."
 
 
 def run(options: Namespace) -> None:
@@ -92,8 +153,34 @@ def run(options: Namespace) -> None:
 
 
 def step(options: Namespace) -> None:
-    """Advance a study whose messages are files."""
-    from veilsurv.mailbox.coordinator_step import coordinator_step
+    """Advance a study whose messages are files, once or as they arrive."""
+    from veilsurv.mailbox.coordinator_step import advance_run
+    from veilsurv.mailbox.letters import Mailbox
+    from veilsurv.mailbox.watch import watch_coordinator
+    from veilsurv.results.coordinator_copies import readable_time
 
-    folders, show = (options.folder, options.shared, options.out), partial(print, flush=True)
-    coordinator_step(*folders, show, without=options.without, restart=options.restart)
+    hub, out, show = options.folder, options.out, partial(print, flush=True)
+    choices = {"without": options.without, "restart": options.restart}
+
+    def show_result(status: "RunStatus") -> None:
+        show(f"\n{status.summary}\n\nOpen {out / 'report.html'}")
+        if status.is_earlier:
+            show(
+                f"This is the result of the run that finished on {readable_time(status.finished)}. "
+                "No new run was made. For a new data cut, run: veilsurv coordinator amend "
+                f"{shlex.quote(str(hub))} --data-cut NAME"
+            )
+        if options.watch and status.awaited:
+            show("Only signatures are still to come. You may stop this, and add them later.")
+
+    read_invitation(hub)  # before a folder is made for a hub that is none
+    options.shared.mkdir(parents=True, exist_ok=True)
+    if options.watch:
+        last = watch_coordinator(hub, options.shared, out, show, show_result, **choices)
+    elif (last := advance_run(hub, Mailbox(options.shared), out, show, **choices)).finished:
+        show_result(last)
+    if last and last.unsigned:
+        later = " Another step adds the signatures that arrive." if last.awaited else ""
+        show(f"Not signed by {', '.join(last.unsigned)}.{later}")
+    elif last and last.finished:
+        show("Finished: every site has checked and signed the result.")

@@ -198,10 +198,15 @@ def _messages(leaving: Disclosure) -> Iterator[str]:
         yield (
             "Once its terms have left, this site adds these people to no sum without noise among "
             "another set of sources, in any study in which it recognises them, because two sums "
-            "would subtract. It can miss them in another file (docs/security.md)."
+            "would subtract, unless you accept by name whose values they would show. It can miss "
+            "them in another file (docs/security.md). If this site leaves the roster or is left "
+            "out later, the other stewards can accept that its values show, and you are not asked."
         )
     yield (
         "If you approve other rows after a run by files, the coordinator is told that you did, "
         "and when."
     )
-    yield "A refusal tells the coordinator a rule's name, and no value or text."
+    yield (
+        "A refusal tells the coordinator a rule's name, and no value or text. The other sites are "
+        "told only whether a run ended over changed rows or over sums that subtract."
+    )

@@ -50,9 +50,14 @@ def add_commands(commands: Any, sites: Any, coordinators: Any) -> None:
             metavar="DIR",
             help="the shared or mailed folder of messages",
         )
-    site.add_argument("--dry-run", action="store_true", help="show what would leave; send nothing")
+    manner = site.add_mutually_exclusive_group()
+    manner.add_argument(
+        "--dry-run", action="store_true", help="show what would leave; send nothing"
+    )
+    for options in (manner, hub):
+        options.add_argument("--watch", action="store_true", help="take each step as files arrive")
     hub.add_argument("--out", type=Path, required=True, metavar="RESULT", help="for the results")
-    add_names(hub, "--without", "start again without this source")
+    add_names(hub, "--without", "start again without this source, before any ciphertext has left")
     hub.add_argument("--restart", action="store_true", help="give the run up and start a new one")
 
     verify = add_command(commands, "verify", "verify.verify", "check the signatures of a result")

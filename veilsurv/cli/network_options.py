@@ -7,7 +7,7 @@ from veilsurv.cli.arguments import Files, add_command, add_names, duration
 
 
 def add_commands(sites: Any, coordinators: Any) -> None:
-    """Add `site serve`, `site doctor`, `coordinator init` and `coordinator run`."""
+    """Add `site serve`, `site doctor`, and the coordinator's `init`, `amend` and `run`."""
     serve = add_command(sites, "serve", "serve.serve", "take part in a run of an approved study")
     doctor = add_command(sites, "doctor", "serve.doctor", "check that the site can take part")
     for parser in (serve, doctor):
@@ -26,8 +26,11 @@ def add_commands(sites: Any, coordinators: Any) -> None:
     )
 
     init = add_command(coordinators, "init", "coordinator.init", "make the invitation and keys")
+    amend = add_command(
+        coordinators, "amend", "coordinator.amend", "invite to a new data cut, deadline or roster"
+    )
     run = add_command(coordinators, "run", "coordinator.run", "run the study with the sites")
-    for parser in (init, run):
+    for parser in (init, amend, run):
         parser.add_argument("folder", type=Path, help="the coordinator's folder")
     init.add_argument("study", type=Path, metavar="STUDY.toml")
     init.add_argument(
@@ -61,8 +64,21 @@ def add_commands(sites: Any, coordinators: Any) -> None:
         metavar=("CERT", "KEY", "CA"),
         help="use an existing certificate, its key and its CA's certificate (PEM)",
     )
+    deadline = "for the last round: a day, a time (UTC unless it has an offset), or days as in 21d"
+    init.add_argument("--deadline", metavar="DATE", help=deadline)
+    amend.add_argument("--data-cut", metavar="NAME", help="a date, or a few words")
+    amend.add_argument("--deadline", metavar="DATE", help=f"{deadline}; or none")
+    amend.add_argument(
+        "--add",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="CARD",
+        help="a site that joins, comes back or has new keys; may be repeated",
+    )
+    add_names(amend, "--remove", "take this source out of the roster")
     run.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
-    add_names(run, "--without", "leave this source out")
+    add_names(run, "--without", "leave this source out, before any ciphertext has left")
     run.add_argument(
         "--restart",
         action="store_true",

@@ -40,6 +40,14 @@ def add_commands(sites: Any) -> None:
         action="store_true",
         help="do not end the approval of this coordinator's earlier study",
     )
+    approve.add_argument(
+        "--folder",
+        dest="shared",
+        type=Path,
+        metavar="DIR",
+        help="by files: take the first step at once, in this folder of messages",
+    )
+    approve.add_argument("--watch", action="store_true", help="and the later ones as files arrive")
     add_names(approve, "--accept-exposure", "accept that two results show this site's values")
     withdraw.add_argument(
         "study", nargs="?", help="as `site ledger` names it; needed if several are approved"

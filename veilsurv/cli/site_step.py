@@ -2,12 +2,24 @@
 
 from argparse import Namespace
 from functools import partial
+from pathlib import Path
 
 from site_app.custody.folder import SiteFolder
+from study_protocol.base.errors import RunError
 from veilsurv.mailbox.site_step import site_step
+from veilsurv.mailbox.watch import watch_site
 
 
 def step(options: Namespace) -> None:
     """Answer the coordinator's files."""
+    folder = SiteFolder(options.folder)
+    take_steps(folder, options.shared, watch=options.watch, dry_run=options.dry_run)
+
+
+def take_steps(folder: SiteFolder, shared: Path, *, watch: bool, dry_run: bool = False) -> None:
+    """Take one step, or with `watch` every step until the studies are over."""
     show = partial(print, flush=True)
-    site_step(SiteFolder(options.folder), options.shared, show, dry_run=options.dry_run)
+    if not watch:
+        site_step(folder, shared, show, dry_run=dry_run)
+    elif failed := [s.label for s in watch_site(folder, shared, show) if s.stage != "finished"]:
+        raise RunError(f"stopped watching, without a result of the study {', '.join(failed)}.")

@@ -41,6 +41,7 @@ def coordinate(
 
     def run() -> Outcome:
         attempts = Attempts(agreement, say, folder)
+        attempts.check_deadline()
         if not restart:
             attempts.check_sources()
         cards = [agreement.cards[site] for site in agreement.sites]

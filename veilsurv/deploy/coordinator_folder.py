@@ -1,17 +1,20 @@
 """Make and read the coordinator's folder, with its invitation, ports and certificates."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Literal
 
 import tomli_w
 from pydantic import Field
 
+from fl_strategy.attempts import Attempts
 from study_protocol.base.errors import InputError
 from study_protocol.base.files import is_vacant, read_settings, write_atomically
 from study_protocol.base.records import Record
 from study_protocol.exchange.invitation import Invitation, split_address
-from study_protocol.exchange.roster import Card
+from study_protocol.exchange.roster import Agreement, Card
 from study_protocol.plan.study import Study
 from veilsurv.deploy import certificates, nginx, node_keys
 from veilsurv.deploy.coordinator_key import coordinator_identity
@@ -38,6 +41,36 @@ def read_invitation(folder: Path) -> Invitation:
     return Invitation.load(folder / "invitation.toml")
 
 
+def check_invitation(invitation: Invitation) -> Agreement:
+    """Return the invitation's agreement, or raise if its study cannot run among its sites."""
+    agreement, sites = invitation.agreement(), invitation.sites
+    nodes = (node_keys.as_pem(node_keys.card_key(card)) for card in sites)
+    if invitation.address and len({*nodes}) < len(sites):
+        raise InputError("Two cards have the same `node_key`. Ask those sites for them again.")
+    return agreement
+
+
+def write_invitation(folder: Path, invitation: Invitation) -> None:
+    """Replace the invitation in a coordinator's folder."""
+    write_atomically(folder / "invitation.toml", invitation.text())
+
+
+def earlier_sums(folder: Path, invitation: Invitation) -> tuple[tuple[str, ...], ...]:
+    """List the sources of each sum without noise under this invitation and those before it."""
+    own = Attempts(invitation.agreement(), lambda text: None, folder).exact_sums
+    return tuple(dict.fromkeys([*invitation.earlier_sums, *own]))
+
+
+def _sums_of_the_same_people(folder: Path, study: Study) -> tuple[tuple[str, ...], ...]:
+    """Return the folder's earlier sums, if its last study selected people as `study` does."""
+    with suppress(InputError):  # there may be no invitation yet
+        last = read_invitation(folder)
+        before, keys = last.agreement().study, ("target", "where", "parameter")
+        if all(getattr(before, key) == getattr(study, key) for key in keys):
+            return earlier_sums(folder, last)
+    return ()
+
+
 def read_bytes(path: Path) -> bytes:
     """Read a file that the user named, or raise `InputError`."""
     try:
@@ -56,6 +89,7 @@ def initialise(
     listen_port: int | None = None,
     link_port: int | None = None,
     tls_files: Sequence[Path] = (),
+    deadline: datetime | None = None,
 ) -> Invitation:
     """Make or update the folder. An existing CA is kept, and the server's certificate renewed.
 
@@ -71,10 +105,15 @@ def initialise(
     else:
         settings = _settings(address, listen, listen_port, link_port)
         ca, secrets = _certificates(folder / "tls", split_address(address)[0], tls_files)
-    invitation = Invitation(address=address, ca_certificate=ca, study=study.settings(), sites=sites)
-    invitation.agreement()
-    if address and len({node_keys.as_pem(node_keys.card_key(c)) for c in sites}) < len(sites):
-        raise InputError("Two cards have the same `node_key`. Ask those sites for them again.")
+    invitation = Invitation(
+        address=address,
+        ca_certificate=ca,
+        deadline=deadline,
+        earlier_sums=_sums_of_the_same_people(folder, study),
+        study=study.settings(),
+        sites=sites,
+    )
+    check_invitation(invitation)
 
     folder.mkdir(parents=True, exist_ok=True)
     stored = tomli_w.dumps(settings.model_dump(exclude_none=True))
@@ -84,7 +123,7 @@ def initialise(
         write_atomically(path, content, private=True)
     key = coordinator_identity(folder, create=True).public.data.hex()
     invitation = invitation.model_copy(update={"coordinator_key": key})
-    write_atomically(folder / "invitation.toml", invitation.text())
+    write_invitation(folder, invitation)
     return invitation
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 from site_app.custody.approval import Approval
+from site_app.custody.deadlines import overdue
 from site_app.custody.folder import SiteFolder
 from study_protocol.base.errors import InputError, VeilsurvError, counted
 from veilsurv.deploy import node_keys
@@ -62,6 +63,8 @@ def _study(folder: SiteFolder, approval: Approval) -> Iterator[Check]:
             raise InputError(approval.renewal_advice)
         if folder.card not in agreement.roster:
             raise InputError("It is for this site's old keys. Ask for a new invitation.")
+        if late := overdue(approval):
+            raise InputError(f"It cannot be run: {late}.")
         yield Check(name, "ok", f"fingerprint {agreement.fingerprint}")
         name = "data"
         cohort = folder.approved_rows(agreement)

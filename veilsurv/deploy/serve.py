@@ -4,6 +4,8 @@ from collections.abc import Callable, Generator
 from contextlib import suppress
 from queue import Empty
 
+from site_app.custody.approval import Approval
+from site_app.custody.deadlines import overdue
 from site_app.custody.folder import SiteFolder
 from site_app.custody.pending import PendingResult
 from study_protocol.base.errors import InputError, RunError
@@ -20,13 +22,16 @@ class Service:
     def __init__(self, folder: SiteFolder, say: Callable[[str], None], limits: Timeouts) -> None:
         self._folder, self._say, self._limits = folder, say, limits
         self._jobs, self._stamps = Jobs(), list[tuple[int, int]]()
+        self._approvals: list[Approval] = []
         self._endpoints: list[Endpoint] = []
+        self._told: set[str] = set()  # of the deadlines that have passed
         self._attended: dict[Endpoint, tuple[SiteSession, Connection]] = {}
 
     def endings(self, *, forever: bool) -> Generator[PendingResult | RunError, None, None]:
         """How each run ends. Unless `forever`, stop once one has ended and no other is under way.
 
-        Raises `RunError` if no coordinator can be reached, unless `forever`.
+        Raises `RunError` if no coordinator can be reached or every deadline has passed, unless
+        `forever`.
         """
         enough = False
         try:
@@ -41,6 +46,7 @@ class Service:
                 )
             while True:
                 self._follow_approvals()
+                self._check_deadlines(forever=forever)
                 with suppress(Empty):
                     self._jobs.get(timeout=0.2)()
                 sessions = [session for session, _ in self._attended.values()]
@@ -63,7 +69,8 @@ class Service:
         paths = self._folder.ledger.path, self._folder.path / "approved"
         stamps = [(p.stat().st_mtime_ns, p.stat().st_size) for p in paths if p.exists()]
         if stamps != self._stamps:
-            self._stamps, self._endpoints = stamps, self._approved_endpoints()
+            self._stamps, self._approvals = stamps, self._online_approvals()
+            self._endpoints = [e for a in self._approvals if (e := Endpoint.of(a.invitation))]
         for endpoint, (session, connection) in list(self._attended.items()):
             # In a run, it either refuses the next request or has a result to finish.
             if endpoint not in self._endpoints and not session.in_run:
@@ -74,12 +81,22 @@ class Service:
             if endpoint not in self._attended:
                 self._attend(endpoint)
 
-    def _approved_endpoints(self) -> list[Endpoint]:
+    def _check_deadlines(self, *, forever: bool) -> None:
+        """Say once that a deadline has passed, and stop waiting for a run that cannot come."""
+        late = [f"Study {a.label}: {text}." for a in self._approvals if (text := overdue(a))]
+        is_idle = not any(session.in_run for session, _ in self._attended.values())
+        if late and len(late) == len(self._approvals) and is_idle and not forever:
+            raise RunError("\n".join(late))
+        for text in (text for text in late if text not in self._told):
+            self._told.add(text)
+            self._say(text)
+
+    def _online_approvals(self) -> list[Approval]:
         return [
-            endpoint
+            approval
             for approval in self._folder.approvals.current()
             if not approval.outdated and self._folder.card in approval.agreement.roster
-            if (endpoint := Endpoint.of(approval.invitation))
+            if approval.invitation.address
         ]
 
     def _attend(self, endpoint: Endpoint) -> None:

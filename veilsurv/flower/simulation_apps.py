@@ -92,6 +92,7 @@ def _run_among_real_sites(grid: Grid, context: Context, out: Path) -> Result:
 
     def run() -> Outcome:
         attempts = Attempts(agreement, _say, hub)
+        attempts.check_deadline()
         if not settings.get("restart"):
             attempts.check_sources()
         nodes = stock_nodes.call_roll(grid, agreement, invited.coordinator_key, wait)

@@ -8,7 +8,8 @@ anywhere can simply be repeated.
 
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Literal
@@ -18,7 +19,10 @@ from fl_strategy.conduct import Outcome, Progress, RunFailed, conduct
 from fl_strategy.coordinator import Coordinator
 from study_protocol.base.errors import InputError, RunError
 from study_protocol.base.files import exclusively, read_record, write_record
-from study_protocol.base.records import Blob, Record
+from study_protocol.base.records import Blob, Name, Record
+from study_protocol.exchange.deadline import has_passed
+from study_protocol.exchange.refusals import Cause, cause_for_all
+from study_protocol.exchange.roster import Agreement
 from study_protocol.exchange.wire import PROTOCOL_VERSION, RUN_BYTES, Attempt
 from veilsurv.deploy.coordinator_folder import read_invitation
 from veilsurv.deploy.coordinator_key import coordinator_identity
@@ -28,6 +32,7 @@ from veilsurv.output import storage
 from veilsurv.results.coordinator_copies import copy_folder, readable_time
 from veilsurv.results.run_results import coordinator_result, hand_over, holds_run, save_tables
 
+_CURRENT = "current.json"
 _RESTARTED = (
     "This run started again by itself, because a site lost its key share. "
     "If there was a new data cut, confirm that every site had approved it."
@@ -38,7 +43,8 @@ class Current(Record):
     """This records the latest attempt at a study and roster, and in `failure` why it ended.
 
     `published` is the result that the sites were asked to sign, and `finished` is when it was
-    computed. `abandoned` holds earlier attempts whose sites have yet to be told so.
+    computed. `abandoned` holds earlier attempts whose sites have yet to be told so. If
+    `next_without` is set, the next step starts a new run that leaves those sources out.
     """
 
     format_version: Literal[1, 2] = 2
@@ -49,21 +55,42 @@ class Current(Record):
     finished: str = ""
     restarts: int = 0  # in a row, that nobody asked for
     abandoned: tuple[Attempt, ...] = ()
+    next_without: tuple[Name, ...] | None = None
+    cause: Cause = ""  # what the sites are told of the `failure`
 
 
-def coordinator_step(
+@dataclass(frozen=True)
+class RunStatus:
+    """Where the run with the id `run` stands after a step: the sites `awaited` in its last round.
+
+    Once it has a result, `finished` is when that was computed and `summary` tells it. `is_earlier`
+    says that an earlier step had computed it already.
+    """
+
+    run: str
+    deadline: datetime | None
+    awaited: tuple[str, ...]
+    finished: str = ""
+    summary: str = ""
+    unsigned: tuple[str, ...] = ()
+    is_earlier: bool = False
+
+
+def advance_run(
     folder: Path,
-    shared: Path,
+    shared: Mailbox,
     out: Path,
     say: Progress,
     *,
     without: Sequence[str] = (),
     restart: bool = False,
-) -> None:
+    on_start: Callable[[], None] = lambda: None,
+) -> RunStatus:
     """Do what can be done now, and save the result in `out` once there is one.
 
     A new attempt starts with `restart`, or when `without` names other sites than the present one.
-    Raises `RunError` if the run has failed, or is of an earlier data cut.
+    `on_start` is called once those two have had their effect. Raises `RunError` if the run has
+    failed, is of an earlier data cut, or has no result by its deadline.
     """
     invitation = read_invitation(folder)
     if not invitation.coordinator_key:
@@ -76,24 +103,63 @@ def coordinator_step(
         raise InputError(f"The key in {folder} is not that of its invitation. Restore the key.")
     wanted = invitation.agreement().leaving_out(without)
     (kept := study_folder(folder, wanted)).mkdir(mode=0o700, parents=True, exist_ok=True)
-    shared.mkdir(parents=True, exist_ok=True)
     with exclusively(kept):
-        files = FileTransport(wanted, identity, Mailbox(kept), Mailbox(shared), say)
+        files = FileTransport(wanted, identity, Mailbox(kept), shared, say)
+        files.is_closed = has_passed(invitation.deadline)
         try:
-            step = _Step(Attempts(wanted, say, folder), files, restart=restart)
+            step = _Step(attempts := Attempts(wanted, say, folder), files, restart=restart)
+            on_start()
             earlier, outcome = bool(step.current.finished), step.advance()
         finally:
             for note in files.shared.notes():
                 say(note)
+        status = RunStatus(step.current.attempt.run, invitation.deadline, files.awaited)
         if outcome:
-            _deliver(outcome, step, folder, out, say, earlier=earlier)
-        elif outdated := step.outdated():
+            return replace(
+                status,
+                finished=step.current.finished,
+                summary=_deliver(outcome, step, folder, out),
+                unsigned=tuple(outcome.unconfirmed),
+                is_earlier=earlier,
+            )
+        if outdated := step.outdated():
             raise RunError(outdated)
-        else:
-            try:
-                storage.check_destination(out)
-            except InputError as problem:  # it need not hold up the sites
-                say(f"The result could not be saved as things are. {problem}")
+        attempts.check_deadline()
+        try:
+            storage.check_destination(out)
+        except InputError as problem:  # it need not hold up the sites
+            say(f"The result could not be saved as things are. {problem}")
+        return status
+
+
+def left_out(folder: Path, agreement: Agreement) -> tuple[str, ...]:
+    """Return the sources that the latest run by files of this study and roster left out."""
+    current = _read(study_folder(folder, agreement))
+    return current.attempt.without if current else ()
+
+
+def start_anew(folder: Path, agreement: Agreement, *, whole_roster: bool = False) -> bool:
+    """Have the next step start a new run, and tell whether it will.
+
+    Unless that is to be among the `whole_roster`, a run with a result stays.
+    """
+    if not (kept := study_folder(folder, agreement)).exists():
+        return True
+    with exclusively(kept):
+        if (current := _read(kept)) is None:
+            return True
+        if current.published and not whole_roster:
+            return False
+        changes = {
+            "format_version": 2,
+            "next_without": () if whole_roster else current.attempt.without,
+        }
+        write_record(kept / _CURRENT, current.model_copy(update=changes))
+        return True
+
+
+def _read(kept: Path) -> Current | None:
+    return read_record(kept / _CURRENT, Current) if (kept / _CURRENT).exists() else None
 
 
 class _Step:
@@ -101,8 +167,7 @@ class _Step:
 
     def __init__(self, attempts: Attempts, files: FileTransport, *, restart: bool) -> None:
         self._attempts, self._files = attempts, files
-        self._path = files.kept.path / "current.json"
-        current = read_record(self._path, Current) if self._path.exists() else None
+        self._path, current = files.kept.path / _CURRENT, _read(files.kept.path)
         if current and current.protocol_version != PROTOCOL_VERSION:
             attempts.progress("The last run was of an earlier release, and cannot be taken up.")
             current = None
@@ -111,11 +176,21 @@ class _Step:
             attempts.record(contributors, current.attempt.without)
             self.current = current
         without = attempts.agreement.without
-        if current is None or restart or without not in ((), current.attempt.without):
+        is_due = restart or current is None or current.next_without is not None
+        if is_due or (current and without not in ((), current.attempt.without)):
+            attempts.check_deadline()
             if not restart:
                 attempts.check_sources()
-            left_out = f" without {', '.join(without)}" if without else ""
-            attempts.progress(f"Starting a new run{left_out}.")
+                without = without or (current and current.next_without) or ()
+            if current and {*files.newer_approvals(current.attempt)} & {
+                *attempts.agreement.targets
+            }:
+                attempts.progress(
+                    "A target has approved other rows, so a source will refuse unless its steward "
+                    "has approved again too. `coordinator amend --data-cut` asks them all."
+                )
+            others = f" without {', '.join(without)}" if without else ""
+            attempts.progress(f"Starting a new run{others}.")
             self._start(current, without)
 
     def _start(self, before: Current | None, without: tuple[str, ...], restarts: int = 0) -> None:
@@ -142,11 +217,13 @@ class _Step:
         """Go as far as the letters allow, and return the outcome if there is a result."""
         current = self.current
         for attempt in current.abandoned:
-            self._files.give_up(attempt)
+            self._files.give_up(attempt, "restart", left_out=current.attempt.without)
         if current.abandoned:
             self._store(abandoned=())
         if current.failure:
-            self._files.give_up(current.attempt)
+            self._files.give_up(current.attempt, current.cause)
+            if current.cause == "other_rows":  # the failure's own advice is all that is needed
+                raise RunError(current.failure)
             advice = self.outdated() or "Once that is mended, start again with --restart."
             raise RunError(f"{current.failure}\n{advice}")
         run = self._files.take_up(current.attempt, current.published)
@@ -159,7 +236,7 @@ class _Step:
                 restarts = MOST_RESTARTS if self.outdated() else current.restarts
                 self._attempts.allow_restart(failure, restarts)
             except RunError as final:
-                self._store(failure=str(final))
+                self._store(failure=str(final), cause=cause_for_all(failure.codes.values()))
             else:
                 self._start(self.current, current.attempt.without, restarts + 1)
         return self.advance()
@@ -177,16 +254,11 @@ class _Step:
             f"{site} approved other rows on {readable_time(when)}"
             for site, when in approvals.items()
         )
-        return (
-            f"This run is of an earlier data cut: {sites}. Once every site has approved the new "
-            "cut, start a new run with --restart."
-        )
+        return f"This run is of an earlier data cut: {sites}. {self._attempts.new_cut_advice()}"
 
 
-def _deliver(
-    outcome: Outcome, step: _Step, hub: Path, out: Path, say: Progress, *, earlier: bool
-) -> None:
-    """Save the result. One of an earlier data cut is only updated where it already is."""
+def _deliver(outcome: Outcome, step: _Step, hub: Path, out: Path) -> str:
+    """Save the result, and return its summary. One of an earlier cut goes to no new folder."""
     finished = step.current.finished
     result = coordinator_result(outcome).annotated(finished=finished)
     if step.current.restarts:  # steps may run on a timer, with nobody reading what they say
@@ -196,14 +268,5 @@ def _deliver(
     if not outdated or holds_run(out, result):
         summary = hand_over(result, out, "Once that is mended, another step makes it.")
     if outdated:
-        raise RunError(f"There is no new result. {outdated}\nThe result of {when} is in {kept}.")
-    say(f"\n{summary}\n\nOpen {out / 'report.html'}")
-    if unsigned := ", ".join(outcome.unconfirmed):
-        say(f"Not signed by {unsigned}. Another step adds the signatures that arrive.")
-    else:
-        say("Finished: every site has checked and signed the result.")
-    if earlier:
-        say(
-            f"This is the result of the run that finished on {when}. No new run was made; if you "
-            "later have a new data cut, start one with --restart."
-        )
+        raise RunError(f"There is no new result; that of {when} is in {kept}.\n{outdated}")
+    return summary

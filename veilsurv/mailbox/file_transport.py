@@ -1,6 +1,6 @@
 """Carry the coordinator's messages as letters in a folder."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -9,10 +9,19 @@ from fl_strategy.coordinator import Coordinator
 from secure_agg import Identity
 from study_protocol.base.errors import ProtocolError, VeilsurvError
 from study_protocol.exchange.messages import Abort, NewApproval
+from study_protocol.exchange.refusals import Cause
 from study_protocol.exchange.roster import Agreement
 from study_protocol.exchange.schedule import CONTRIBUTE
 from study_protocol.exchange.wire import Attempt, Envelope
-from veilsurv.mailbox.letters import Label, Letter, Mailbox, Unusable, write_letter
+from veilsurv.mailbox.letters import (
+    EARLIER_RUN,
+    OTHER_STUDY,
+    Label,
+    Letter,
+    Mailbox,
+    Unusable,
+    write_letter,
+)
 
 
 class Waiting(VeilsurvError):
@@ -21,13 +30,19 @@ class Waiting(VeilsurvError):
 
 @dataclass
 class FileTransport:
-    """This carries one study's letters, and copies those that arrive in `shared` to `kept`."""
+    """This carries one study's letters, and copies those that arrive in `shared` to `kept`.
+
+    `awaited` has the sites whose replies to the last round are missing. Once it `is_closed`, as
+    after the deadline, it asks for nothing but signatures.
+    """
 
     agreement: Agreement
     identity: Identity
     kept: Mailbox
     shared: Mailbox
     say: Progress
+    is_closed: bool = False
+    awaited: tuple[str, ...] = ()
 
     def take_in(self, attempt: Attempt | None) -> list[str]:
         """Keep each new letter of `attempt`, and list the sources that have contributed to it.
@@ -42,9 +57,9 @@ class FileTransport:
             label = letter.label
             try:
                 if (label.attempt.study, label.attempt.roster) != ours:
-                    raise Unusable("of another study or roster")
+                    raise Unusable(OTHER_STUDY)
                 if label.attempt != attempt or label.site not in cards:
-                    raise Unusable("of an earlier run")
+                    raise Unusable(EARLIER_RUN)
                 if label.kind == "request":
                     continue
                 self._open(letter)
@@ -82,8 +97,9 @@ class FileTransport:
                 arrivals.append(letter.path.stat().st_mtime)
                 if letter.label.kind == "refusal" and step.needs_every_reply:
                     coordinator.read(site, replies[site])  # raises, without awaiting the others
-        if awaited := [site for site in coordinator.requests if site not in replies]:
-            for site in awaited:
+        self.awaited = awaited = tuple(site for site in coordinator.requests if site not in replies)
+        if awaited:
+            for site in () if self.is_closed and step.needs_every_reply else awaited:
                 self._post(step.name, site, coordinator.requests)
             round_name = f"{step.place} ({step.name})"
             self.say(f"{round_name}: waiting for {', '.join(awaited)}.")
@@ -97,11 +113,13 @@ class FileTransport:
     def abort(self, requests: Mapping[str, bytes]) -> None:
         """Send nothing. A run by files outlasts its process, and ends only through `give_up`."""
 
-    def give_up(self, attempt: Attempt) -> None:
-        """Tell each site of `attempt` to forget it."""
-        requests = self.take_up(attempt).abort_requests()
-        for site in requests:
-            self._post(Abort.kind, site, requests)
+    def give_up(self, attempt: Attempt, cause: Cause, left_out: Collection[str] = ()) -> None:
+        """Tell each site of `attempt` to forget it and why, or that the next run is without it."""
+        run = self.take_up(attempt)
+        for site in run.agreement.sites:
+            self._post(
+                Abort.kind, site, run.abort_requests("left_out" if site in left_out else cause)
+            )
 
     def _open(self, letter: Letter) -> bytes:
         return letter.open(self.agreement.cards[letter.label.site].public, self.identity)

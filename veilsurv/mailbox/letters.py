@@ -27,6 +27,10 @@ _FIRST_LINE = b"veilsurv letter\n"
 _SIGNED = b"letter"
 _LONGEST_LABEL = 2**16
 OTHER_SITES = "to or from other sites"
+EARLIER_RUN = "of an earlier run"
+OTHER_STUDY = "of another study or roster"
+ENDED_APPROVAL = "of an invitation whose approval has ended"
+_ROUTINE = (OTHER_SITES, EARLIER_RUN, OTHER_STUDY, ENDED_APPROVAL)  # a shared folder has many
 
 
 class Label(Record):
@@ -139,7 +143,7 @@ class Mailbox:
     def notes(self) -> Iterator[str]:
         """Yield one line for each reason to pass over a file, with the names of those files."""
         for why, names in self._passed.items():
-            shown = names[-1:] if why == OTHER_SITES else names[:12]  # a shared folder has many
+            shown = names[-1:] if why in _ROUTINE else names[:12]
             more = f" and {len(names) - len(shown)} more" if names != shown else ""
             yield f"Passed over ({why}): {', '.join(shown)}{more}"
 

@@ -1,7 +1,9 @@
 """Take a site's step of a study by files: answer the waiting letters, and write the replies."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Literal
@@ -10,15 +12,27 @@ from threadpoolctl import threadpool_limits
 
 from secure_agg import PublicIdentity
 from site_app.custody.approval import Approval
+from site_app.custody.deadlines import overdue
 from site_app.custody.folder import SiteFolder
 from site_app.custody.state import DiskStore, Reply, erase_ended_runs
 from site_app.runner import Cover, Postponed, Received, Runner, cause_of, pending_results
-from study_protocol.base.errors import InputError, RunError, VeilsurvError
+from study_protocol.base.errors import InputError, ProtocolError, RunError, VeilsurvError
 from study_protocol.base.files import exclusively, write_atomically
+from study_protocol.exchange.deadline import readable
 from study_protocol.exchange.messages import Abort, NewApproval, Receipt, Refusal
-from study_protocol.exchange.schedule import DECRYPT, STEPS, Step, steps_of
+from study_protocol.exchange.refusals import NEW_CUT, Cause, given_up
+from study_protocol.exchange.schedule import DECRYPT, PUBLISH, STEPS, Step, steps_of
 from study_protocol.exchange.wire import Attempt, Envelope
-from veilsurv.mailbox.letters import OTHER_SITES, Label, Letter, Mailbox, Unusable, write_letter
+from veilsurv.mailbox.letters import (
+    EARLIER_RUN,
+    ENDED_APPROVAL,
+    OTHER_SITES,
+    Label,
+    Letter,
+    Mailbox,
+    Unusable,
+    write_letter,
+)
 from veilsurv.results.run_results import finish_site_result
 
 _NOTICE = "approval"  # the step in a notice's label
@@ -28,18 +42,75 @@ _KINDS: dict[str, Literal["reply", "refusal", "notice"]] = {
 }
 
 
+Stage = Literal["waiting", "paused", "finished", "ended", "overdue"]
+
+
+@dataclass(frozen=True)
+class StudyStatus:
+    """Where one approved study stands at a site after a step.
+
+    It is "paused" if the site's own files need mending, and "ended" if this step refused its run or
+    found it given up for good. `fault` says what stands in its way. `is_here` says whether this
+    folder of letters is taken to be the study's.
+    """
+
+    study: str
+    run: str
+    stage: Stage
+    deadline: datetime | None
+    data_file: Path
+    is_here: bool
+    fault: VeilsurvError | None = None
+
+    @property
+    def label(self) -> str:
+        """How the ledger names the study."""
+        return self.study[:8]
+
+    @property
+    def is_over(self) -> bool:
+        """Whether no further step would do anything for this run."""
+        return self.stage not in ("waiting", "paused")
+
+
+@dataclass(frozen=True)
+class SiteStep:
+    """What one step came to. `faults` are those that belong to no single study."""
+
+    studies: tuple[StudyStatus, ...]
+    faults: tuple[VeilsurvError, ...]
+
+    def check(self) -> None:
+        """Raise all the faults as one: `InputError` if each is a mistake, or else `RunError`."""
+        if faults := [*(study.fault for study in self.studies if study.fault), *self.faults]:
+            only_mistakes = all(isinstance(fault, InputError) for fault in faults)
+            raise (InputError if only_mistakes else RunError)("\n".join(map(str, faults)))
+
+
+def require_mailbox(shared: Path) -> None:
+    """Raise `InputError` unless `shared` is a folder."""
+    if not shared.is_dir():
+        raise InputError(f"{shared} is not a folder. Give the one with the coordinator's files.")
+
+
 def site_step(
     folder: SiteFolder, shared: Path, say: Callable[[str], None], *, dry_run: bool = False
 ) -> None:
     """Do what can be done now for every approved study. Raises `RunError` after a refusal."""
-    if not shared.is_dir():
-        raise InputError(f"{shared} is not a folder. Give the one with the coordinator's files.")
+    require_mailbox(shared)
+    answer_letters(folder, Mailbox(shared), say, dry_run=dry_run).check()
+
+
+def answer_letters(
+    folder: SiteFolder, mailbox: Mailbox, say: Callable[[str], None], *, dry_run: bool = False
+) -> SiteStep:
+    """Take a step, and return how it went. `say` is told what will leave before it does."""
     (folder.path / "exchange").mkdir(mode=0o700, exist_ok=True)
-    mailbox, faults = Mailbox(shared), list[VeilsurvError]()
+    studies, faults = list[StudyStatus](), list[VeilsurvError]()
     with exclusively(folder.path / "exchange"), threadpool_limits(1):
         erase_ended_runs(folder)
         try:
-            faults += _take_steps(folder, mailbox, say, dry_run)
+            studies = _take_steps(folder, mailbox, say, dry_run)
         except InputError as fault:  # a report may be due although no study is approved any more
             faults.append(fault)
         for result in () if dry_run else pending_results(folder):
@@ -50,38 +121,36 @@ def site_step(
                 faults.append(fault)
         for note in mailbox.notes():
             say(note)
-    if faults:
-        only_mistakes = all(isinstance(fault, InputError) for fault in faults)
-        raise (InputError if only_mistakes else RunError)("\n".join(map(str, faults)))
+    return SiteStep(tuple(studies), tuple(faults))
 
 
 def _take_steps(
     folder: SiteFolder, mailbox: Mailbox, say: Callable[[str], None], dry_run: bool
-) -> list[VeilsurvError]:
+) -> list[StudyStatus]:
     folder.approvals.usable()  # says so if there are none, or if they need renewing
     studies = {
         approval.entry.study: _Exchange(folder, approval, mailbox, say, dry_run)
         for approval in folder.approvals.current()
     }
+    ended = {(e.study, e.roster) for e in folder.ledger.entries() if e.what == "approval"}
+    ended -= {(study, found.approval.entry.roster) for study, found in studies.items()}
     for letter in mailbox.letters():
         try:
-            _sort(letter, folder.card.name, studies)
+            _sort(letter, folder.card.name, studies, ended)
         except Unusable as why:
             mailbox.pass_over(letter.path, why)
-    faults = []
-    for study in studies.values():
-        try:
-            study.advance()
-        except VeilsurvError as fault:  # one study's trouble does not hold up the others
-            faults.append(fault)
-    return faults
+    return [study.step(is_only=len(studies) == 1) for study in studies.values()]
 
 
-def _sort(letter: Letter, site: str, studies: dict[str, "_Exchange"]) -> None:
+def _sort(
+    letter: Letter, site: str, studies: dict[str, "_Exchange"], ended: set[tuple[str, str]]
+) -> None:
     label = letter.label
     if label.site != site:
         raise Unusable(OTHER_SITES)
     if label.kind == "request":
+        if (label.attempt.study, label.attempt.roster) in ended:
+            raise Unusable(ENDED_APPROVAL)
         if label.attempt.study not in studies:
             raise Unusable("of a study that this site has not approved")
         studies[label.attempt.study].collect(letter)
@@ -120,41 +189,76 @@ class _Exchange:
         if self.requests.setdefault((label.attempt, label.step), letter) is not letter:
             raise Unusable("a copy of another file")
 
-    def advance(self) -> None:
+    def step(self, *, is_only: bool) -> StudyStatus:
+        """Answer what is open. A fault is returned, so that it holds up no other study."""
+        approval, store, fault = self.approval, self._store, None
+        last_used = store.run and store.run.mailbox
+        by_files = not (last_used or approval.invitation.address or approval.outdated)
+        is_here = bool(self.requests or is_only or by_files or last_used == store.mailbox)
+        late = overdue(approval)
+        try:
+            stage = self._advance(late)
+        except VeilsurvError as error:
+            stage, fault = "paused" if isinstance(error, InputError) else "ended", error
+        if late and stage == "waiting":
+            stage, fault = "overdue", RunError(f"{self._name}: {late}.") if is_here else None
+        run, file = (
+            store.run.attempt.run if store.run else "",
+            self.folder.data_file(approval.export),
+        )
+        deadline = approval.invitation.deadline
+        return StudyStatus(approval.entry.study, run, stage, deadline, file, is_here, fault)
+
+    def _advance(self, late: str) -> Stage:
         """Answer the latest attempt's open requests. Raises `RunError` after a refusal."""
         store = self._store
         attempts = [*([store.run.attempt] if store.run else []), *(a for a, _ in self.requests)]
         if not attempts:
-            if self.approval.invitation.coordinator_key:
+            if self.approval.invitation.coordinator_key and not late:
                 self.say(f"{self._name}: waiting for the coordinator's first file.")
-            return
+            return "waiting"
         attempt = max(attempts, key=lambda attempt: attempt.started)
         for (other, _), letter in self.requests.items():
             if other != attempt:
-                self.mailbox.pass_over(letter.path, "of an earlier run")
+                self.mailbox.pass_over(letter.path, EARLIER_RUN)
         aborted = store.turn_to(attempt).aborted
         if aborted or ((attempt, Abort.kind) in self.requests and not self._has_signed(attempt)):
             if not (aborted or self.dry_run):
                 store.update(aborted=True, reply=None, state=None)
-            waiting = "Waiting for it to start another."
-            self.say(f"{self._name}: the coordinator gave this run up. {waiting}")
-            return
-        for step in steps_of(self._role):
+            self.say(f"{self._name}: {given_up(cause := self._cause(attempt))}.")
+            return "waiting" if aborted or cause == "restart" else "ended"
+        for step in [PUBLISH] if late else steps_of(self._role):
             if self._is_due(attempt, step):
                 self._answer(attempt, step)
                 if self.dry_run:
-                    return
+                    return "waiting"
+        has_signed = self._has_signed(attempt)
+        if late and not has_signed:
+            return "waiting"
         self.say(f"{self._name}: {self._status(attempt)}")
         has_left = store.reply is not None and store.reply.kind == Refusal.kind
-        if not (has_left or self.approval.outdated) and self.folder.approvals.replacing(
+        is_replaced = not self.approval.outdated and self.folder.approvals.replacing(
             attempt.binding
-        ):
+        )
+        if is_replaced and not (has_left or late):
             self._give_notice(attempt)
+        return "finished" if has_signed and not is_replaced else "waiting"
+
+    def _cause(self, attempt: Attempt) -> Cause:
+        """Return why the coordinator gave the run up, if its letter is still there and says."""
+        with suppress(KeyError, ProtocolError):
+            request = self.requests[attempt, Abort.kind].open(
+                self._coordinator, self.folder.identity
+            )
+            return Envelope.from_bytes(request).open(Abort).cause
+        return ""
 
     def _give_notice(self, attempt: Attempt) -> None:
         """Tell the coordinator that this run is of an earlier data cut, in this study's folder."""
         store, run = self._store, self._store.turn_to(attempt)
-        self.say("  That run used other rows than are approved now, so a new run is needed.")
+        self.say(
+            f"  That run used other rows than are approved now, so a new run is needed. {NEW_CUT}."
+        )
         is_only_study = len(self.folder.approvals.current()) == 1
         if not (self.requests or run.mailbox == store.mailbox or is_only_study):
             self.say("  To tell the coordinator, take a step in a folder with this study's files.")
@@ -239,4 +343,4 @@ class _Exchange:
             return waiting
         if not self._role.is_source or run.reply.step == DECRYPT.name:
             return f"{waiting} It holds no key share."
-        return f"{waiting} Its key share lasts until {run.state.expires:%Y-%m-%d %H:%M} UTC."
+        return f"{waiting} Its key share lasts until {readable(run.state.expires)}."
