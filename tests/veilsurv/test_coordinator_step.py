@@ -55,7 +55,7 @@ class NextYear(datetime):
 
 
 def test_a_finished_run_keeps_its_date_and_is_not_drawn_again(trial, monkeypatch):
-    shown = trial.rounds(4)
+    shown = trial.rounds(3)
     assert "did not reply" not in shown + (trial.out / "report.html").read_text()
     assert "Not signed by A, B, C" in trial.hub()
     assert trial.drawn == 1
@@ -70,7 +70,7 @@ def test_a_finished_run_keeps_its_date_and_is_not_drawn_again(trial, monkeypatch
     shown = trial.hub()
     assert Result.load(trial.out).run.finished == finished
     assert f"run that finished on {finished[:10]}" in shown
-    assert "--restart" in shown
+    assert "--data-cut NAME" in shown
 
 
 def new_data_cut(trial, names="ABC"):
@@ -83,7 +83,7 @@ def new_data_cut(trial, names="ABC"):
 
 
 def test_a_second_data_cut_never_gets_the_first_cuts_result(trial):
-    trial.rounds(4)
+    trial.rounds(3)
     first, trial.out = trial.out, trial.root / "cut2"
     trial.answer("A")
     trial.answer("C")
@@ -137,7 +137,7 @@ def test_a_result_says_that_its_run_started_again_by_itself(trial):
 
 @pytest.mark.parametrize("state", ["edited", "open"])
 def test_a_document_in_use_is_left_alone_and_signatures_still_arrive(trial, monkeypatch, state):
-    trial.rounds(4)
+    trial.rounds(3)
     document = trial.out / DOCUMENT
 
     def unless_open(change):
@@ -176,7 +176,7 @@ def test_an_earlier_result_that_was_edited_holds_up_no_round(trial):
     assert "edited since" in trial.hub("--restart")
     assert not list(trial.shared.glob("*abort*"))  # a finished run is not given up
     assert "gave this run up" not in trial.answer("B")
-    trial.rounds(3)
+    trial.rounds(2)
     for _ in range(2):
         for name in "ABC":
             trial.answer(name)
@@ -215,7 +215,7 @@ def before_step(trial, stage):
     if stage == "replace":  # the output folder holds an earlier run's result
         trial.rounds(5)
         trial.hub("--restart")
-    rounds = {"start": 0, "add": 3, "result": 4, "replace": 4, "sign": 5}.get(stage, 2)
+    rounds = {"start": 0, "add": 2, "result": 3, "replace": 3, "sign": 4}.get(stage, 1)
     for _ in range(rounds):
         trial.hub()
         for name in "ABC":

@@ -133,11 +133,11 @@ def test_repeated_steps_and_dry_runs_change_nothing_and_lost_files_come_back(tri
     assert "waiting for the coordinator" in trial.answer("B")
     trial.hub()
     assert (contents(*watched), trial.lines("C")) == (before, ["approval"])
-    for pattern in ("brief-from-B", "brief-to-C"):
+    for pattern in ("prepare-from-B", "prepare-to-C"):
         trial.file(pattern).write_bytes(b"")
     trial.answer("B")
     trial.hub()
-    assert trial.file("brief-from-B").read_bytes() == before[trial.file("brief-from-B")]
+    assert trial.file("prepare-from-B").read_bytes() == before[trial.file("prepare-from-B")]
     (trial.root / "C.csv").rename(trial.root / "away.csv")
     assert "nothing was sent" in trial.answer("C", status=2)
     (trial.root / "away.csv").rename(trial.root / "C.csv")
@@ -147,7 +147,7 @@ def test_repeated_steps_and_dry_runs_change_nothing_and_lost_files_come_back(tri
 def test_bad_files_are_named_and_harmless(trial):
     trial.agree()
     trial.rounds(1, "A")
-    stale = trial.file("brief-to-B").rename(trial.root / "stale")
+    stale = trial.file("prepare-to-B").rename(trial.root / "stale")
     trial.hub("--restart")
     assert trial.invite(folder="other", seed=1) == 0
     where = ("--folder", trial.shared, "--out", trial.out)
@@ -196,7 +196,7 @@ def restore(backup, folder):
 
 def test_a_restored_backup_gives_no_second_partial_decryption(trial):
     trial.agree()
-    trial.rounds(3)
+    trial.rounds(2)
     site, keys, hub = trial.root / "B", vault.key_folder(), coordinator_identity(trial.root / "hub")
     (path,) = (site / "exchange").glob("*.json")
     state = read_record(path, StoredRun).state.unlock()
@@ -228,7 +228,7 @@ def test_a_key_share_expires_and_the_run_can_start_again(trial, monkeypatch):
     trial.agree()
     trial.set_policy("B", max_key_days=2)
     start = vault.now()
-    trial.rounds(2)
+    trial.rounds(1)
     monkeypatch.setattr(vault, "now", lambda: start + timedelta(days=1.5))
     trial.rounds(1)
     monkeypatch.setattr(vault, "now", lambda: start + timedelta(days=2.5))
@@ -250,11 +250,11 @@ def test_a_key_share_expires_and_the_run_can_start_again(trial, monkeypatch):
 def test_going_on_without_a_site_that_never_answers(trial):
     trial.add_site("D", FRAME[FRAME.site == "C"].head(120))
     trial.agree("ABCD")
-    assert "waiting for D" in trial.rounds(2)
+    assert "waiting for D" in trial.rounds(1)
     assert "not a source" in trial.hub("--without", "E", status=2)
     trial.hub("--without", "D")
     assert "gave this run up" in trial.answer("D")
-    trial.rounds(3)
+    trial.rounds(2)
     assert "B already contributed" in trial.hub("--without", "D", "--without", "C", status=2)
     assert "waiting for B, C" in trial.hub("--without", "d")
     assert "Not signed by A, B, C" in trial.rounds(1)
@@ -281,7 +281,7 @@ def test_changed_rows_stop_one_study_here_and_end_no_run(trial):
     export.write_text("\n".join(whole.splitlines()[:100]))
     for options in (["--dry-run"], []):
         assert "its data changed" in trial.answer("B", *options, status=2)
-    assert trial.lines("B") == ["approval", "approval", "briefing", "key"]  # the other study's
+    assert trial.lines("B") == ["approval", "approval", "key"]  # the other study's
     export.write_text(whole)
     trial.rounds(4)
     assert_same(Result.load(trial.out), fit(FRAME, **KEYS))
@@ -289,7 +289,7 @@ def test_changed_rows_stop_one_study_here_and_end_no_run(trial):
 
 def test_a_fault_in_the_report_costs_no_result_and_no_signature(trial, monkeypatch):
     trial.agree()
-    trial.rounds(3)
+    trial.rounds(2)
     trial.answer("B")
     trial.answer("C")
     monkeypatch.setattr(Result, "files", lambda self: 1 / 0)
@@ -322,9 +322,9 @@ def test_a_step_says_what_this_site_sends_and_holds(trial):
     assert "holds no key share" in trial.answer("A")
     trial.hub()
     assert "key share lasts until" in trial.answer("B")
-    trial.file("brief-from-B").unlink()
+    trial.file("prepare-from-B").unlink()
     assert "The same bytes will leave" in trial.answer("B", "--dry-run")
-    assert not list(trial.shared.glob("*brief-from-B*"))
+    assert not list(trial.shared.glob("*prepare-from-B*"))
     trial.rounds(2)
     assert "holds no key share" in trial.answer("B")
     trial.rounds(1, "C")
@@ -338,14 +338,15 @@ def test_a_step_says_what_this_site_sends_and_holds(trial):
 def test_after_a_refusal_the_advice_fits_what_has_left(trial):
     trial.add_site("D", FRAME[FRAME.site == "C"].head(120))
     trial.agree("ABCD")
-    trial.rounds(2, "ABCD")
+    trial.rounds(1, "ABCD")
     trial.answer("B")
-    trial.set_policy("D", min_sources=4)
+    trial.set_policy("D", max_times=1)
     assert "only the name of the rule leaves" in trial.answer("D", status=1)
     for _ in range(2):
         shown = trial.hub(status=1)
         assert "will join no other set" in shown
         assert "--without" not in shown
+        assert "--remove D" in shown
     trial.hub("--restart", "--without", "D")
     trial.rounds(1, "A")
     assert "another set of sources (B, C, D)" in trial.answer("B", status=1)

@@ -55,10 +55,10 @@ def test_a_coordinator_cannot_ask_in_the_name_of_another_coordinators_study(tria
     letter.path.write_bytes(write_letter(letter.label, request, *keys))
     assert "not signed by its sender" in trial.answer("A")
     assert trial.lines("A") == ["approval", "approval"]
-    assert list(trial.shared.iterdir()) == [letter.path]
+    assert not list(trial.shared.glob("*from*"))
 
 
-@pytest.mark.parametrize(("done", "held"), [(2, "contribute"), (3, "decrypt")])
+@pytest.mark.parametrize(("done", "held"), [(1, "contribute"), (2, "decrypt")])
 def test_a_row_that_is_deleted_during_a_run_does_not_leave(trial, done, held):
     trial.rounds(done)
     lines = trial.lines("B")
@@ -71,7 +71,7 @@ def test_a_row_that_is_deleted_during_a_run_does_not_leave(trial, done, held):
 
 
 def test_a_lost_ciphertext_is_not_written_again_once_a_row_is_deleted(trial):
-    trial.rounds(2)
+    trial.rounds(1)
     trial.answer("B")
     trial.file("contribute-from-B").unlink()
     B_ROWS.iloc[1:].to_csv(trial.root / "B.csv")
@@ -117,7 +117,7 @@ def test_each_studys_files_stay_in_its_own_folder(trial):
     FRAME[FRAME.site == "A"].iloc[1:].to_csv(other := trial.root / "later.csv")
     assert trial.approve("A", "hub", "--data", other) == 0  # so the first study has a notice too
     trial.answer("A")
-    assert len(names(second)) == 2
+    assert len(names(second)) == 4  # three requests, and A's reply
     shutil.rmtree(first)
     (trial.root / "shared").mkdir()
     trial.shared = first
@@ -146,7 +146,7 @@ def test_a_site_makes_a_second_data_cut_known(trial, withdrawn):
 
 
 def test_a_run_that_the_site_has_signed_is_not_called_given_up(trial):
-    trial.rounds(4)
+    trial.rounds(3)
     trial.answer("B")
     letter = Letter.at(trial.file("publish-to-B"))
     keys = coordinator_identity(trial.root / "hub"), trial.site("B").card.public
