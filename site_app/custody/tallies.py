@@ -65,6 +65,7 @@ class Tally(Record):
             counts = {key: int(marked[ours].sum()) for key, marked in marks.items()}
             arms[name] = ArmCounts(rows=int(ours.sum()), **counts)
         keys = sorted({"horizon", "time_unit", "convert_time"}.union(*DECIDED_BY.values()))
+        keys += ["survey"] if study.survey else []  # which reads no arms
         ending = (cohort.ended.astype(int) + cohort.event) * in_time
         columns = np.minimum(cohort.time, study.horizon), ending, cohort.arm
         outcomes = [column.astype(float).tolist() for column in columns]
