@@ -78,9 +78,9 @@ def test_an_approval_of_protocol_1_is_renewed_from_its_stored_invitation(tmp_pat
     assert (folder.ledger.spent(), folder.policy.allow_overall) == ((2, 1e-6), False)
     # Its earlier answer was among both sources, and still bars another set.
     (folder.path / "policy.toml").write_text(policy.replace("min_sources = 2", "min_sources = 1"))
-    Steward(folder).admit(old.agreement.binding(b"1" * 16))
+    Steward(folder).accept(old.agreement.binding(b"1" * 16), "briefing")
     with pytest.raises(Refused, match="another set of sources"):
-        Steward(folder).admit(old.agreement.leaving_out("C").binding(b"2" * 16))
+        Steward(folder).accept(old.agreement.leaving_out("C").binding(b"2" * 16), "briefing")
     # The first signed line covers the unsigned ones.
     folder.ledger.path.write_text(
         folder.ledger.path.read_text().replace('"bytes":300', '"bytes":3')

@@ -16,7 +16,7 @@ from site_app.custody.state import StoredRun
 from site_app.participant import RunState
 from study_protocol.base.files import read_record
 from study_protocol.exchange.wire import Envelope
-from study_protocol.inference.fusion import fuse
+from study_protocol.inference.analysis_plan import AnalysisPlan
 from tests.helpers import KEYS, assert_same
 from tests.site_folders import FRAME, Folders, cli
 from veilsurv import Result, fit
@@ -306,9 +306,11 @@ def test_a_fault_in_the_report_costs_no_result_and_no_signature(trial, monkeypat
 def test_signatures_outlast_a_change_in_the_coordinators_rounding(trial, monkeypatch):
     trial.agree()
     trial.rounds(5)
+    fuse = AnalysisPlan.fuse
     monkeypatch.setattr(  # as after a library's upgrade
-        "fl_strategy.coordinator.fuse",
-        lambda study, summary, total: fuse(study, summary, total * (1 + 1e-12)),
+        AnalysisPlan,
+        "fuse",
+        lambda plan, summaries, total: fuse(plan, summaries, total * (1 + 1e-12)),
     )
     assert "every site has checked" in trial.hub()
     assert "Signed by: A, B, C" in trial.verify()
