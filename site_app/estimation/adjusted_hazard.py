@@ -54,7 +54,7 @@ class Adjustment:
         """Return what the imbalance explains of the score with these residuals, and of its spread.
 
         The slopes' own error makes the explained variance look larger and the estimate vary more.
-        Both are allowed for, which the paper leaves to large samples.
+        Both are allowed for, although they vanish in large samples.
         """
         basis, imbalance = self._basis
         slope, error = np.zeros(len(imbalance)), 0.0

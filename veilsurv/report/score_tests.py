@@ -69,7 +69,7 @@ def _checks(result: ResultView, arm: int) -> Iterator[str]:
             part = f" ({test.regions:.0f} of {regions} can be checked)" * (test.regions < regions)
             found.append(f"{words.p_clause(test.p_value)} {where}{part}")
     if found:
-        yield f"The test for a trend in the hazard ratio over time gives {', and '.join(found)}."
+        yield f"The test for a trend in the unadjusted hazard ratio gives {', and '.join(found)}."
     yield from gaps
 
 
@@ -88,7 +88,7 @@ def proportionality(result: ResultView) -> str:
         )
     if math.isnan(lowest):
         return text
-    return f"{text} That shows no change, but the test has little power where events are few."
+    return f"{text} That shows no change over time, but with few events the test has little power."
 
 
 def gray_paragraph(result: ResultView) -> str:
