@@ -117,7 +117,7 @@ def test_an_altered_study_or_roster_is_refused(trial, part):
     sites = [trial.serve(name) for name in names]
     trial.coordinate().ends(1, "Site 'A' refused: its steward has not approved")
     for name, site in zip(names, sites, strict=True):
-        site.ends(1, "not approved" if name == "A" else "gave the run up")
+        site.ends(1, "not approved" if name == "A" else "gave this run up")
         assert set(trial.lines(name)) <= {"approval", "not_approved", "aborted"}
     assert not trial.out.exists()
 
@@ -129,7 +129,7 @@ def test_a_value_in_a_broken_file_stays_at_its_site(trial):
     sites = {name: trial.serve(name) for name in "AC"} | {"B": trial.serve("B", "--timeout", 4)}
     trial.coordinate().ends(1, "Site 'B' refused: its data cannot be analysed")
     sites["B"].ends(1, "patient-4711")
-    sites["C"].ends(1, "gave the run up")
+    sites["C"].ends(1, "gave this run up")
     files = [
         p for party in ("hub", "A", "C") for p in (trial.root / party).rglob("*") if p.is_file()
     ]
@@ -141,7 +141,7 @@ def test_a_value_in_a_broken_file_stays_at_its_site(trial):
     ("sent", "status", "timeout", "message"),
     [
         (signal.SIGKILL, -9, 10, "sent nothing for 10 s"),
-        (signal.SIGINT, 130, 900, "gave the run up"),
+        (signal.SIGINT, 130, 900, "gave this run up"),
     ],
 )
 def test_a_coordinator_that_dies_or_is_stopped_ends_the_run(trial, sent, status, timeout, message):
