@@ -18,6 +18,7 @@ from study_protocol.base.limits import FOLDS, MIN_ARM
 from study_protocol.base.records import Array
 from study_protocol.inference.briefing import Briefing, CovariateCode
 from study_protocol.plan.grid import ROUNDING
+from study_protocol.plan.populations import codes_in
 from study_protocol.plan.study import Study
 
 IMBALANCE = 0.1
@@ -142,7 +143,9 @@ def _just_missed(site: SiteModels) -> Iterator[str]:
 def _covariate_findings(site: SiteModels) -> Iterator[str]:
     x, names = site.x, np.array(spelled(site.cohort, site.encoding.columns), dtype=object)
     varying = {code.name for code in site.encoding.codes if code.columns}
-    if constant := [name for name in site.study.adjusted_for if name not in varying]:
+    constant = [name for name in site.study.adjusted_for if name not in varying]
+    # One that `where` or a subgroup holds to a single code is meant to be constant.
+    if constant := [n for n in constant if len(codes_in(site.study.condition_on(n) or ())) != 1]:
         yield (
             f"{_quoted(constant)}: constant or empty in all {len(x):,} rows here, so it adjusts "
             "nothing at this site. Check the export if that is unexpected."

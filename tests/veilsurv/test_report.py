@@ -37,6 +37,13 @@ class Page(HTMLParser):
         self.text += data
 
 
+def assert_legible(figure):
+    renderer = FigureCanvasAgg(figure).get_renderer()
+    boxes = [part.get_tightbbox(renderer) for part in (*figure.axes, *figure.legends)]
+    assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
+    assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
+
+
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
     frame = trial().replace({"site": NAMES}).rename(columns={"age": COLUMN})
@@ -113,13 +120,50 @@ def test_the_document_has_the_pages_tables_and_its_text_stays_text(saved):
     assert 'w:instr="PAGE"' in file.sections[0].footer._element.xml
 
 
+def test_the_document_has_the_figures_of_the_pages_main_part_and_no_blank_count(saved):
+    file = docx.Document(saved[1] / "report-tables.docx")
+    pictures = [
+        file.part.related_parts[shape._inline.graphic.graphicData.pic.blipFill.blip.embed].blob
+        for shape in file.inline_shapes
+    ]
+    names = "forest tipping kaplan_meier curves contrasts efficacy weights precision".split()
+    assert pictures == [(saved[1] / f"figures/{name}.png").read_bytes() for name in names]
+    section = file.sections[0]
+    room = section.page_height - section.top_margin - section.bottom_margin
+    assert all(shape.height < 0.9 * room for shape in file.inline_shapes)
+    assert "Settings" not in [paragraph.text for paragraph in file.paragraphs]
+    assert [cell.text for cell in file.tables[0].columns[1].cells][::2] == [
+        "Events/participants",
+        "the target's, and borrowed",
+    ]
+
+
+def test_rare_events_rise_from_zero_and_efficacy_has_its_own_plot():
+    frame = trial((900, 600))
+    frame["event"] *= frame.index % 5 == 0
+    keys = KEYS | {"covariates": [], "estimands": [*ESTIMANDS[:2], "risk_ratio"]}
+    regions = fit_each_target(frame, **keys)
+    result = regions.results["A"]
+    for figure in (result.plot("curves"), result.plot("kaplan_meier"), regions.plot("curves")):
+        axes = figure.axes[0]
+        assert (axes.get_ylabel(), axes.get_ylim()[0]) == ("Cumulative incidence", 0)
+        assert (
+            axes.lines[0].get_ydata()[0] == 0 < axes.lines[0].get_ydata()[-1] < axes.get_ylim()[1]
+        )
+    drawn = result.plot("curves").axes[0].lines[0].get_ydata()[1:]
+    np.testing.assert_allclose(drawn, 1 - rows_of(result, "fed", "survival_control").estimate)
+    ratio, axes = rows_of(result, "target", "risk_ratio"), result.plot("efficacy").axes[0]
+    np.testing.assert_allclose(axes.lines[1].get_ydata(), 100 * (1 - ratio.estimate))
+    band = axes.collections[0].get_paths()[0].vertices
+    np.testing.assert_allclose(
+        np.unique(band[band[:, 0] == 60, 1]), 100 * (1 - ratio[["upper", "lower"]].values[-1])
+    )
+    assert "efficacy" not in fit(frame, **keys, event_is="good").figures
+
+
 def test_no_text_of_a_figure_is_cut_off_or_lies_on_another(saved):
     for name in saved[0].figures:
-        figure = saved[0].plot(name)
-        renderer = FigureCanvasAgg(figure).get_renderer()
-        boxes = [part.get_tightbbox(renderer) for part in (*figure.axes, *figure.legends)]
-        assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners()), name
-        assert not any(one.overlaps(other) for one, other in combinations(boxes, 2)), name
+        assert_legible(saved[0].plot(name))
 
 
 def test_saving_without_figures_keeps_the_report_and_removes_earlier_figures(saved, tmp_path):

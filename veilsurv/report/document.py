@@ -24,11 +24,12 @@ from docx.shared import Mm, Pt, RGBColor
 
 from veilsurv.report.renderer import Images
 
-_TEXT_WIDTH, _FIGURE_HEIGHT = Mm(257), Mm(148)  # on A4 turned sideways, with room for a caption
+_TEXT_WIDTH, _FIGURE_HEIGHT = Mm(257), Mm(158)  # on A4 turned sideways, with room for a caption
 _WHOLE_ROWS = 14  # a table or a group of rows this short stays on one page
-_LETTER, _PADDING = 98, 240  # twips: a digit in a table, and a cell's margins
+_LETTER, _PADDING = 92, 240  # twips: a letter in a table, and a cell's margins
 _NUMBER_LETTERS = 28  # a cell this short stays on one line if there is room
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_MINUS = re.compile(r"(?<![^ (])-(?=\d)")  # a line must not end after it
 _WITHOUT_END = ("meta", "img", "br", "hr")
 _STYLES = {"h2": "Heading1", "h3": "Heading2", "li": "ListBullet", "p": "Normal"}
 _W = nsdecls("w")
@@ -137,8 +138,8 @@ def _set_up(file: Any, stamp: str) -> None:
     section.orientation = WD_ORIENT.LANDSCAPE
     section.page_width, section.page_height = Mm(297), Mm(210)
     section.left_margin = section.right_margin = Mm(20)
-    section.top_margin = section.bottom_margin = Mm(18)
-    section.footer_distance = Mm(9)
+    section.top_margin = section.bottom_margin = Mm(15)
+    section.footer_distance = Mm(7)
     styles["Normal"].font.name, styles["Normal"].font.size = "Arial", Pt(10)
     styles["Normal"].paragraph_format.space_after = Pt(5)
     for name, size in {"Title": 18, "Heading 1": 14, "Heading 2": 11.5, "Caption": 10}.items():
@@ -177,7 +178,8 @@ def _text(element: Element) -> str:
 
 def _run(text: str, *, bold: bool = False) -> str:
     look = "<w:rPr><w:b/></w:rPr>" * bold
-    return f'<w:r>{look}<w:t xml:space="preserve">{escape(_clean(text))}</w:t></w:r>'
+    parts = (f'<w:t xml:space="preserve">{escape(p)}</w:t>' for p in _MINUS.split(_clean(text)))
+    return f"<w:r>{look}{'<w:noBreakHyphen/>'.join(parts)}</w:r>"
 
 
 def _runs(element: Element) -> Iterator[str]:
@@ -228,14 +230,16 @@ def _table(table: Element) -> str:
 def _widths(rows: list[list[str]]) -> list[int]:
     """Share out the page's width, in twips, as a browser would.
 
-    No word is broken. What is left goes first to keeping numbers on one line, then to longer texts.
+    No word is broken, and long texts get a few words to the line. What is left goes first to
+    keeping numbers on one line, and then to the long texts.
     """
     columns, room = list(zip(*rows, strict=True)), _TEXT_WIDTH.twips
     words = [max(len(word) for text in column for word in text.split(" ")) for column in columns]
     texts = [max(map(len, column[1:])) for column in columns]
     short = [length if length <= _NUMBER_LETTERS else 0 for length in texts]
+    long = [_NUMBER_LETTERS * 3 // 4 * (length > _NUMBER_LETTERS) for length in texts]
     widths = np.zeros(len(columns))
-    for letters in (np.minimum(words, _NUMBER_LETTERS), short, np.minimum(texts, 60)):
+    for letters in (np.minimum(words, _NUMBER_LETTERS) + 1, long, short, np.minimum(texts, 60)):
         lacking = np.maximum(_LETTER * np.array(letters) + _PADDING - widths, 0)
         widths += lacking * min(1, (room - widths.sum()) / max(lacking.sum(), 1))
     return [int(width) for width in widths + (room - widths.sum()) / len(columns)]

@@ -6,7 +6,15 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 from study_protocol.base.errors import counted
-from veilsurv.report import forests, further_notes, regional_tables, sensitivity, subgroups, words
+from veilsurv.report import (
+    forests,
+    further_notes,
+    regional_tables,
+    sensitivity,
+    style,
+    subgroups,
+    words,
+)
 from veilsurv.report.chart import Chart
 from veilsurv.report.estimate_tables import ReportTable, interval_cells, interval_header, table_of
 from veilsurv.report.rows import arms_of
@@ -153,7 +161,7 @@ def _in_no_subgroup(result: ResultView) -> Iterator[str]:
             skipped = "" if len(ran) == len(variable.levels) else ", or in one that was skipped"
             yield (
                 f"Of the {total:,} participants in {result.run.sites[0]}, {rest:,} "
-                f"{'is' if rest == 1 else 'are'} in no subgroup of {variable.title}{skipped}."
+                f"{'is' if rest == 1 else 'are'} in no subgroup of “{variable.title}”{skipped}."
             )
 
 
@@ -171,9 +179,9 @@ def _subgroup_table(
     for variable in subgroups.variables(result):
         test = subgroups.interaction(result, variable, method, arm)
         for at, level in enumerate(variable.levels):
-            name, own = level.name + marks.get(level.analysis, ""), level.result
+            name, own = style.abridged(level.name) if brief else level.name, level.result
             cells = *subgroups.cells(own, method, arm), "" if at else test.text, *borrowing(own)
-            rows.append([variable.title, name, *cells])
+            rows.append([variable.title, name + marks.get(level.analysis, ""), *cells])
         for name, reason in test.left_out.items():
             reasons[reason].append(f"{variable.title}: {name}")
     estimate = interval_header(

@@ -31,7 +31,7 @@ def changes(study: Study, name: str) -> list[str]:
             if key in ("covariates", "strata"):
                 old, new = (names and [*map(own.column_title, names)] for names in (old, new))
             was = "" if old is None else f" (was {_value(old)})"
-            found.append(f"no {key}{was}" if new is None else f"{key} = {_value(new)}{was}")
+            found.append(f"{key} not set{was}" if new is None else f"{key} = {_value(new)}{was}")
     return found
 
 
@@ -92,17 +92,15 @@ def _cells(own: ResultView, row: Row) -> list[str]:
 
 
 def table(result: ResultView, marks: Mapping[str, str]) -> ReportTable:
-    """Tabulate the primary result and each listed analysis's own. `marks` follow their names."""
+    """Tabulate the primary result and each listed analysis's own. `marks` refer to their notes."""
     study, rows = result.study, list[list[str]]()
     listed = [found.name for found in result.context.analyses if found.kind == "listed"]
-    analyses = [("Primary analysis", "", result)] if listed else []
+    analyses = [("Primary analysis", result)] if listed else []
     for name in (name for name in listed if name in result.analyses):
-        changed = "; ".join(changes(study, name)) or "nothing"
-        analyses.append((name + marks.get(name, ""), changed, result.analyses[name]))
-    for name, changed, own in analyses if analyses[1:] else ():
-        for at, row in enumerate(own.rows.primary()):
-            what = "as above" if at and changed else changed
-            rows.append([name, what, _quantity(result, own, row), *_cells(own, row)])
+        changed = "; ".join(changes(study, name)) or "no change"
+        analyses.append((f"{name}: {changed}{marks.get(name, '')}", result.analyses[name]))
+    for name, own in analyses if analyses[1:] else ():
+        rows += [[name, _quantity(result, own, r), *_cells(own, r)] for r in own.rows.primary()]
     notes = [
         "Each row is that analysis's own primary result. Compare rows only where the quantity is "
         "the same. The analyses share participants, so they are not independent evidence. Events "
@@ -110,9 +108,9 @@ def table(result: ResultView, marks: Mapping[str, str]) -> ReportTable:
     ]
     if any(row[-2].endswith("*") for row in rows):
         notes.append("* That analysis's conclusion would rest on this interval.")
-    if any(row[4].endswith("†") for row in rows):
+    if any(row[3].endswith("†") for row in rows):
         notes.append("† No conclusion is drawn from this ratio; the notes say why.")
-    header = ["Analysis", "What changed", "Quantity", "Events/participants"]
+    header = ["Analysis, and what it changed", "Quantity", "Events/participants"]
     header += [f"Target only ({words.level_text(study)} CI)", "p", "Fused (CI)"]
     header += ["Bias-bounded (CI)", "Overall (CI)"]
     return table_of("The primary and the sensitivity analyses", header, rows, " ".join(notes))

@@ -46,11 +46,14 @@ def short(text: str, longest: int = 32) -> str:
     return text if len(text) <= longest else text[: longest - 1] + "…"
 
 
-def two_lines(text: str, longest: int = 28) -> str:
-    """Wrap `text` to two lines of at most `longest` characters.
+def abridged(text: str, longest: int = 28) -> str:
+    """Shorten `text` in its middle, because names often differ only at their ends."""
+    kept = (longest - 1) // 2
+    return text if len(text) <= longest else f"{text[:kept]}…{text[-kept:]}"
 
-    What does not fit is cut from the middle, because names often differ only at their ends.
-    """
+
+def two_lines(text: str, longest: int = 28) -> str:
+    """Wrap `text` to two lines of at most `longest` characters, cutting its middle if need be."""
     first, *rest = textwrap.wrap(text, longest) or [""]
     return "\n".join([first, f"…{text[1 - longest :]}"] if len(rest) > 1 else [first, *rest])
 

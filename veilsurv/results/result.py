@@ -212,7 +212,7 @@ class Result(ResultView):
         """Return the files that `load` reads, by name."""
         sites = [found.model_dump(mode="json") for found in self.diagnostics.values()]
         present = [n for n in _TABLES if n in _always(self.study) or len(getattr(self, n))]
-        present += ["subgroups"] if self.study.subgroups else []
+        present += ["subgroups"] if self.study.subgroups and not self.study.survey else []
         further = {
             f"{folder}/{file}": content
             for name, folder in self.folders.items()
