@@ -44,8 +44,6 @@ class Describing(FurtherAnalyses):
         return f"named {kind}" if self.describe == "by_site" else kind
 
     def _description_problems(self) -> Iterator[str]:
-        if self.described_as:
-            yield "`describe` and `survey` are not available yet."
         if self.describe == "by_site" and not self.sources:
             yield 'describe = "by_site" names each site, so list them in `sources`.'
         if not self.survey:

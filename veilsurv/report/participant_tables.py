@@ -107,22 +107,28 @@ def _side_by_side(study: Study, groups: Sequence[Group]) -> Iterator[list[tuple[
 def baseline(study: Study, groups: Sequence[Group]) -> list[ReportTable]:
     """Tabulate the participants, their events and their baseline columns: the usual first table."""
     described = {column.name for column in described_columns(study)}
+    rows_of_all = (row for group in groups for row in group.rows.values())
+    incomplete = {row.variable for row in rows_of_all if row.statistic == "missing" and row.value}
     note = "Counts (%), or mean (SD)."
+    if study.missing == "impute" and described - incomplete and study.min_cell > 1:
+        note += f" Missing values are shown where a site has {study.min_cell} or more."
     if study.min_cell > 1 and any(column.levels is None for column in described_columns(study)):
         note += " A site pulls in any value that would dominate its mean and SD."
     if others := [name for name in study.baseline_columns if name not in described]:
         note += f" Not described, since the study gives no `levels`: {', '.join(others)}."
     tables: list[ReportTable] = []
     for columns in _side_by_side(study, groups):
-        cells = [_baseline_cells(study, group, arm) for group, arm, _ in columns]
+        cells = [_baseline_cells(study, group, arm, incomplete) for group, arm, _ in columns]
         rows = [[*key, *(own[key] for own in cells)] for key in cells[0]]
         title = "Participants at baseline, and their events" + ", continued" * bool(tables)
         tables.append(table_of(title, ["", "", *(heading for *_, heading in columns)], rows, note))
     return tables
 
 
-def _baseline_cells(study: Study, group: Group, arm: str) -> dict[tuple[str, str], str]:
-    size, by = group.size(arm), f"by {words.time_text(study, study.horizon)}"
+def _baseline_cells(
+    study: Study, group: Group, arm: str, incomplete: set[str]
+) -> dict[tuple[str, str], str]:
+    size, by = group.size(arm), f"By {words.time_text(study, study.horizon)}".replace(" ", "\u00a0")
     cells = {("Participants", "All" if study.survey else ""): count_text(size)}
     for index, name in enumerate(study.arm_names if study.survey else ()):
         cells["Participants", words.arm_name(study, index)] = count_text(group.size(name), size)
@@ -140,9 +146,10 @@ def _baseline_cells(study: Study, group: Group, arm: str) -> dict[tuple[str, str
             )
         if column.levels is None:
             mean, sd = (group.value("baseline", s, name, arm=arm) for s in ("mean", "sd"))
-            cells[title, "Mean (SD)"] = _mean_text(mean, sd)
-        if row := group.row("baseline", "missing", name, arm=arm):
-            cells[title, "Value missing"] = count_text(row, size)
+            cells[title, "Mean\u00a0(SD)"] = _mean_text(mean, sd)
+        if name in incomplete:
+            label = "No value" if "missing" in map(str.lower, column.levels or ()) else "Missing"
+            cells[title, label] = count_text(group.row("baseline", "missing", name, arm=arm), size)
     return cells
 
 

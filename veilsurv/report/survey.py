@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from study_protocol.base.errors import counted
 from study_protocol.plan.describing import Describing
 from study_protocol.plan.score import terms_of
@@ -147,14 +149,15 @@ def charts(result: ResultView) -> dict[str, Chart]:
             [group.value("follow_up", name, time=time) for time in study.times]
             for name in ("risk", "at_risk")
         )
+        size = max(group.size().value, 1)
         risks.append(mark("plot", [0, *study.times], [0, *risk], **look))
-        followed.append(mark("plot", study.times, at_risk, **look))
+        followed.append(mark("plot", [0, *study.times], [1, *np.divide(at_risk, size)], **look))
     label, reach = words.time_label(study), (0, 1.02 * study.horizon)
     panels = [
         Panel(title, marks, label, ylabel, xlim=reach, ylim=(0, None))
         for title, marks, ylabel in (
             ("Risk of the event", risks, "Cumulative risk"),
-            ("Numbers at risk", followed, "Participants"),
+            ("Still at risk", followed, "Share of participants"),
         )
     ]
     return {"follow_up": Chart(panels, legend)}

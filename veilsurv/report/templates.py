@@ -54,7 +54,7 @@ _BASE = """{% extends "page" %}
 {% if study.title %}<p class="subject">{{ subject }}</p>{% endif %}
 <p class="small">{{ stamp }}</p></header>
 {% if run.caption %}<p class="caption">{{ run.caption }}</p>{% endif %}
-<h2>The estimand, as in ICH E9(R1)</h2>
+<h2>{{ "What was surveyed" if study.survey else "The estimand, as in ICH E9(R1)" }}</h2>
 <dl>{% for name, text in question.items() %}<dt>{{ name }}</dt><dd>{{ text }}</dd>{% endfor %}</dl>
 {% block content %}{% endblock %}
 {% endblock %}

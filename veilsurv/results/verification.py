@@ -78,8 +78,9 @@ def verify_result(folder: Path) -> Verified:
     _check_context(folder, saved, expected)
     covered, manifest = [*tables, _CONTEXT], Manifest.of(folder)
     if SCORE_FILE in files or (folder / SCORE_FILE).exists():
-        if storage.read_file(folder, SCORE_FILE) != files.get(SCORE_FILE):
-            raise _differs(folder / SCORE_FILE)
+        path = folder / SCORE_FILE
+        if not path.is_file() or path.read_bytes() != files.get(SCORE_FILE):
+            raise _differs(path)
         covered.append(SCORE_FILE)
     for name, own in expected.folders.items():
         _check_context(folder / own, saved.analyses[name], expected.analyses[name])
