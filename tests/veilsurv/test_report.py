@@ -126,7 +126,8 @@ def test_the_document_has_the_figures_of_the_pages_main_part_and_no_blank_count(
         file.part.related_parts[shape._inline.graphic.graphicData.pic.blipFill.blip.embed].blob
         for shape in file.inline_shapes
     ]
-    names = "forest tipping kaplan_meier curves contrasts efficacy weights precision".split()
+    names = ["forest", "tipping", "kaplan_meier", "curves", "contrasts", "efficacy", "weights"]
+    names.append("precision")
     assert pictures == [(saved[1] / f"figures/{name}.png").read_bytes() for name in names]
     section = file.sections[0]
     room = section.page_height - section.top_margin - section.bottom_margin
