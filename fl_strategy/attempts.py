@@ -146,8 +146,9 @@ class Attempts:
     def _advice(self, failure: RunFailed) -> str:
         codes = set(failure.codes.values())
         if "changed_briefing" in codes:
+            whose = self.agreement.target if len(self.agreement.targets) == 1 else "any target"
             return (
-                f"That happens when the rows of {' or '.join(self.agreement.targets)} change. "
+                f"That happens when the rows of {whose} change. "
                 f"Nothing is wrong at the sites that refused. {self.new_cut_advice()}"
             )
         if cause_for_all(codes) == "other_rows":

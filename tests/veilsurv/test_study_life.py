@@ -96,9 +96,11 @@ def test_a_site_joins_and_another_leaves_once_every_steward_has_accepted_it(tria
     assert "would show the values of C, D" in shown
     assert "A site that has left is not asked" in shown
     trial.hub()
-    assert "would subtract" not in trial.join("A").partition("The sources have changed")[2]
+    assert "The sources have changed" not in trial.join("A")  # the target is in no sum
     for name in "BD":
-        assert "--accept-exposure=C --accept-exposure=D" in trial.join(name, status=1)
+        assert "--accept-exposure=C --accept-exposure=D" in trial.join(name)
+        assert trial.lines(name)[-1] == "approval"  # no step, which would have been a refusal
+        assert "accept that the values of C, D show" in trial.answer(name, status=1)
     assert "has not accepted" in trial.hub(status=1)
     assert "has not accepted" in trial.answer("A")
     trial.hub("--restart")
@@ -162,6 +164,9 @@ def test_over_a_network_both_sides_keep_the_deadline(trial, network, wait_days):
     run = ("coordinator", "run", trial.root / "hub", "--out", trial.out)
     assert "--deadline DATE" in trial.say(*run, status=1)
     assert network.runs == 0
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("veilsurv.deploy.serve.Connection", None)  # it must not get as far as one
+        assert "--deadline DATE" in trial.say("site", "serve", trial.root / "B", status=1)
     trial.amend("--deadline", "3d")
     assert "'B' refused: the deadline that its steward approved" in trial.say(*run, status=1)
     assert trial.lines("B") == ["approval", "deadline", "aborted"]

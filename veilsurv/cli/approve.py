@@ -64,7 +64,9 @@ def approve(options: Namespace) -> None:
     review.approve(found, accepted, codes)
     if found.exposure:
         print(consent_outcome(found.exposure, folder.approvals.require(agreement.study_digest)))
-    if options.shared:
+    if options.shared and found.exposure and not accepted:
+        print("No step was taken, because a refusal would end the run for every site.")
+    elif options.shared:
         print(f"Approved as {agreement.study_digest[:8]}.\n", flush=True)
         take_steps(folder, options.shared, watch=options.watch)
         return

@@ -45,8 +45,7 @@ class Service:
                     "site approve` first; for a study exchanged as files, use `veilsurv site step`."
                 )
             while True:
-                self._follow_approvals()
-                self._check_deadlines(forever=forever)
+                self._follow_approvals(forever=forever)
                 with suppress(Empty):
                     self._jobs.get(timeout=0.2)()
                 sessions = [session for session, _ in self._attended.values()]
@@ -64,13 +63,14 @@ class Service:
             for session, connection in self._attended.values():
                 connection.close(farewell=not enough and not session.in_run)
 
-    def _follow_approvals(self) -> None:
+    def _follow_approvals(self, *, forever: bool) -> None:
         """Look for a change in the approvals, which the steward may make while this runs."""
         paths = self._folder.ledger.path, self._folder.path / "approved"
         stamps = [(p.stat().st_mtime_ns, p.stat().st_size) for p in paths if p.exists()]
         if stamps != self._stamps:
             self._stamps, self._approvals = stamps, self._online_approvals()
             self._endpoints = [e for a in self._approvals if (e := Endpoint.of(a.invitation))]
+        self._check_deadlines(forever=forever)
         for endpoint, (session, connection) in list(self._attended.items()):
             # In a run, it either refuses the next request or has a result to finish.
             if endpoint not in self._endpoints and not session.in_run:
