@@ -16,9 +16,9 @@ from veilsurv.report.view import ResultView
 
 LITTLE_POWER = "The test has little power, so a large p does not show that the regions agree."
 EXCHANGEABLE = (
-    "The shrinkage estimate takes nothing to set the target apart from the other regions, and its "
-    "interval takes τ as known. It covers well below its level if the target truly differs, so no "
-    "conclusion rests on it."
+    "The shrinkage estimate assumes that nothing sets the target apart from the other regions, and "
+    "its interval takes τ as known. If the target truly differs, it can cover well below its "
+    "level, so no conclusion rests on it."
 )
 
 

@@ -78,13 +78,18 @@ def against_others(result: ResultView) -> ReportTable:
     return table_of("The target against the other regions", ["", "Time", *_AGAINST], rows, note)
 
 
-def each_against_others(regions: RegionsView) -> ReportTable:
-    """Tabulate each target's primary result against the other regions, as the study asks."""
+def each_against_others(regions: RegionsView, *, narrow: bool = False) -> ReportTable:
+    """Tabulate each target's primary result against the other regions, as the study asks.
+
+    A `narrow` table leaves out the others' own estimate and τ.
+    """
     first, rows = regions.first, []
     asked = first.study.primary.is_contrast and not first.consistency.empty
     for index, any_row in enumerate(first.rows.primary() if asked else ()):
         for name, result in regions.results.items():
             if any(cells := _against_cells(result, result.rows.primary()[index])):
+                if narrow:
+                    cells[0] = cells[4] = ""
                 rows.append([arm_cell(first, any_row.arm), name, *cells])
     note = _against_note(first, with_caveat=True)
     return table_of("Each region against the others", ["Arm", "Target", *_AGAINST], rows, note)

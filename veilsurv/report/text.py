@@ -159,7 +159,7 @@ def regions_summary(regions: RegionsView) -> str:
         _paragraphs(_heading(first)),
         *_headed(overall),
         _table(regional_tables.regional(regions, with_fused=False)),
-        _table(regional_tables.each_against_others(regions)),
+        _table(regional_tables.each_against_others(regions, narrow=True)),
         _table(regional_tables.regional_contrasts(regions)),
         _table(regional_tables.regional_checks(regions)),
         _paragraphs([f"{fused_caveat(first.study)} {estimate_tables.GAIN}"]),
