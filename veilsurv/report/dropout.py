@@ -46,7 +46,7 @@ def _tips(result: ResultView, arm: int) -> str:
     opening = f"{count:,} of {treated} dropped out {before}."
     if point is None:
         lacks = "does not show non-inferiority" if study.margin is not None else "is inconclusive"
-        lacks = "does not exist" if main.is_empty else lacks
+        lacks = "cannot be estimated" if main.is_empty else lacks
         return f"{opening} There is no finding to tip, since the target's own interval {lacks}."
     hazard = "hazard of the event of interest" if study.competing_values else "hazard"
     if point in (0, math.inf):
