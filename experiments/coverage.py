@@ -39,7 +39,7 @@ def study(shape: Shape) -> Study:
     just.
     """
     bound = max(largest_bias(shape), LEAST_BOUND)
-    return shapes.study(shape, bias_bound=bound, dropout_hazards=DROPOUT_HAZARDS)
+    return shapes.study(shape, bias_bound=bound).replace(dropout_hazards=DROPOUT_HAZARDS)
 
 
 def _judge(shape: Shape, rng: np.random.Generator) -> dict[Claim, int]:
