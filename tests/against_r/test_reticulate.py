@@ -22,6 +22,13 @@ for (table in result[c("estimates", "weights", "bands", "tipping", "consistency"
 }
 stopifnot(anyNA(result$estimates$p_value), !any(is.nan(result$estimates$p_value)))
 
+write.csv(survey$participants, "participants.csv", row.names = FALSE)
+write.csv(whole$subgroups, "subgroups.csv", row.names = FALSE)
+write.csv(whole$analyses[["By stage alone"]]$estimates, "by_stage.csv", row.names = FALSE)
+write.csv(planned$characteristics, "characteristics.csv", row.names = FALSE)
+stopifnot(is.character(whole$subgroups$level), nrow(whole$skipped) == 0, nrow(planned$size) == 0)
+stopifnot(identical(tail(names(whole$analyses), 2), c("Brazil", "Europe")))
+
 odd <- trial[c("region", "age", "stage", "randomised", "died", "last_seen")]
 odd$active <- trial$arm == "active"
 odd$group <- rep(c("\u00e9t\u00e9", "NA"), length.out = n)
@@ -76,6 +83,36 @@ def test_the_page_gives_pythons_numbers(folder):
     assert saved.study.levels == {"stage": ("1", "2", "3")}
     assert_same(folder / "estimates.csv", veilsurv.fit(folder / "trial.csv", saved.study))
     assert saved.summary().splitlines()[0] in (folder / "printed.txt").read_text()
+
+
+def test_the_survey_the_further_analyses_and_the_plan_give_pythons_numbers(folder):
+    def assert_saved(name, table):
+        saved = (
+            pd.read_csv(folder / name)
+            .select_dtypes("number")
+            .drop(columns="level", errors="ignore")
+        )
+        assert len(saved.columns) > 0
+        pd.testing.assert_frame_equal(saved, table[saved.columns].astype(float), check_dtype=False)
+
+    data, study = folder / "trial.csv", veilsurv.Result.load(folder / "japan").study
+    keys = study.settings()
+    keys = {key: keys[key] for key in keys.keys() - {"times", "methods"}}
+    survey = veilsurv.survey(data, **keys)
+    assert_saved("participants.csv", survey.participants)
+    by_stage = veilsurv.fit(data, **keys | {"covariates": ["stage"]})
+    assert_same(folder / "by_stage.csv", by_stage)
+    keys |= {"covariates": [], "levels": {}, "subgroups": {"stage": [], "age": [60]}}
+    assert_saved("subgroups.csv", veilsurv.fit(data, **keys, score=survey.score).subgroups)
+    region = {"control_risk": 0.45, "hazard_ratio": 0.7}
+    planned = veilsurv.plan(
+        {"study": {"target": "Japan", "horizon": 24, "times": [24]}, "follow_up": [18, 36]},
+        regions={"Japan": region | {"size": 300}, "Europe": region | {"size": 700}},
+        factors=[1],
+        replicates=50,
+        jobs=1,
+    )
+    assert_saved("characteristics.csv", planned.characteristics)
 
 
 def test_every_kind_of_na_is_missing(folder):
