@@ -137,8 +137,9 @@ def mirrored(table):
     table = table.assign(estimand=[other_arms(CATALOGUE[name]) for name in table.estimand])
     contrast = each(table, lambda entry: entry.is_contrast)
     ratio, old = each(table, lambda entry: entry.scale.logarithmic), table.copy()
-    for column in table.columns.intersection(IN_UNITS).difference(["se"]):
-        values = old[{"lower": "upper", "upper": "lower"}.get(column, column)]
+    for column in table.columns.intersection(IN_UNITS).difference(["se", "tau"]):
+        side = column.split("_")[-1]
+        values = old[column.replace(side, {"lower": "upper", "upper": "lower"}.get(side, side))]
         table[column] = np.select([ratio, contrast], [1 / values, -values], old[column])
     if "se" in table:
         table["se"] = np.where(ratio, old.se / old.estimate**2, old.se)
