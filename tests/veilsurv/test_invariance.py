@@ -41,7 +41,7 @@ def tables(shape, frame, **keys):
     study = shapes.study(shape, bias_bound=0.02, **keys)
     result, found = shapes.result(shapes.pipeline(frame, study)), {}
     for field in fields(result):
-        if isinstance(table := getattr(result, field.name), pd.DataFrame):
+        if isinstance(table := getattr(result, field.name), pd.DataFrame) and len(table):
             table = table.assign(estimand=table.get("estimand", study.tipped.name))
             in_time = each(table, lambda entry: entry.scale.in_time)
             table.loc[in_time, table.columns.intersection(IN_UNITS)] *= DAYS_IN[shape.unit]
