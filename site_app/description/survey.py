@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import fdtrc
+from scipy.special import chdtrc
 
 from site_app.cohort import Cohort
 from site_app.description.cells import protected
@@ -94,11 +94,9 @@ def _predicts(x: Array, in_arm: Array) -> bool:
     centre, spread = standardise(x)
     x, y = (x - centre) / spread, (in_arm - in_arm.mean()) / in_arm.std()
     slopes, _, rank, _ = np.linalg.lstsq(x.T @ x, x.T @ y, rcond=1e-9)
-    explained, free = slopes @ (x.T @ y) / len(y), len(y) - rank - 1
-    if explained < _TRACKS_THE_ARM or free < 1:
-        return False
-    ratio = explained / rank / (max(1 - explained, 1e-12) / free)
-    return bool(fdtrc(rank, free, ratio) < _BEYOND_CHANCE)
+    explained = slopes @ (x.T @ y) / len(y)
+    # Over all deals of the arms, n times that share is about chi-square.
+    return bool(explained >= _TRACKS_THE_ARM and chdtrc(rank, len(y) * explained) < _BEYOND_CHANCE)
 
 
 def _columns(cohort: Cohort, study: Study, name: str) -> Array:

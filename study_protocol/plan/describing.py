@@ -11,6 +11,7 @@ from study_protocol.plan.further import FurtherAnalyses
 
 # What turns any study into its survey.
 AS_A_SURVEY: dict[str, Any] = {"survey": True, "targets": None, "analyses": None}
+MAX_STATISTICS = 30_000  # rows of participants.csv, which a message holds as one list
 MAX_SURVEYED = 150  # numbers and levels together; the score's sums grow with their square
 
 
@@ -46,6 +47,11 @@ class Describing(FurtherAnalyses):
     def _description_problems(self) -> Iterator[str]:
         if self.describe == "by_site" and not self.sources:
             yield 'describe = "by_site" names each site, so list them in `sources`.'
+        width = sum(len(self.levels.get(name, "1")) for name in self.baseline_columns)
+        groups = 3 + (len(self.sources or ()) if self.describe == "by_site" else 0)
+        rows = groups * len(self.arm_names) * (6 * width + 2 * len(getattr(self, "times", ())) + 10)
+        if self.described_as and rows > MAX_STATISTICS:
+            yield "The description would be too long to sign. List fewer columns, times or sites."
         if not self.survey:
             return
         for key in ("targets", "analyses"):
@@ -58,5 +64,5 @@ class Describing(FurtherAnalyses):
             )
         if label_key(self.treatment) in map(label_key, self.where or ()):
             yield f"A survey shows no outcome by arm, so `where` cannot use {self.treatment!r}."
-        if sum(len(self.levels.get(name, "1")) for name in self.baseline_columns) > MAX_SURVEYED:
+        if width > MAX_SURVEYED:
             yield f"A survey's limit is {MAX_SURVEYED} numbers and levels together; list fewer."

@@ -60,6 +60,13 @@ def test_ways_round_the_blinding_are_closed():
     assert "1 site gave no outcomes" in said(one_armed)
 
 
+def test_a_tiny_site_is_not_taken_for_one_whose_columns_give_the_arm():
+    tiny = FRAME[:4].assign(site="D", arm=[0, 0, 1, 1], sex=list("FFMM"))
+    found = survey(pd.concat([FRAME, tiny]))
+    assert values(found, section="flow", statistic="analysed") == [len(FRAME)]
+    assert values(found, section="sites", statistic="withheld") == [1]
+
+
 def test_counts_and_risks_are_those_of_the_rows():
     frame = trial((900, 900))
     frame.loc[::9, "event"] = 2

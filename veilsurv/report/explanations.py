@@ -244,6 +244,11 @@ def _parties(result: ResultView) -> Iterator[list[str]]:
         yield ["Each source", "The target's briefing, the result and its own weights."]
         yield ["The target", "The result."]
         return
+    if study.describe:
+        whose = (
+            "each site's" if study.describe == "by_site" else "the target's and the sources' summed"
+        )
+        summary += f" Also {whose} description of the participants, with small cells protected."
     yield ["Every party", f"The result. {summary}"]
     source = "Also the target's briefing and its own weights."
     if sources == 2:

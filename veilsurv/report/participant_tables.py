@@ -204,8 +204,9 @@ def balance(study: Study, groups: Sequence[Group]) -> ReportTable:
         ["", "", *pairs],
         rows,
         f"Standardised differences; the usual limit is 0.1. The arms are those of {target.title}, "
-        "weighted by their propensities. The other regions are weighted towards the target, and "
-        "one that is withheld stays as it is. Each reports the change in coarse steps, so the "
+        "weighted by their propensities, which in a randomised trial are often constant. The "
+        "other regions are weighted towards the target, and one that is withheld stays as it is. "
+        "Each reports the change in coarse steps, so the "
         f"second figure is approximate. {_NONE} marks a cell that is too small to compare.",
     )
 

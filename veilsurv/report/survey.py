@@ -111,8 +111,8 @@ def notes(result: ResultView) -> list[str]:
     found, said = feasibility(result), [*result.run.warnings]
     if withheld := int(found.everybody.value("sites", "withheld")):
         said.append(
-            f"{counted(withheld, 'site')} gave no outcomes, because nearly all participants there "
-            "are in one arm. The horizons, subgroups, events and score are without them."
+            f"{counted(withheld, 'site')} gave no outcomes, having too few participants or "
+            "nearly all in one arm. The horizons, subgroups, events and score are without them."
         )
     return said
 
