@@ -20,22 +20,10 @@ from veilsurv.results.result import Result
 
 SCRIPT = str(Path(__file__).with_suffix(".R"))
 _TABLES = (
-<<<<<<< Updated upstream
     *("estimates", "weights", "bands", "tipping", "consistency", "tests", "dropout"),
     *("subgroups", "participants"),
 )
 _OF_A_PLAN = ("characteristics", "consistency", "size", "size_search")
-=======
-    "estimates",
-    "weights",
-    "bands",
-    "tipping",
-    "consistency",
-    "participants",
-    "tests",
-    "dropout",
-)
->>>>>>> Stashed changes
 Column = Mapping[str, Any]  # name, kind, values and missing, as r.R sends them
 Tables = Sequence[Column] | Mapping[str, Sequence[Column]]
 Keys = Mapping[str, Any] | None
