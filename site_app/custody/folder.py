@@ -116,11 +116,8 @@ class SiteFolder:
             return self.policy.mapping
         return read_settings(export.mapping_file, SiteMapping)
 
-    def fix_reading(
-        self, agreement: Agreement, export: Export, mapping: SiteMapping | None = None
-    ) -> Export:
-        """Return `export` with this mapping, or else its own, for an approval to keep."""
-        mapping = mapping or self.mapping(export)
+    def fix_reading(self, agreement: Agreement, export: Export, mapping: SiteMapping) -> Export:
+        """Return `export` with this mapping, for an approval to keep."""
         study, name = agreement.study, self.card.name
         if is_private_source(study, name):  # others may export the same rows in another way
             mapping = settle_privately(self.data_file(export), study, name, mapping)

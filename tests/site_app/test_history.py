@@ -227,3 +227,13 @@ def test_a_new_cut_is_counted_against_the_rows_of_the_approval_before(site):
     for rows, expected in ((STRANGERS, (False, None, True)), (ROWS, (True, 2, True))):
         site.export(rows)
         assert change(ROWS.iloc[2:]) == expected
+
+
+def test_a_study_is_compared_though_its_approval_names_no_rows_or_its_file_is_gone(site):
+    line = site.approve().entry.model_dump(include={"what", "study", "roster"})
+    site.ledger.append(line)  # as the first release wrote it
+    fewer = site.export(ROWS.iloc[3:], "new.csv")
+    assert differing(site, file=fewer, seed=1) == [3]
+    site.approve()
+    (site.root / "B.csv").unlink()
+    assert differing(site, file=fewer, seed=1) == [3]

@@ -36,7 +36,8 @@ def modes(folder):
 
 
 @pytest.mark.parametrize("exists", [True, False])
-def test_a_new_folder_keeps_its_keys_and_ledger_to_its_owner(tmp_path, exists):
+def test_a_new_folder_keeps_its_keys_and_ledger_to_its_owner(tmp_path, exists, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "none"))  # no key passes through there
     (data := tmp_path / "B.csv").touch()
     path = tmp_path / "sites/new/B"
     if exists:
