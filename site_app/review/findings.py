@@ -190,12 +190,13 @@ def _imbalance_findings(study: Study, found: SiteDiagnostics) -> Iterator[str]:
     if found.role == "source" and "overall" not in study.methods:
         return
     whose = "the" if found.role == "target" else "the overall"
+    kinds = " and ".join(e.label.split()[0].lower() for e in study.entries if e.reads("hazard"))
     for name, own in zip(study.arm_names[1:], found.imbalance, strict=False):
         if own.beyond_chance:
             yield (
                 f"The {name} arm differs from the control beyond chance, most clearly in "
                 f"{own.column!r} ({abs(own.gap):.2f} standard deviations). That may bias {whose} "
-                "hazard ratio, so rely on the contrasts of the adjusted curves."
+                f"{kinds} hazard ratio, so rely on the contrasts of the adjusted curves."
             )
 
 
