@@ -98,7 +98,7 @@ class _Writer:
 
     def write(self, element: Element) -> None:
         tag, classes = element.tag, element.get("class", "").split()
-        if "page-only" in classes:
+        if _is_left_out(element):
             return
         if "table-title" in classes:
             self.add(self._caption("Table", _text(element)))
@@ -131,6 +131,10 @@ class _Writer:
         paragraph._p.style = "TableTextKept"
         self.places[figure.attrib["data-name"]] = paragraph, title
         self.add(_paragraph("TableNote", *_runs(caption)))
+
+
+def _is_left_out(element: Element) -> bool:
+    return "page-only" in element.get("class", "").split()
 
 
 def _set_up(file: Any, stamp: str) -> None:
@@ -185,8 +189,11 @@ def _run(text: str, *, bold: bool = False) -> str:
 def _runs(element: Element) -> Iterator[str]:
     yield _run(_spaced(element.text or "").lstrip(" "))
     for child in element:
-        yield _run(_text(child), bold=child.tag == "strong")
-        yield _run(_spaced(child.tail or ""))
+        tail = _spaced(child.tail or "")
+        if _is_left_out(child):
+            yield _run(tail.lstrip(" "))
+        else:
+            yield _run(_text(child), bold=child.tag == "strong") + _run(tail)
 
 
 def _field(instruction: str, value: int) -> str:

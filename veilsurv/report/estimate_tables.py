@@ -45,6 +45,11 @@ class ReportTable:
     note: str = ""
 
     @property
+    def is_crowded(self) -> bool:
+        """Whether it has many columns and long texts, so that limits may go below estimates."""
+        return len(self.rows[0]) > 6 and any(len(cell) > 60 for row in self.rows for cell in row)
+
+    @property
     def groups(self) -> list[list[list[str]]]:
         """The rows below the header, in runs that share their first cell."""
         return [list(run) for _, run in groupby(self.rows[1:], key=lambda row: row[0])]

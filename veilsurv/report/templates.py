@@ -62,7 +62,7 @@ _BASE = """{% extends "page" %}
 
 # Rows with the same first cell share a <tbody>, which printing keeps on one page.
 _PARTS = """
-{% macro table(own) %}{% if own.rows %}
+{% macro table(own) %}{% if own.rows %}{% set crowded = own.is_crowded %}
 <div{% if own.rows | length <= 14 %} class="whole"{% endif %}>
 {% if own.title %}<h3 class="table-title">{{ own.title }}</h3>{% endif %}
 <div class="scroll"><table>
@@ -70,15 +70,17 @@ _PARTS = """
 {% for group in own.groups %}<tbody>{% for row in group %}
 <tr>{% if loop.first %}<td rowspan="{{ loop.length }}">{{ row[0] }}</td>{% endif %}
 {%- for cell in row[1:] -%}
-<td{% if cell | length < 30 and cell[:1] in "-+<0123456789" %} class="number"{% endif %}>
-{{- cell }}</td>{% endfor %}</tr>{% endfor %}</tbody>{% endfor %}
+{% set is_number = cell | length < 30 and cell[:1] in "-+<0123456789" -%}
+<td{% if is_number and not crowded %} class="number"{% endif %}>
+{{- cell | replace(", ", ",\u00a0") if is_number and crowded else cell }}</td>{% endfor %}</tr>{% endfor %}</tbody>{% endfor %}
 </table></div>{% if own.note %}<p class="small">{{ own.note }}</p>{% endif %}</div>
 {% endif %}{% endmacro %}
 
 {% macro figure(name, caption, title="") %}{% if name in images %}<figure data-name="{{ name }}">
 <img alt="{{ title or name | replace('_', ' ') | capitalize }}"
  src="data:image/svg+xml;base64,{{ images[name] }}">
-<figcaption>{{ caption }}</figcaption></figure>{% endif %}{% endmacro %}
+<figcaption>{% if title %}<strong class="page-only">{{ title }}.</strong> {% endif %}
+{{- caption }}</figcaption></figure>{% endif %}{% endmacro %}
 
 {% macro headed(parts) %}{% for heading, paragraphs in parts.items() %}
 {% for text in paragraphs %}<p>{% if loop.first %}<strong>{{ heading }}.</strong> {% endif %}
