@@ -1,6 +1,7 @@
 """The report's sections on subgroups, other targets and sensitivity analyses."""
 
 import io
+import re
 from dataclasses import replace
 from itertools import combinations
 
@@ -59,6 +60,8 @@ def test_the_page_the_document_and_the_terminal_have_the_sections_in_order(resul
         assert positions == sorted(positions)
     assert f"{LABEL} (years)" in [cell.text for cell in document.tables[1].columns[0].cells]
     assert LABEL not in files["report.html"].decode()
+    breakable = (node.text or "" for node in document.element.xpath("//w:t"))
+    assert not any(re.search(r"[\s(]-\d", part) for part in breakable)
     assert max(map(len, result.summary().splitlines())) <= text.WIDTH
 
 
@@ -157,6 +160,25 @@ def test_many_long_names_are_spread_over_figures_that_fit_a_page():
     assert [label.split()[-1] for label in labels if "WARD" in label] == [*map(str, range(20))]
     assert labels.count("ward") == 2
     assert "Subgroup:" not in found.summary()  # which would mean that its columns did not fit
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"estimands": "median_difference"}, "because a median has no usable standard error"),
+        ({"estimands": "rmst_control"}, "because the primary result compares no arms"),
+        ({"subgroups": {"sex": ["X", "Y"]}}, "200 are in no subgroup of “sex”, or in one that was"),
+        ({"subgroups": {"age": []}}, "looked at 0 subgroups"),
+        ({"estimands": "hazard_ratio", "margin": 1.3, "methods": "shrunk"}, "on the log scale"),
+    ],
+    ids=["median", "one arm", "all skipped", "no category", "hazard ratio"],
+)
+def test_an_awkward_study_says_why_and_still_has_its_figures(keys, words):
+    further_keys = {"subgroups": {"sex": []}, "analyses": [{"name": "Abroad", "target": "B"}]}
+    found = fit(trial((200, 100)), **QUICK | further_keys | keys, targets="all")
+    assert words in said(found)
+    assert "nan" not in re.split(r"\W", found.files_from(None)["report.html"].decode())
+    assert found.plot("subgroups").axes
 
 
 def test_a_covariate_that_a_subgroup_holds_fixed_raises_no_alarm():

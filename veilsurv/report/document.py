@@ -29,7 +29,7 @@ _WHOLE_ROWS = 14  # a table or a group of rows this short stays on one page
 _LETTER, _PADDING = 92, 240  # twips: a letter in a table, and a cell's margins
 _NUMBER_LETTERS = 28  # a cell this short stays on one line if there is room
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-_MINUS = re.compile(r"(?<![^ (])-(?=\d)")  # a line must not end after it
+_MINUS = re.compile(r"(?<![^\s(])-(?=\d)")  # a line must not end after it
 _WITHOUT_END = ("meta", "img", "br", "hr")
 _STYLES = {"h2": "Heading1", "h3": "Heading2", "li": "ListBullet", "p": "Normal"}
 _W = nsdecls("w")

@@ -85,9 +85,9 @@ def _cells(own: ResultView, row: Row) -> list[str]:
     cells = [words.counts_text(own, "target", row.arm), *interval_cells(own, row)]
     cells += [interval_cells(own, own.rows.like(row, m))[0] for m in ("fed", "bounded", "overall")]
     if rests.method == "bounded":
-        cells[-2] += " *"
+        cells[-2] += "*"
     if objection(own, row):
-        cells[1] += " †"
+        cells[1] += "†"
     return cells
 
 

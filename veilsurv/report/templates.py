@@ -72,7 +72,8 @@ _PARTS = """
 {%- for cell in row[1:] -%}
 {% set is_number = cell | length < 30 and cell[:1] in "-+<0123456789" -%}
 <td{% if is_number and not crowded %} class="number"{% endif %}>
-{{- cell | replace(", ", ",\u00a0") if is_number and crowded else cell }}</td>{% endfor %}</tr>{% endfor %}</tbody>{% endfor %}
+{{- cell | replace(", ", ",\u00a0") if is_number and crowded else cell }}</td>
+{%- endfor %}</tr>{% endfor %}</tbody>{% endfor %}
 </table></div>{% if own.note %}<p class="small">{{ own.note }}</p>{% endif %}</div>
 {% endif %}{% endmacro %}
 
