@@ -12,13 +12,12 @@ import hashlib
 import json
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Literal, Self
 
 import numpy as np
 
 from site_app.cohort import Cohort
-from study_protocol.base.files import read_record, write_record
+from site_app.custody.row_notes import RowNote
 from study_protocol.base.records import Record
 from study_protocol.plan.study import Study
 
@@ -40,12 +39,14 @@ class ArmCounts(Record):
     by_horizon: int
 
 
-class Tally(Record):
+class Tally(RowNote):
     """What a site keeps of the rows that it approved for one study.
 
     `outcomes` has the checksums of arms and outcomes up to the horizon, and `values` those of the
     covariates as well. Two tallies' checksums compare only if their `reading` is the same.
     """
+
+    kept_in = "tallies"
 
     format_version: Literal[1] = 1
     arms: dict[str, ArmCounts]
@@ -77,16 +78,6 @@ class Tally(Record):
             outcomes=_checksums(outcomes, count),
             values=_checksums([*outcomes, *(c.cells() for c in cohort.covariates)], count),
         )
-
-    @classmethod
-    def load(cls, folder: Path, study: str, rows: str) -> Self | None:
-        """Read the tally of the study and the rows with these digests, if the site has it."""
-        path = _path(folder, study, rows)
-        return read_record(path, cls) if path.exists() else None
-
-    def store(self, folder: Path, study: str, rows: str) -> None:
-        """Keep the tally under the digests of its study and its rows."""
-        write_record(_path(folder, study, rows), self)
 
     def total(self, count: str) -> int:
         """Add up one of the fields of `ArmCounts` over the arms."""
@@ -141,7 +132,3 @@ def _rows_differing(ours: Sequence[int], theirs: Sequence[int]) -> int:
             rule = mended
         shift += 1
     return min(length, len(sums) // 2)
-
-
-def _path(folder: Path, study: str, rows: str) -> Path:
-    return folder / "tallies" / f"{study[:16]}-{rows[:16]}.json"

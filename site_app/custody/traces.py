@@ -12,19 +12,20 @@ from typing import Literal, Self
 import numpy as np
 
 from site_app.cohort import Cohort
-from study_protocol.base.files import read_record, write_record
-from study_protocol.base.records import Record
+from site_app.custody.row_notes import RowNote
 
 ROWS_PER_GROUP = 10  # on average
 FEWEST_IN_GROUP = 5  # different rows
 MOST_GROUPS = 512
 
 
-class Trace(Record):
+class Trace(RowNote):
     """What a source keeps of the rows that one study took from `file`.
 
     `outcomes` is their `outcome_digest`. `groups` are their `group_digests` for `count` groups.
     """
+
+    kept_in = "traces"
 
     format_version: Literal[1] = 1
     file: str
@@ -40,16 +41,6 @@ class Trace(Record):
         return cls(
             file=str(file.resolve()), outcomes=outcome_digest(cohort), count=count, groups=groups
         )
-
-    @classmethod
-    def load(cls, folder: Path, study: str, rows: str) -> Self | None:
-        """Read the trace of the study and the rows with these digests, if the site has it."""
-        path = _path(folder, study, rows)
-        return read_record(path, cls) if path.exists() else None
-
-    def store(self, folder: Path, study: str, rows: str) -> None:
-        """Keep the trace under the digests of its study and its rows."""
-        write_record(_path(folder, study, rows), self)
 
     def shares_a_group(self, cohort: Cohort, horizon: float) -> bool:
         """Tell whether a whole group of the rows is in `cohort`, which the same study has read."""
@@ -78,7 +69,3 @@ def group_digests(cohort: Cohort, horizon: float, count: int) -> set[str]:
         groups[int.from_bytes(mark[:8]) % count].append(mark)
     large = (marks for marks in groups.values() if len(set(marks)) >= FEWEST_IN_GROUP)
     return {hashlib.sha256(b"".join(sorted(marks))).hexdigest()[:16] for marks in large}
-
-
-def _path(folder: Path, study: str, rows: str) -> Path:
-    return folder / "traces" / f"{study[:16]}-{rows[:16]}.json"
