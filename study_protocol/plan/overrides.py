@@ -17,6 +17,7 @@ _OF_THE_MAIN_ANALYSIS = (*FURTHER_KEYS, "describe")
 OF_THE_WHOLE_STUDY = (
     *_OF_THE_MAIN_ANALYSIS,
     *("format_version", "site", "regions", "data_cut", "survey"),
+    *("purpose", "contact", "ethics_reference"),
     *("epsilon", "delta", "publish_weights"),
 )
 _TAKE_FALSE = ("subject", "convert_time", "single_arm_sources")

@@ -78,6 +78,9 @@ class Study(Describing):
     event_is: Literal["bad", "good"] | None = None
     dropout_hazards: Factors | None = None
     title: Words | None = None
+    purpose: Words | None = None
+    contact: Words | None = None
+    ethics_reference: Words | None = None
     endpoint: Words | None = None
     population: Words | None = None
     intercurrent_events: Statements | None = None

@@ -13,7 +13,7 @@ from tests.federated import advance
 from tests.helpers import KEYS, assert_same
 from tests.site_folders import FRAME, Folders, cli
 from veilsurv import fit
-from veilsurv.cli.disclosure import WORDS
+from veilsurv.approval.disclosure import WORDS
 from veilsurv.results.run_results import coordinator_result
 
 B_ROWS = FRAME[FRAME.site == "B"].drop(columns="site")

@@ -12,7 +12,7 @@ from study_protocol.base.errors import InputError
 from study_protocol.exchange.exposure import exposed
 from study_protocol.exchange.refusals import Refused
 from tests.lone_site import PRIVATE, Site
-from veilsurv.cli.consent import exposure_sentences
+from veilsurv.approval.exposure import exposure_sentences
 
 sets = st.frozensets(st.sampled_from("BCDEF"), min_size=1)
 

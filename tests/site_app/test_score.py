@@ -10,7 +10,7 @@ from site_app.estimation.target import summarise_target
 from site_app.models.dominance import is_dominated, tamed
 from study_protocol.plan.score import SCORE
 from tests.helpers import KEYS, assert_same, models, study, trial
-from veilsurv.cli.disclosure import sentences
+from veilsurv.approval.disclosure import sentences
 from veilsurv.flower.local import run_locally
 from veilsurv.local.federation import Federation
 

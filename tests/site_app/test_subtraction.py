@@ -12,7 +12,7 @@ from site_app.custody.traces import Trace
 from study_protocol.base.errors import RunError
 from tests.helpers import models, study, trial
 from tests.site_folders import FRAME, Folders
-from veilsurv.cli.disclosure import sentences
+from veilsurv.approval.disclosure import sentences
 
 ROWS = FRAME[FRAME.site == "B"].drop(columns="site")
 ROWS = ROWS.assign(half=["Y", "N"] * 100, PARAMCD="OS")

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from site_app.custody import tallies
 from site_app.custody.tallies import ArmCounts
 from tests.lone_site import ROWS, STRANGERS, Site
-from veilsurv.cli.amendments import amendment_text
+from veilsurv.approval.amendments import amendment_section
+from veilsurv.approval.text import section_text
 
 rows = st.lists(st.integers(0, 30), max_size=25)  # with many equal ones
 
@@ -33,7 +34,7 @@ def next_cut(site, rows, **keys):
     """Replace the file, and return the review's comparison with the first cut."""
     site.export(rows)
     (amendment,) = site.review(data_cut="second", **keys).amendments
-    return amendment.counts, " ".join(amendment_text(amendment).split())
+    return amendment.counts, " ".join(section_text(amendment_section(amendment)).split())
 
 
 EARLY = ROWS.index[ROWS.time < 50]

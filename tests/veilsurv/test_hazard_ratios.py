@@ -20,7 +20,7 @@ from study_protocol.inference.terms import term_count
 from study_protocol.plan.study import Study
 from tests.helpers import KEYS, ROOT, models, outside_data, rows_of, study, trial
 from veilsurv import fit
-from veilsurv.cli.disclosure import sentences
+from veilsurv.approval.disclosure import sentences
 from veilsurv.local.federation import Federation
 from veilsurv.report.explanations import assumptions
 

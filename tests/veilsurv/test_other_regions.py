@@ -12,7 +12,7 @@ from study_protocol.base.errors import StudyError
 from study_protocol.inference.terms import term_count
 from tests.helpers import KEYS, NUMBERS, rows_of, study, trial
 from veilsurv import Result, fit, fit_each_target
-from veilsurv.cli.disclosure import sentences
+from veilsurv.approval.disclosure import sentences
 
 CONTRASTS = ["survival_difference", "rmst_difference", "risk_ratio", "hazard_ratio"]
 PLAIN = KEYS | {"covariates": [], "estimands": CONTRASTS}

@@ -6,65 +6,22 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
-
-from site_app.cohort import Cohort
 from site_app.custody.approval import Export
 from site_app.custody.folder import SiteFolder
 from site_app.custody.review import chosen_export
-from site_app.estimation.site_models import SiteModels
 from site_app.reading import SiteMapping
 from site_app.reading.draft import draft_mapping
-from site_app.review.description import describe_arm
 from site_app.review.expectations import unaccepted
-from site_app.review.findings import data_findings
-from study_protocol.base.errors import InputError, counted
+from study_protocol.base.errors import InputError
 from study_protocol.base.labels import label_key
 from study_protocol.plan.study import Study
-from veilsurv.cli.disclosure import sentences
-from veilsurv.cli.expectations import comparison
-from veilsurv.cli.together import together_text
+from veilsurv.approval.disclosure import sentences
+from veilsurv.approval.rows import comparison, describe
+from veilsurv.approval.text import blocks_text, section_text
+from veilsurv.approval.together import together_sections
 from veilsurv.local.checking import Checked, check_at_site, check_files, load_study
 from veilsurv.local.federation import Federation
-from veilsurv.report.text import bullets, columns
-
-
-def describe(cohort: Cohort, study: Study) -> str:
-    """Describe a site's rows, events and follow-up by arm, and what reading them found."""
-    if study.survey:
-        return _describe_blind(cohort, study)
-    is_target = label_key(cohort.name) == label_key(study.target)
-    counts = {
-        "rows": np.ones(len(cohort), dtype=bool),
-        "events": cohort.event,
-        "by horizon": cohort.event & (cohort.time <= study.horizon),
-    }
-    if cohort.competing is not None:
-        counts["competing"] = cohort.competing
-    rows = [["arm", *counts, "median follow-up", "longest"]]
-    for index, name in enumerate(study.arm_names):
-        ours = cohort.arm == index
-        arm = describe_arm(cohort, index, study.horizon)
-        totals = (f"{marked[ours].sum():,}" for marked in counts.values())
-        median = "not reached" if arm.median_follow_up is None else f"{arm.median_follow_up:g}"
-        rows.append([name, *totals, median, f"{arm.longest_follow_up:g}"])
-    role = "target" if is_target else "source"
-    size = f"{counted(len(cohort))}, {counted(cohort.event.sum(), 'event')}"
-    title = f"{cohort.name} ({role}): {size}"
-    notes = list(data_findings(SiteModels(cohort, study), is_target=is_target))
-    return "\n".join([title, columns(rows, indent=2), *bullets(notes)])
-
-
-def _describe_blind(cohort: Cohort, study: Study) -> str:
-    """Describe a site's rows for a survey, which shows no outcome by arm even to the steward."""
-    sizes = (f"{(cohort.arm == at).sum():,} {name}" for at, name in enumerate(study.arm_names))
-    in_time = int((cohort.event & (cohort.time <= study.horizon)).sum())
-    title = (
-        f"{cohort.name}: {counted(len(cohort))} ({', '.join(sizes)}), "
-        f"{counted(in_time, 'event')} by the horizon, "
-        f"longest follow-up {cohort.time.max(initial=0):g}"
-    )
-    return "\n".join([title, *bullets(cohort.notes)])
+from veilsurv.report.text import bullets
 
 
 def check(options: Namespace) -> None:
@@ -121,13 +78,15 @@ def _show(found: Checked, accepted: Sequence[str]) -> None:
     stops = found.refusals or unaccepted(found.mismatches, accepted)
     parts = [] if stops else ["No errors."]
     for cohort, expectations in zip(found.cohorts, found.expectations, strict=True):
-        parts += [describe(cohort, found.study), comparison(expectations, accepted)]
+        rows = describe(cohort, found.study)
+        parts.append(f"{rows.title}\n{blocks_text(rows.blocks)}".rstrip())
+        parts.append(blocks_text(comparison(expectations, accepted)))
     if found.reading:
         title = "How the file is read, which differential privacy treats as public:"
         parts.append("\n".join([title, *bullets(found.reading)]))
     for role, disclosure in found.leaving.items():
         parts.append("\n".join([f"What would leave {role}:", *bullets(sentences(disclosure))]))
-    parts += map(together_text, found.together)
+    parts += (section_text(own) for each in found.together for own in together_sections(each))
     if found.warnings:
         parts.append("\n".join(["Warnings:", *bullets(found.warnings)]))
     with suppress(BrokenPipeError):  # as with `| head`, which must not hide a failure

@@ -8,54 +8,23 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from secure_agg.identity import bind
 from site_app.custody.defaults import default_refusals
 from site_app.custody.policy import Policy
 from site_app.review.expectations import unread_variables
 from study_protocol.base.errors import InputError, StudyError
-from study_protocol.exchange.deadline import days_left, read_deadline, readable
+from study_protocol.exchange.deadline import days_left, read_deadline
 from study_protocol.exchange.exposure import exposed
 from study_protocol.exchange.invitation import Invitation
-from study_protocol.exchange.roster import fingerprint
-from study_protocol.exchange.schedule import BOTH, SOURCE, TARGET
 from study_protocol.plan.study import Study
+from veilsurv.approval.blocks import section
+from veilsurv.approval.roster import roster
+from veilsurv.approval.text import section_text
 from veilsurv.cli import say
-from veilsurv.deploy.certificates import authority_fingerprint
 from veilsurv.deploy.coordinator_folder import initialise, read_invitation
-from veilsurv.deploy.endpoint import Endpoint
-from veilsurv.report.text import bullets, columns
+from veilsurv.report.text import bullets
 
 if TYPE_CHECKING:
     from veilsurv.mailbox.coordinator_step import RunStatus
-
-_ROLES = {TARGET: "target", SOURCE: "source", BOTH: "target and source"}
-
-
-def roster_text(invitation: Invitation) -> str:
-    """List the fingerprints that sites confirm with each other."""
-    agreement = invitation.agreement()
-    roles = {SOURCE: "surveyed"} if agreement.study.survey else _ROLES
-    rows = [
-        [name, roles[agreement.role(name)], fingerprint(card.digest)]
-        for name, card in agreement.cards.items()
-    ]
-    if endpoint := Endpoint.of(invitation):
-        authority = authority_fingerprint(endpoint.ca_certificate.encode())
-        coordinator = f"{endpoint.address}, with the CA {authority}"
-    else:
-        coordinator = "no address; the messages are exchanged as files"
-    if invitation.coordinator_key:
-        key = fingerprint(bind(bytes.fromhex(invitation.coordinator_key)))
-        coordinator += f"\nThe coordinator's key: {key}"
-    cut, deadline = agreement.study.data_cut, invitation.deadline
-    terms = f"Data cut: {cut}\n" if cut else ""
-    if deadline:
-        terms += f"Deadline: {readable(deadline)}. A site keeps its key share until then.\n"
-    return (
-        f"{terms}The roster:\n{columns(rows, indent=2)}\n"
-        f"Coordinator: {coordinator}\n"
-        f"Fingerprint of the study and roster: {agreement.fingerprint}"
-    )
 
 
 def init(options: Namespace) -> None:
@@ -108,7 +77,8 @@ def _invitation_text(invitation: Invitation, folder: Path) -> str:
         )
     lines = bullets(_cautions(invitation))
     cautions = "\n".join(["Before you send it:", *lines]) if lines else ""
-    parts = roster_text(invitation), cautions, f"Send {path} to every site. {then}"
+    sites = section_text(section("The roster", roster(invitation)))
+    parts = sites, cautions, f"Send {path} to every site. {then}"
     return "\n\n".join(filter(None, parts))
 
 

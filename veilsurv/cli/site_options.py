@@ -27,6 +27,9 @@ def add_commands(sites: Any) -> None:
         "--fingerprint",
         help="approve without a prompt, if this is the study's fingerprint as confirmed elsewhere",
     )
+    approve.add_argument(
+        "--details", action="store_true", help="also show every setting, count and statistic"
+    )
     add_accept(approve)
     approve.add_argument("--data", type=Path, help="this study's own file (default: the policy's)")
     approve.add_argument(

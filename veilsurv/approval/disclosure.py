@@ -1,4 +1,4 @@
-"""The terminal's words for what would leave a site."""
+"""The exact words for what would leave a site. `plain` has those of the first screen."""
 
 from collections.abc import Iterable, Iterator
 
@@ -17,7 +17,9 @@ from study_protocol.inference.terms import BETWEEN_VARIANCES, LOG_HAZARD_RATIOS,
 from study_protocol.plan.layout import Layout
 from study_protocol.plan.score import SCORE
 from study_protocol.plan.study import Study
-from veilsurv.cli.described import description_sentences, survey_sentences
+from veilsurv.approval.blocks import Line
+from veilsurv.approval.described import description_sentences, survey_sentences
+from veilsurv.approval.plain import OUTSIDE
 from veilsurv.report.explanations import score_words
 
 _SOLVED = "how far each is from the target, and the sites' sizes can tell whose values they are"
@@ -117,10 +119,21 @@ WORDS: dict[Estimate | Briefed | Risk, str] = {
 def sentences(leaving: Disclosure) -> Iterator[str]:
     """Say which statistics leave, what could be learned from them, and in which messages."""
     yield from statistics(leaving)
-    yield from _messages(leaving)
+    yield from message_sentences(leaving)
 
 
-def statistics(leaving: Disclosure) -> Iterator[str]:
+def statistic_lines(leaving: Disclosure) -> Iterator[Line]:
+    """Yield the `statistics`, each with what a document that leaves the site says in its place.
+
+    That names no category of the site's, and does not tell few events from none.
+    """
+    vaguer = {WORDS[risk]: OUTSIDE[risk] for risk in leaving.risks if risk in OUTSIDE}
+    general = statistics(leaving, with_categories=False)
+    for text, outside in zip(statistics(leaving), general, strict=True):
+        yield Line(text, outside=vaguer.get(text, outside))
+
+
+def statistics(leaving: Disclosure, *, with_categories: bool = True) -> Iterator[str]:
     """Say which statistics leave for one analysis, and what could be learned from them."""
     study, encoding, layout = leaving.study, leaving.encoding, Layout.of(leaving.study)
     if study.survey:
@@ -131,11 +144,12 @@ def statistics(leaving: Disclosure) -> Iterator[str]:
         f"{len(layout.arms)} arms, at {counted(len(layout.times), 'time')} and as areas"
     )
     codes = encoding.codes if encoding else ()
+    named = [_covariate(code, study, with_categories) for code in codes]
     details = vars(leaving) | {
         "curves": curves,
         "counts": ", events and effective size" if leaving.is_target else " and events",
-        "covariates": ", ".join(_covariate(code, study) for code in codes) or "(none)",
-        "columns": encoding and len(encoding.columns),
+        "covariates": ", ".join(named) or "(none)",
+        "columns": len(encoding.columns) if encoding and with_categories else "their",
         "causes": " and cause" if study.competing_values else "",
     }
 
@@ -168,14 +182,17 @@ def statistics(leaving: Disclosure) -> Iterator[str]:
     yield from (listed([risk]) for risk in leaving.risks)
 
 
-def _covariate(code: CovariateCode, study: Study) -> str:
+def _covariate(code: CovariateCode, study: Study, with_categories: bool) -> str:
+    if code.levels and not with_categories:
+        return f"{code.name} (its categories)"
     if code.levels:
         return f"{code.name} (categories {', '.join(code.levels)})"
     name = f"the {score_words(study)}" if study.score and code.name == SCORE else code.name
     return f"{name} (mean, SD{', median' if study.missing == 'impute' else ''})"
 
 
-def _messages(leaving: Disclosure) -> Iterator[str]:
+def message_sentences(leaving: Disclosure) -> Iterator[str]:
+    """Say which messages leave, and what the site will and will not do afterwards."""
     study, is_source = leaving.study, leaving.role.is_source
     each = "; then ".join(step.leaving(study, leaving.role) for step in leaving.steps)
     yield f"The messages, in order: {each}."

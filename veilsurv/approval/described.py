@@ -1,4 +1,4 @@
-"""The terminal's words for what leaves a site in a description of its participants, or a survey."""
+"""The exact words for what leaves a site in a description of its participants, or a survey."""
 
 from collections.abc import Iterator
 

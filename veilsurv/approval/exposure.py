@@ -1,12 +1,8 @@
-"""Tell a steward whose values a changed roster would show, and ask for consent in so many words."""
+"""Tell a steward whose values a changed roster would show."""
 
-import shlex
-import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
-from site_app.custody.approval import Approval
 from site_app.custody.subtraction import Exposure
-from study_protocol.base.errors import InputError
 
 
 def exposure_sentences(exposure: Exposure) -> Iterator[str]:
@@ -40,26 +36,24 @@ def exposure_sentences(exposure: Exposure) -> Iterator[str]:
     )
 
 
-def ask_for_consent(exposure: Exposure) -> Sequence[str]:
-    """Return the names that the steward accepts by typing them, or none after an empty answer."""
-    wanted = f"show {', '.join(exposure.names)}"
-    print(f'To accept that, type "{wanted}". To approve without accepting, press Enter:')
-    if not (typed := sys.stdin.readline().strip()):
-        return ()
-    if _squeezed(typed) != _squeezed(wanted):
-        raise InputError(f'Not approved. Type "{wanted}", or nothing.')
-    return exposure.names
-
-
-def consent_outcome(exposure: Exposure, approval: Approval) -> str:
-    """Say that the approval holds the consent, or else how to give it."""
-    if names := ", ".join(approval.entry.exposes):
-        return f"The ledger has your consent that the values of {names} show."
-    options = shlex.join(f"--accept-exposure={name}" for name in exposure.names)
+def plain_exposure(exposure: Exposure) -> str:
+    """Say in short whose values would show, and who has no say in that."""
+    named = ", ".join(f"{n} (this site)" if n == exposure.site else n for n in exposure.names)
+    unasked = ", ".join(dict.fromkeys([*exposure.left, *exposure.untold]))
     return (
-        "You have not accepted what the two results would show, so the site will refuse a run "
-        f"with this whole roster. To accept it:\n  {approval.command} {options}"
-    )
+        "An earlier total was among other sites. Whoever has both results can subtract them, and "
+        f"read the values of {named}, with no other site to hide among."
+    ) + (f" Nobody asks {unasked}, so get their agreement yourself." if unasked else "")
+
+
+def consent_phrase(exposure: Exposure) -> str:
+    """Return the words that a steward types to accept the exposure."""
+    return f"show {', '.join(exposure.names)}"
+
+
+def is_consent(typed: str, exposure: Exposure) -> bool:
+    """Tell whether these are the words that accept the exposure, in any case and spacing."""
+    return _squeezed(typed) == _squeezed(consent_phrase(exposure))
 
 
 def _squeezed(text: str) -> str:

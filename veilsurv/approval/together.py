@@ -1,9 +1,11 @@
-"""The terminal's words for a study's further analyses, and for what they show together."""
+"""The exact words for a study's further analyses, and for what they show together."""
+
+from collections.abc import Iterator
 
 from site_app.custody.together import Involvement, JointRisk, Together
 from study_protocol.plan.analyses import open_variables, releases_per_row
-from veilsurv.cli.disclosure import statistics
-from veilsurv.report.text import bullets, columns
+from veilsurv.approval.blocks import Line, Section, local, section, table
+from veilsurv.approval.disclosure import statistic_lines
 
 _ROUGHLY = "roughly this site's own size and curves"
 WORDS: dict[JointRisk, str] = {
@@ -14,7 +16,8 @@ WORDS: dict[JointRisk, str] = {
     "categories_named": "For {open}, every party is told each category that has {study.min_cell} "
     "or more people here.",
     "categories_chosen": "For {open}, the target names the categories when the run starts. The "
-    "list above has this site's own. To approve them one by one, have the study list them.",
+    "steward's list of analyses has this site's own. To approve them one by one, have the study "
+    "list them.",
     "skips_listed": "An analysis that this site skips as its target is listed in the result, with "
     "the name of the rule. That tells that the group is small.",
     "differences": "Analyses can be subtracted from each other. That shows the number and the "
@@ -38,23 +41,26 @@ WORDS: dict[JointRisk, str] = {
 }
 
 
-def together_text(found: Together) -> str:
+def together_sections(found: Together) -> Iterator[Section]:
     """List every further analysis with this site's part in it, and what they show together."""
     rows = [["analysis", "this site", "rows", "events"], *map(_row, found.involvements)]
     count, study = len(found.involvements), found.study
-    lines = [
-        f"The study has {count} further {'analysis' if count == 1 else 'analyses'}. For each, "
-        f"{found.site} sends the same kinds of thing, from that analysis's rows:",
-        columns(rows, indent=2),
-        *bullets(f"{p.analysis.name}: {p.kept_out}." for p in found.involvements if p.kept_out),
-    ]
+    each = f"For each, {found.site} sends the same kinds of thing, from that analysis's rows."
+    opening = Line(
+        f"The study has {count} further {'analysis' if count == 1 else 'analyses'}. {each}",
+        outside=f"The study's settings list its further analyses. {each}",
+    )
+    kept_out = local(f"{p.analysis.name}: {p.kept_out}." for p in found.involvements if p.kept_out)
+    yield section("The further analyses", [opening, table(rows, local=True), *kept_out])
+    kinds = {part.analysis.name: part.analysis.kind for part in found.involvements}
     for name, leaving in found.more.items():
         role = "its target" if leaving.is_target else "a source"
-        lines += ["", f"What would also leave for {name!r} and any like it, as {role}:"]
-        lines += bullets(statistics(leaving))
+        which = "a subgroup" if kinds[name] == "subgroup" else repr(name)  # a category is a value
+        title = f"What would also leave for {which} and any like it, as {role}"
+        yield section(title, statistic_lines(leaving))
     details = {"open": ", ".join(open_variables(study)), "releases": releases_per_row(study)}
     risks = (WORDS[r].format(study=study, policy=found.policy, **details) for r in found.risks)
-    return "\n".join([*lines, "", "What the analyses show together:", *bullets(risks)])
+    yield section("What the analyses show together", risks)
 
 
 def _row(part: Involvement) -> list[str]:
