@@ -52,7 +52,7 @@ class Folders:
         return Invitation.load(self.root / folder / "invitation.toml").agreement()
 
     def approve(self, name, folder="hub", *options):
-        confirmed = ("--fingerprint", self.agreement(folder).fingerprint)
+        confirmed = ("--fingerprint", self.agreement(folder).fingerprint, "--details")
         invitation = self.root / folder / "invitation.toml"
         return cli("site", "approve", self.root / name, invitation, *confirmed, *options)
 

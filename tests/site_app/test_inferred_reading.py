@@ -43,7 +43,7 @@ def test_the_preview_names_the_choices_that_rest_on_the_rows(tmp_path, capsys):
         invitation = site.invitation(**keys)
         files = site.write("invitation.toml", invitation.text()), site.write("m.toml", mapping)
         options = "--mapping", files[1], "--fingerprint", invitation.agreement().fingerprint
-        assert cli("site", "approve", site.folder.path, files[0], *options) == 0
+        assert cli("site", "approve", site.folder.path, files[0], *options, "--details") == 0
         return " ".join(capsys.readouterr().out.split())
 
     assert "so none rests on the rows" in shown(STATED, **PRIVATE)

@@ -40,7 +40,7 @@ def test_a_new_folder_has_private_keys_and_the_default_policy(folders, capsys):
 def test_approval_shows_everything_and_needs_a_yes(folders, capsys, monkeypatch):
     folders.invite()
     words = ("site", "approve", folders.root / "B", folders.root / "hub/invitation.toml")
-    monkeypatch.setattr("sys.stdin", io.StringIO("no\nyes\n"))
+    monkeypatch.setattr("sys.stdin", io.StringIO("no\ndetails\nyes\n"))
     assert cli(*words) == cli(*words, "--fingerprint", "0000") == 2
     assert not SiteFolder(folders.root / "B").ledger.entries()
     capsys.readouterr()

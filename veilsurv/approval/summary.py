@@ -99,7 +99,9 @@ def _used(review: Review, study: Study, accepted: Sequence[str]) -> Iterator[Lin
     yield from local(f"Accepted ({m.code}): {m.finding}" for m in mismatches if m not in standing)
     yield from local(review.expectations.notes)
     if deadline := review.invitation.deadline:
-        yield f"The study may use them until {readable(deadline)}."
+        yield Line(
+            f"{readable(deadline)}. After that nothing more leaves from the rows.", "Deadline"
+        )
 
 
 def _about(count: int) -> str:

@@ -20,7 +20,7 @@ def first_screen(decision: Decision) -> str:
         Section("What needs your express consent", tuple(consents)),
     )
     heading = _wrapped(f"{decision.title} ({decision.label})", "", "")
-    last = f"Fingerprint of the study and its sites: {decision.fingerprint}"
+    last = f"Fingerprint of the study and roster: {decision.fingerprint}"
     return "\n\n".join([heading, "\n".join(map(section_text, _filled(sections))), last])
 
 
