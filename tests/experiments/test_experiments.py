@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from scipy.stats import norm
 
-from experiments import bias_sweep, designs, simulation
+from experiments import bias_sweep, designs, interaction, simulation
 from experiments.privacy import membership, views
 from experiments.scoring import score
 from experiments.shapes import SHAPES
@@ -100,6 +100,14 @@ def test_the_hazard_ratios_tests_and_dropouts_are_measured_on_their_own(tmp_path
     covered = {n for n, entry in CATALOGUE.items() if entry.is_contrast and entry.is_smooth}
     assert set(table.estimand) == covered
     assert table.coverage.mean() > 0.8
+
+
+def test_the_interaction_tests_level_is_measured_for_every_trial_and_design(tmp_path):
+    quick("interaction", tmp_path, "--replicates", "6")
+    table = pd.read_csv(tmp_path / "interaction_by_claim.csv")
+    assert len(table.groupby(["trial", "design"])) == len(interaction.TRIALS) * 4
+    assert set(table.method) == set(interaction.METHODS)
+    assert 0.005 < table.rejected.mean() < 0.1
 
 
 def test_the_benchmarks_two_implementations_agree(tmp_path):
