@@ -105,7 +105,7 @@ class Adjustment:
             return np.full(4, np.nan)
         root = self.pair.solve(self.terms[0])
         information = self.pair.score(root)[1]
-        variance = (information - self.terms[1]) / information**2
+        variance = np.nan if np.isnan(root) else (information - self.terms[1]) / information**2
         return np.array([root, variance, *(self.pair.log_rank - self.terms[2:])])
 
 
