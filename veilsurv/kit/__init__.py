@@ -1,0 +1,1 @@
+"""Build and start a kit: a folder that runs a site with no network and no administrator."""
