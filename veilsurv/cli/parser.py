@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from veilsurv import __version__
-from veilsurv.cli import file_options, network_options, site_options
+from veilsurv.cli import file_options, kit_options, network_options, site_options
 from veilsurv.cli.arguments import Files, add_command
 
 _DATA = "one file with a site column, or NAME=FILE for each site"
@@ -128,4 +128,5 @@ def build_parser() -> argparse.ArgumentParser:
     site_options.add_commands(sites)
     network_options.add_commands(sites, coordinators)
     file_options.add_commands(commands, sites, coordinators)
+    kit_options.add_commands(commands)
     return parser

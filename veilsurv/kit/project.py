@@ -43,7 +43,9 @@ class Project:
                 (root / name).read_text("utf-8")
                 for name in ("pyproject.toml", "constraints.txt", "LICENSE")
             )
-            return cls(root, tomllib.loads(settings)["project"]["dependencies"], constraints, licence)
+            return cls(
+                root, tomllib.loads(settings)["project"]["dependencies"], constraints, licence
+            )
         installed = distribution("veilsurv")
         constraints, licence = (
             installed.read_text(name) or ""
