@@ -1,1 +1,1 @@
-"""Build and start a kit: a folder that runs a site with no network and no administrator."""
+"""Build and check a kit: a folder that runs a site with no network and no administrator."""

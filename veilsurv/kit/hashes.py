@@ -5,12 +5,15 @@ runs before the kit's other libraries have been checked.
 """
 
 import hashlib
+import os
 import re
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 LIST = "SHA256SUMS.txt"
 PROGRAM_FOLDERS = ("python", "wheels")  # nothing that the list lacks may be in these
+_READERS = 8  # most of the time goes in waiting for a disk, a share or a virus scanner
 _LINE = re.compile(r"([0-9a-f]{64})  (.+)")
 _LEFT_BY_OTHERS = {"__pycache__", "Thumbs.db", "desktop.ini", ".DS_Store"}
 
@@ -23,7 +26,8 @@ def sha256(path: Path) -> str:
 
 def files_in(folder: Path) -> list[Path]:
     """List every file below `folder`, in the order of their names."""
-    return sorted((path for path in folder.rglob("*") if path.is_file()), key=Path.as_posix)
+    found = (Path(parent, name) for parent, _, names in os.walk(folder) for name in names)
+    return sorted(found, key=Path.as_posix)
 
 
 def write_list(kit: Path) -> None:
@@ -43,12 +47,15 @@ def differences(kit: Path) -> Iterator[str]:
     if not listed or len(listed) < len(lines):
         yield f"{LIST} is damaged."
         return
-    for name, expected in listed.items():
+
+    def difference(name: str) -> str | None:
         try:
-            if sha256(kit / name) != expected:
-                yield f"{name} was changed."
+            return None if sha256(kit / name) == listed[name] else f"{name} was changed."
         except OSError as error:
-            yield _unreadable(name, error)
+            return _unreadable(name, error)
+
+    with ThreadPoolExecutor(_READERS) as readers:
+        yield from filter(None, readers.map(difference, listed))
     for folder in PROGRAM_FOLDERS:
         for added in (path.relative_to(kit) for path in files_in(kit / folder)):
             if added.as_posix() not in listed and _LEFT_BY_OTHERS.isdisjoint(added.parts):

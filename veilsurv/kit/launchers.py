@@ -19,13 +19,13 @@ echo The kit is not complete. Right-click its zip file, choose Extract All, and 
 set code=1
 goto end
 :run
-"%~dp0python\python.exe" -I -B -m veilsurv.kit.start "%~dp0." {action} %*
+"%~dp0python\python.exe" -I -B -m veilsurv.cli.kit_start "%~dp0." {action} %*
 set code=%errorlevel%
 :end
 {pause}
 exit /b %code%
 """
-# For each script: what it asks of `veilsurv.kit.start`, and when its window stays open.
+# For each script: what it asks of `veilsurv.cli.kit_start`, and when its window stays open.
 _WINDOWS_SCRIPTS = {
     "Start veilsurv.cmd": ("page", "if not %code%==0 if not %code%==130 pause"),
     "Check this kit.cmd": ("check", "pause"),
@@ -39,7 +39,8 @@ kit=$(dirname -- "$(readlink -f -- "$0")")
 installed="${{XDG_DATA_HOME:-$HOME/.local/share}}/veilsurv/kit-{key}"
 if [ ! -e "$installed/complete" ] || [ ! -x "$installed/bin/python" ]; then
     python=${{VEILSURV_PYTHON:-python{python}}}
-    if [ "$("$python" -I -c 'import sys; print("%d.%d" % sys.version_info[:2])')" != {python} ]; then
+    version=$("$python" -I -c 'import sys; print("%d.%d" % sys.version_info[:2])') || true
+    if [ "$version" != {python} ]; then
         echo "veilsurv: This kit needs Python {python}. Set VEILSURV_PYTHON to its program." >&2
         exit 1
     fi
@@ -54,7 +55,7 @@ if [ ! -e "$installed/complete" ] || [ ! -x "$installed/bin/python" ]; then
         --require-hashes --requirement requirements.txt >&2)
     touch "$installed/complete"
 fi
-exec "$installed/bin/python" -I -m veilsurv.kit.start "$kit" {action} "$@"
+exec "$installed/bin/python" -I -m veilsurv.cli.kit_start "$kit" {action} "$@"
 """
 _LINUX_SCRIPTS = {"start-veilsurv": "page", "check-this-kit": "check", "veilsurv": "command"}
 

@@ -50,7 +50,7 @@ class Component:
 
     @classmethod
     def of_conda_record(cls, path: Path) -> tuple[Self, list[str]]:
-        """Describe a package from its record in `conda-meta`, and list the files that it brought."""
+        """Describe a package from its record in `conda-meta`, and list its files."""
         record = json.loads(path.read_bytes())
         folder = Path(record.get("extracted_package_dir") or path, "info", "licenses")
         texts = {

@@ -11,9 +11,8 @@ from veilsurv.kit.licences import Component
 from veilsurv.kit.tools import download
 
 _UNUSED_MODULES = {"ensurepip", "idlelib", "lib2to3", "test", "tkinter", "turtledemo", "venv"}
-_UNUSED_FILES = re.compile(
-    r"_test.*|_ctypes_test\.pyd|_tkinter\.pyd|t(cl|k)\d+t?\.dll|pythonw\.exe"
-)
+# Python's own tests, and Tcl and Tk with their copy of zlib.
+_UNUSED_FILES = re.compile(r"_test.*|_ctypes_test\.pyd|_tkinter\.pyd|(t(cl|k)\d+t?|zlib1)\.dll")
 _X86_64 = b"PE\0\0\x64\x86"  # how the header of a program for 64-bit Intel and AMD begins
 # The launchers pass -B, so that Python writes nothing into the kit before it has read this file.
 _SITECUSTOMIZE = '''\
