@@ -107,7 +107,10 @@ def _side_by_side(study: Study, groups: Sequence[Group]) -> Iterator[list[tuple[
 def baseline(study: Study, groups: Sequence[Group]) -> list[ReportTable]:
     """Tabulate the participants, their events and their baseline columns: the usual first table."""
     described = {column.name for column in described_columns(study)}
-    rows_of_all = (row for group in groups for row in group.rows.values())
+    rows_of_all = [row for group in groups for row in group.rows.values()]
+    spreads = {
+        row.variable: row.value for row in rows_of_all if row.statistic == "sd" and row.value
+    }
     incomplete = {row.variable for row in rows_of_all if row.statistic == "missing" and row.value}
     note = "Counts (%), or mean (SD)."
     if study.missing == "impute" and described - incomplete and study.min_cell > 1:
@@ -118,7 +121,9 @@ def baseline(study: Study, groups: Sequence[Group]) -> list[ReportTable]:
         note += f" Not described, since the study gives no `levels`: {', '.join(others)}."
     tables: list[ReportTable] = []
     for columns in _side_by_side(study, groups):
-        cells = [_baseline_cells(study, group, arm, incomplete) for group, arm, _ in columns]
+        cells = [
+            _baseline_cells(study, group, arm, incomplete, spreads) for group, arm, _ in columns
+        ]
         rows = [[*key, *(own[key] for own in cells)] for key in cells[0]]
         title = "Participants at baseline, and their events" + ", continued" * bool(tables)
         tables.append(table_of(title, ["", "", *(heading for *_, heading in columns)], rows, note))
@@ -126,7 +131,7 @@ def baseline(study: Study, groups: Sequence[Group]) -> list[ReportTable]:
 
 
 def _baseline_cells(
-    study: Study, group: Group, arm: str, incomplete: set[str]
+    study: Study, group: Group, arm: str, incomplete: set[str], spreads: dict[str, float]
 ) -> dict[tuple[str, str], str]:
     size, by = group.size(arm), f"By {words.time_text(study, study.horizon)}".replace(" ", "\u00a0")
     cells = {("Participants", "All" if study.survey else ""): count_text(size)}
@@ -146,18 +151,18 @@ def _baseline_cells(
             )
         if column.levels is None:
             mean, sd = (group.value("baseline", s, name, arm=arm) for s in ("mean", "sd"))
-            cells[title, "Mean\u00a0(SD)"] = _mean_text(mean, sd)
+            cells[title, "Mean\u00a0(SD)"] = _mean_text(mean, sd, spreads.get(name, 0))
         if name in incomplete:
             label = "No value" if "missing" in map(str.lower, column.levels or ()) else "Missing"
             cells[title, label] = count_text(group.row("baseline", "missing", name, arm=arm), size)
     return cells
 
 
-def _mean_text(mean: float, sd: float) -> str:
-    """Format a mean and an SD to the same place, which gives the SD three digits."""
+def _mean_text(mean: float, sd: float, like: float) -> str:
+    """Format a mean and an SD to the place that gives an SD `like` the row's three digits."""
     if math.isnan(mean):
         return "too few values"
-    places = max(2 - math.floor(math.log10(sd or abs(mean) or 100)), 0)
+    places = max(2 - math.floor(math.log10(like or abs(mean) or 100)), 0)
     return f"{mean:z,.{places}f} ({sd:,.{places}f})"
 
 
