@@ -7,6 +7,7 @@ many more commands and reports, most of their cost.
 
 import contextlib
 import io
+import os
 import tempfile
 import time
 from collections.abc import Callable
@@ -109,6 +110,7 @@ def main() -> None:
     rows = []
     no_figures = mock.patch.object(Result, "files", lambda result: result.files_from(None))
     with tempfile.TemporaryDirectory() as folder, no_figures:
+        os.environ["VEILSURV_STEP_KEYS"] = os.environ["VEILSURV_LEDGER_HEADS"] = folder
         draw(600, np.random.default_rng(options.seed)).to_csv(data := Path(folder) / "trial.csv")
         for way in (by_fit,) if options.quick else (by_fit, by_run, by_files):
             seconds(way, separate[-1], data)  # so that neither side pays for imports

@@ -38,7 +38,7 @@ def draw(case: str, rng: np.random.Generator) -> tuple[pd.DataFrame, Array]:
     age, weight = rng.normal(size=(2, total))
     time = np.ceil(rng.exponential(-HORIZON / np.log(1 - RISK) * np.exp(-0.5 * age)))
     sought = np.arange(total) >= total - (1 if case == ONE_PERSON else SMALL)
-    group = np.where(rng.random(total) < 0.5, "in", "out")
+    group: Array = np.where(rng.random(total) < 0.5, "in", "out")
     group[-ROWS:] = "in"
     if case == ONE_PERSON:
         group[:], time[-1] = "in", rng.choice([rng.integers(1, HORIZON), HORIZON + 1])

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from site_app.analyses import SiteAnalyses
 from site_app.cohort import Cohort
@@ -94,7 +94,7 @@ def _more(
         else:
             own = Disclosure.of_source(analysis.study, len(analysis.sources), policy.min_sources)
         same_role = [earlier for earlier in told if earlier.is_target == own.is_target]
-        new = {
+        new: dict[str, Any] = {
             field: tuple(
                 item
                 for item in getattr(own, field)

@@ -64,22 +64,25 @@ def keys():
     return list(vault.key_folder().glob("*"))
 
 
-@pytest.mark.parametrize(("name", "number"), [("A", 1), ("B", 2), ("B", 3), ("B", 4), ("B", 5)])
+@pytest.mark.parametrize(("name", "number"), [("A", 1), ("B", 1), ("B", 2), ("B", 3), ("B", 4)])
 def test_an_interrupted_step_is_finished_by_repeating_it(trial, name, number):
-    askees = ["A", "B", "B", "B", "BA"]
+    askees, other = ["AB", "B", "B", "BA"], "AB".replace(name, "")
     trial.hub()
     for asked in askees[: number - 1]:
-        trial.answer(asked)
+        for site in asked:
+            trial.answer(site)
         trial.hub()
+    if number == 1:
+        trial.answer(other)
 
     def recover():
         trial.answer(name)
-        assert len(keys()) == (2 if 1 < number < 5 else 1)  # none opens an earlier state
+        assert len(keys()) == (2 if number < 4 else 1)  # none opens an earlier state
         (path,) = (trial.root / name / "exchange").glob("*.json")
         stored = read_record(path, StoredRun)
         assert (trial.shared / stored.reply.file).read_bytes() == stored.reply.content
-        assert number == 5 or stored.state.unlock().expects
-        assert trial.site("B").ledger.spent() == ((2, 1e-6) if number > 2 else (0, 0))
+        assert number == 4 or stored.state.unlock().expects
+        assert trial.site("B").ledger.spent() == ((2, 1e-6) if number > 1 else (0, 0))
         assert_reconciled(trial, name)
 
     def finish():
@@ -90,7 +93,7 @@ def test_an_interrupted_step_is_finished_by_repeating_it(trial, name, number):
             trial.hub()
         assert Result.load(trial.out).run.attestation.signers() == ["A", "B"]
         assert trial.lines("A") == ["approval", "summary", "receipt"]
-        assert trial.lines("B") == ["approval", "briefing", "key", "ciphertext", "share", "receipt"]
+        assert trial.lines("B") == ["approval", "key", "briefing", "ciphertext", "share", "receipt"]
         assert trial.site("B").ledger.spent() == (2, 1e-6)
         (own,) = (trial.root / name / "results").glob("[!.]*")
         assert (own / "report.html").exists()
@@ -102,12 +105,12 @@ def test_an_interrupted_step_is_finished_by_repeating_it(trial, name, number):
 
 
 def test_an_interrupted_refusal_leaves_once(trial):
-    trial.rounds(2, "AB")
+    trial.rounds(1, "AB")
     trial.set_policy("B", epsilon_budget=1)
 
     def recover():
         assert step(trial, "B") in (0, 1)
-        assert trial.lines("B") == ["approval", "briefing", "key", "privacy_budget"]
+        assert trial.lines("B") == ["approval", "key", "briefing", "privacy_budget"]
         assert "privacy_budget" in trial.hub(status=1)
         assert len(keys()) == 1  # the target's
         assert_reconciled(trial, "B")
@@ -139,7 +142,7 @@ def approvals(trial):
 def test_an_interrupted_amendment_keeps_the_studys_own_data_file(trial, names, changes):
     own = shutil.copy(trial.root / "B.csv", trial.root / "own.csv")
     assert trial.approve("B", "hub", "--data", own) == 0
-    trial.rounds(2, "AB")
+    trial.rounds(1, "AB")
     before, lines = approvals(trial), trial.lines("B")
     assert trial.invite(names, **PRIVATE, **changes) == 0
     after = [(trial.agreement().study_digest, trial.agreement().roster_digest, str(own))]
@@ -156,14 +159,14 @@ def test_an_interrupted_amendment_keeps_the_studys_own_data_file(trial, names, c
 
 
 def test_an_interrupted_withdrawal_is_finished_by_repeating_it(trial):
-    trial.rounds(2, "AB")
+    trial.rounds(1, "AB")
 
     def withdraw():
         return cli("site", "withdraw", trial.root / "B")
 
     def recover():
         assert withdraw() == 0
-        assert trial.lines("B") == ["approval", "briefing", "key", "withdrawal"]
+        assert trial.lines("B") == ["approval", "key", "withdrawal"]
         assert (len(keys()), len(list((trial.root / "B/withdrawn").iterdir()))) == (1, 1)
         assert not list((trial.root / "B/exchange").glob("*.json"))
 
