@@ -2,7 +2,7 @@
 
 import hashlib
 import shlex
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,9 +11,11 @@ from typing import Any, Self
 
 from site_app.cohort import Cohort
 from site_app.custody.ledger import Entry, Ledger
+from site_app.custody.names import LABEL, account_name, study_name
 from site_app.reading import SiteMapping
 from study_protocol.base.errors import InputError
 from study_protocol.base.files import move, remove, write_atomically
+from study_protocol.base.labels import label_key
 from study_protocol.exchange.invitation import Invitation
 from study_protocol.exchange.messages import KeyOffer
 from study_protocol.exchange.refusals import Refused
@@ -42,7 +44,7 @@ class Approval:
     """The stored invitation at `path`, with the ledger's line that approved it.
 
     Under protocol version 1 an amendment did not end the earlier approval. Such an approval has
-    the amendment's label in `amended_by`.
+    the amendment's name in `amended_by`.
     """
 
     path: Path
@@ -62,8 +64,13 @@ class Approval:
 
     @property
     def label(self) -> str:
-        """How the ledger and `site withdraw` name the study."""
-        return self.entry.study[:8]
+        """The start of the study's digest, which tells two studies with one title apart."""
+        return self.entry.study[:LABEL]
+
+    @property
+    def name(self) -> str:
+        """What a steward is told that the study is called: its title, if any, and its label."""
+        return study_name(self.agreement.study.title, self.entry.study)
 
     @property
     def outdated(self) -> bool:
@@ -88,11 +95,11 @@ class Approval:
         """What to do about an approval that is `outdated`."""
         if self.amended_by:
             return (
-                f"The study {self.label} was followed by {self.amended_by} from the same "
+                f"The study {self.name} was followed by {self.amended_by} from the same "
                 "coordinator. Renew that one, which ends this approval."
             )
         return (
-            f"The study {self.label} was approved under protocol version {self.entry.protocol}. "
+            f"The study {self.name} was approved under protocol version {self.entry.protocol}. "
             f"In version {PROTOCOL_VERSION} more leaves a site, so review it again; the budget and "
             f"earlier answers keep counting. Run: {self.command}"
         )
@@ -134,7 +141,7 @@ class Approvals:
                 later = self._load(line.study) if line.what == "approval" else None
                 is_old = later and later.entry.protocol == 1
                 if later and is_old and approval.shares_coordinator(later.invitation):
-                    return replace(approval, amended_by=later.label)
+                    return replace(approval, amended_by=later.name)
         return approval
 
     def require(self, study: str) -> Approval:
@@ -174,6 +181,13 @@ class Approvals:
             return approval.agreement
         return next((old.agreement for old in self.ended() if old.entry.study == study), None)
 
+    def name(self, study: str, longest: int = 80) -> str:
+        """Name the study with this digest, by its title if its invitation is still kept."""
+        with suppress(InputError):
+            if agreement := self.stored(study):
+                return study_name(agreement.study.title, study, longest)
+        return study_name(None, study)
+
     def replacing(self, run: Binding) -> Approval | None:
         """Return the study's approval, if it is of other rows than this run has used."""
         approval, approved, used = self.find(run.study), "", set[str]()
@@ -193,11 +207,12 @@ class Approvals:
         ending: Iterable[Approval],
         exposes: tuple[str, ...] = (),
         accepted: tuple[str, ...] = (),
+        by: str = "",
     ) -> None:
         """Pin the study to this roster and these rows, and end the approvals in `ending`.
 
         `exposes` names the sites whose values the steward accepts that two sums would show, and
-        `accepted` the mismatches between the rows and the study.
+        `accepted` the mismatches between the rows and the study. `by` names who approves.
         """
         agreement, text = invitation.agreement(), invitation.text().encode()
         assert export.fixed is not None
@@ -213,6 +228,8 @@ class Approvals:
             "deadline": invitation.deadline.isoformat() if invitation.deadline else "",
             "exposes": exposes,
             "accepted": accepted,
+            "by": by,
+            "account": account_name(),
             "file": str(export.file or ""),
             "mapping_file": str(export.mapping_file or ""),
             "mapping": export.fixed.model_dump(mode="json", exclude_none=True),
@@ -245,6 +262,23 @@ class Approvals:
             if ended.path != (place := self._stored(ended.entry.study, "withdrawn")):
                 place.parent.mkdir(exist_ok=True)
                 move(ended.path, place)
+
+
+def called(words: str, approvals: Sequence[Approval]) -> list[Approval]:
+    """List the approvals that these words could mean: by a title, a name or the start of a label.
+
+    A whole label means its own study, even if another study has it as its title.
+    """
+    labelled = [found for found in approvals if found.entry.study.startswith(words.lower())]
+    if labelled and len(words) >= LABEL:
+        return labelled
+    key = label_key(" ".join(words.replace('"', "").split()))
+    return [found for found in approvals if found in labelled or key in _spellings(found)]
+
+
+def _spellings(approval: Approval) -> set[str]:
+    names = filter(None, [approval.agreement.study.title, approval.name])
+    return {label_key(" ".join(name.replace('"', "").split())) for name in names}
 
 
 def _withdrawal(approval: Approval) -> dict[str, Any]:

@@ -207,12 +207,12 @@ def _differences(
         if (other in current and other.entry.study != agreement.study_digest) or rows in answered:
             compared.add(rows)
             yield (
-                other.label,
+                other.name,
                 _people_differing(folder, other, agreement.study, export, cohort, tally),
             )
     for study, data in (rows for rows in answered if rows not in compared):  # approved anew since
         if theirs := Tally.load(folder.path, study, data):
-            yield study[:8], tally.people_differing(theirs) or 0
+            yield folder.approvals.name(study), tally.people_differing(theirs) or 0
 
 
 def _people_differing(

@@ -65,8 +65,17 @@ class Entry(Record):
     mapping_file: str = ""  # empty: the policy's `mapping`
     mapping: dict[str, Any] | None = None  # that mapping as it was, with the choices then fixed
     accepted: tuple[str, ...] = ()  # the mismatches with the study that the steward accepted
+    by: str = ""  # who approved, in their own words. Nothing verifies it, or the account.
+    account: str = ""  # under which the approval was given
     previous: str = ""  # digest of the line before
     signature: str = ""  # of this line without it, and so of every line before
+
+    @property
+    def approver(self) -> str:
+        """Who gave an approval, as far as the line tells. Earlier releases recorded nobody."""
+        if self.by:
+            return f"{self.by} (self-declared)"
+        return f"the account {self.account} (no name was given)" if self.account else ""
 
     @property
     def is_answer(self) -> bool:

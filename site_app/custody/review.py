@@ -9,6 +9,7 @@ from site_app.custody import deadlines, history
 from site_app.custody.approval import Approval, Export
 from site_app.custody.disclosure import Disclosure
 from site_app.custody.folder import SiteFolder
+from site_app.custody.names import declared_name
 from site_app.custody.state import erase_ended_runs, follow_deadline
 from site_app.custody.subtraction import Exposure, NewSum
 from site_app.custody.tallies import Tally
@@ -130,13 +131,17 @@ def review(
     )
 
 
-def approve(reviewed: Review, accepted: Sequence[str] = (), codes: Sequence[str] = ()) -> None:
+def approve(
+    reviewed: Review, accepted: Sequence[str] = (), codes: Sequence[str] = (), by: str = ""
+) -> None:
     """Approve what was reviewed, and end the approvals that it amends.
 
     `accepted` is empty, or has every name in the review's `exposure`, as the steward gave them.
     `codes` must have the code of each mismatch in the review's `expectations`.
+    `by` is the name that the steward gives. The ledger has the account's name in any case.
     """
     reviewed.check()
+    by = declared_name(by)
     require_accepted(mismatches := reviewed.expectations.mismatches, codes)
     folder, study = reviewed.folder, reviewed.invitation.agreement().study_digest
     exposes = reviewed.exposure.names if reviewed.exposure and accepted else ()
@@ -149,7 +154,7 @@ def approve(reviewed: Review, accepted: Sequence[str] = (), codes: Sequence[str]
     reviewed.tally.store(folder.path, study, reviewed.cohort.digest())
     findings = tuple(f"{own.code}: {own.finding}" for own in mismatches)
     folder.approvals.add(
-        reviewed.invitation, reviewed.export, reviewed.cohort, ending, exposes, findings
+        reviewed.invitation, reviewed.export, reviewed.cohort, ending, exposes, findings, by
     )
     erase_ended_runs(folder)
     follow_deadline(folder, folder.approvals.require(study))

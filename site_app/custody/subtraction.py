@@ -14,6 +14,7 @@ from site_app.cohort import Cohort
 from site_app.custody.approval import Approval, Export
 from site_app.custody.folder import SiteFolder
 from site_app.custody.ledger import Entry
+from site_app.custody.names import study_name
 from site_app.custody.traces import Trace, outcome_digest
 from site_app.reading import read_numbered
 from study_protocol.base.errors import InputError
@@ -35,6 +36,7 @@ class EarlierSum:
     sources: frozenset[str]
     public: frozenset[str]
     entry: Entry | None = None
+    title: str | None = None  # of that entry's study
 
     @property
     def occasion(self) -> str:
@@ -44,7 +46,8 @@ class EarlierSum:
             return f"the invitation states an earlier sum without this site (among {among})"
         return (
             f"on {self.entry.time} this site contributed these people, or some of them, to the "
-            f"study {self.entry.study[:8]} among another set of sources ({among})"
+            f"study {study_name(self.title, self.entry.study)} among another set of sources "
+            f"({among})"
         )
 
 
@@ -159,7 +162,11 @@ class NewSum:
             if known and not sources and known.roster_digest == entry.roster:
                 sources = frozenset(known.cards) - {known.target, *entry.without}
         differs = not sources or (sources ^ {*now.sources}) - public
-        return EarlierSum(sources, public, entry) if differs else None
+        return (
+            EarlierSum(sources, public, entry, then.study.title if then else None)
+            if differs
+            else None
+        )
 
     def _has_same_people(self, entry: Entry, study: Study, export: Export) -> bool:
         """Find the earlier study's people in the present file, by reading it as that study did."""

@@ -26,14 +26,14 @@ def amendment_section(amendment: Amendment) -> Section:
         parts += [*_counts(counts), *local([_subtraction(counts)])]
     if amendment.ends:
         parts.append(f"{_ENDS} To have both, give --keep-earlier.")
-    return section(f"Changes since the approval of {old.label} on {old.entry.time}", parts)
+    return section(f"Changes since the approval of {old.name} on {old.entry.time}", parts)
 
 
 def plain_amendment(amendment: Amendment) -> Iterator[Line]:
     """Say in short what differs from an earlier approval. The details have each old value."""
     old, changes = amendment.earlier, amendment.changes
     keys = [found[1] for change in changes if (found := _SETTING.match(change))]
-    said = [f"This site approved {old.label} on {old.entry.time[:10]}."]
+    said = [f"This site approved the study {old.name} on {old.entry.time[:10]}."]
     said += [f"These settings differ: {', '.join(keys)}."] if keys else []
     said += [] if changes else [_SAME]
     yield Line(" ".join([*said, *([_ENDS] if amendment.ends else [])]))

@@ -6,6 +6,8 @@ Any text may quote a study or a data file, so a renderer must escape it.
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+from study_protocol.base.labels import has_control_characters
+
 
 @dataclass(frozen=True)
 class Line:
@@ -67,6 +69,11 @@ def section(title: str, parts: Iterable[Block | str]) -> Section:
 def table(rows: Iterable[Iterable[str]], *, has_header: bool = True, local: bool = False) -> Table:
     """Make a table from rows of cells."""
     return Table(tuple(map(tuple, rows)), has_header, local)
+
+
+def printable(text: str) -> str:
+    """Put a space for whatever could move a cursor or break a document, and so hide a line."""
+    return "".join(" " if has_control_characters(c) or c in "\ufffe\uffff" else c for c in text)
 
 
 def local(texts: Iterable[str]) -> list[Line]:

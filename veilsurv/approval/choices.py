@@ -9,9 +9,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from site_app.custody.disclosure import FEW_EVENTS, FEW_SOURCES
+from site_app.custody.policy import Policy
 from site_app.custody.review import Review
 from site_app.custody.screening import plan_breaches
-from study_protocol.base.errors import StudyError
+from study_protocol.base.errors import StudyError, counted
+from study_protocol.base.labels import label_key
 from study_protocol.exchange.roster import Agreement
 from study_protocol.plan.layout import Layout
 from study_protocol.plan.study import FROM_OWN_ESTIMATES, Study
@@ -21,7 +23,7 @@ from veilsurv.approval.items import AnyRisk
 ENOUGH_SOURCES = FEW_SOURCES + 2  # from here on, solving the sums was near guessing (docs/leaks.md)
 _LARGER_GROUP = 10
 _FEWER_TIMES = 4
-_NOISE = {"epsilon": 3, "delta": 1e-5}
+_EPSILON, _LESS_EPSILON, _DELTA = 3, 1, 1e-5  # those measured in docs/leaks.md
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ def choices(review: Review, agreement: Agreement) -> Iterator[Choice]:
     for choice in (
         *(() if is_public else _hiding(review, agreement, risks)),
         *(_as_target(review, agreement.study) if is_public else ()),
-        *_leaving_out(agreement.study, is_main_target=review.disclosure.is_target),
+        *_leaving_out(review, agreement.study),
         *_between_analyses(review),
     ):
         if present.intersection(choice.lowers):
@@ -70,26 +72,29 @@ def _hiding(review: Review, agreement: Agreement, risks: list[AnyRisk]) -> Itera
                 solving,
                 {"min_sources": ENOUGH_SOURCES},
             )
-    cost = "The result gets less precise" + (
-        ""
-        if _allows(study, _NOISE)
-        else ", and the study must drop the parts that noise cannot cover"
+    if not study.survey:
+        yield from _noise(study, policy)
+
+
+def _noise(study: Study, policy: Policy) -> Iterator[Choice]:
+    """Yield noise for a study that has none, or more of it. Neither loosens the policy."""
+    epsilon = min(_LESS_EPSILON if study.private else _EPSILON, policy.max_epsilon or _EPSILON)
+    rule = (
+        f"With max_epsilon = {epsilon:g} in the policy, this site takes part in any study only as "
+        "a source with that much noise."
     )
+    if study.epsilon and study.epsilon > epsilon:
+        text = f"Ask the coordinator for more noise (epsilon = {epsilon:g}). {rule}"
+        yield Choice(text, ("noisy_release",), {"max_epsilon": epsilon}, {"epsilon": epsilon})
+    keys = {"epsilon": epsilon, "delta": min(_DELTA, policy.max_delta or _DELTA)}
+    cost = "" if _allows(study, keys) else " and any part that noise cannot cover"
     yield Choice(
-        f"Ask the coordinator to add noise (epsilon = 3, delta = 1e-5). {cost}. With max_epsilon = "
-        "3 in the policy, this site insists on that in every study.",
+        f"Ask the coordinator to add noise (epsilon = {epsilon:g}), which costs precision{cost}. "
+        + rule,
         ("no_noise", "summed_event_days", "left_later"),
-        {"max_epsilon": 3},
-        _NOISE,
+        {"max_epsilon": epsilon},
+        keys,
     )
-    if study.epsilon and study.epsilon > 1:
-        yield Choice(
-            "Ask the coordinator for more noise (epsilon = 1). With max_epsilon = 1 in the policy, "
-            "this site insists on that in every study.",
-            ("noisy_release",),
-            {"max_epsilon": 1},
-            {"epsilon": 1},
-        )
 
 
 def _most_sources(review: Review, agreement: Agreement) -> int:
@@ -124,22 +129,23 @@ def _as_target(review: Review, study: Study) -> Iterator[Choice]:
             ("few_events", "no_events"),
             {"min_events": 2 * FEW_EVENTS},
         )
-    times = [study.horizon * step / _FEWER_TIMES for step in range(1, _FEWER_TIMES + 1)]
+    count = min(_FEWER_TIMES, review.folder.policy.max_times)
+    times = [*(study.horizon * step / count for step in range(1, count)), study.horizon]
     fewer = {"times": times, "primary_time": None}
     if not _allows(study, fewer):
         return
     now, then = (len(Layout.of(own).times) for own in (study, study.replace(**fewer)))
-    if now > then == _FEWER_TIMES:  # a median needs more times, whatever the study reports
+    if now > then == count:  # a median needs more times, whatever the study reports
         yield Choice(
-            f"Ask the coordinator for results at {_FEWER_TIMES} times only (times), so that the "
-            f"periods are longer. max_times = {_FEWER_TIMES} in the policy insists on it.",
+            f"Ask the coordinator for results at only {counted(count, 'point')} in time, so that "
+            f"the periods are longer. max_times = {count} in the policy insists on it.",
             ("event_days",),
-            {"max_times": _FEWER_TIMES},
+            {"max_times": count},
             fewer,
         )
 
 
-def _leaving_out(study: Study, *, is_main_target: bool) -> Iterator[Choice]:
+def _leaving_out(review: Review, study: Study) -> Iterator[Choice]:
     """Yield the parts that the coordinator could take out of the study, or make coarser."""
     every = (study, *study.listed.values())
 
@@ -148,13 +154,13 @@ def _leaving_out(study: Study, *, is_main_target: bool) -> Iterator[Choice]:
         text = f"Ask the coordinator to leave out {what}.{insists}"
         return Choice(text, lowers, {rule: False} if rule else {}, keys)
 
-    if study.min_cell < _LARGER_GROUP:
+    if study.min_cell < (least := max(_LARGER_GROUP, review.folder.policy.min_cell)):
         yield Choice(
-            f"Ask the coordinator for min_cell = {_LARGER_GROUP}, so that no smaller category is "
+            f"Ask the coordinator for min_cell = {least}, so that no smaller category is "
             "described on its own. The same rule in the policy insists on it.",
             ("covariates", "small_cells", "exact_cells", "categories_named"),
-            {"min_cell": _LARGER_GROUP},
-            {"min_cell": _LARGER_GROUP},
+            {"min_cell": least},
+            {"min_cell": least},
         )
     methods = [method for method in study.methods if method != "shrunk"]
     yield without("the method shrunk", "", {"methods": methods}, "estimates_solved")
@@ -177,10 +183,10 @@ def _leaving_out(study: Study, *, is_main_target: bool) -> Iterator[Choice]:
     estimands = [entry.name for entry in study.entries if not entry.reads("median")]
     keys = {"estimands": estimands or ["survival_difference"], "primary_estimand": None}
     yield without("the medians (estimands)", "", keys, "median_days")
-    if study.describe == "by_site" and not is_main_target:
+    is_named_anyway = label_key(study.target) == label_key(review.folder.card.name)
+    if study.describe == "by_site" and not is_named_anyway:
         what = 'the counts by site (describe = "by_site")'
-        lowers = ("description", "survey_counts")
-        yield without(what, "allow_named_description", {"describe": True}, *lowers)
+        yield without(what, "allow_named_description", {"describe": True}, "named_counts")
     else:
         what = "the description of participants (describe)"
         yield without(what, "allow_description", {"describe": None}, "description")

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Literal, Self
 
 from site_app.custody import deadlines
+from site_app.custody.names import LABEL
 from site_app.custody.review import Review
 from site_app.review.expectations import unaccepted
 from veilsurv.approval.blocks import Line, Section
@@ -12,6 +13,9 @@ from veilsurv.approval.details import details
 from veilsurv.approval.exposure import consent_phrase
 from veilsurv.approval.summary import summary
 
+OBSTACLES = "Why it cannot be approved"
+CONSENTS = "What needs your express consent"
+FINGERPRINT = "Fingerprint of the study and roster"
 CONFIRM = "Have you confirmed this fingerprint with every other site directly?"
 _FAULT = (
     "The site's rows differ grossly from what the study expects, which the steward must settle."
@@ -56,7 +60,7 @@ class Decision:
         agreement = review.invitation.agreement()
         return cls(
             agreement.study.title or "A study without a title",
-            agreement.study_digest[:8],
+            agreement.study_digest[:LABEL],
             review.folder.card.name,
             agreement.fingerprint,
             _filled(summary(review, agreement, accepted)),

@@ -1,6 +1,7 @@
 """The details behind the first screen: every setting, key, count and statistic, in exact terms."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import tomli_w
 
@@ -17,11 +18,15 @@ from veilsurv.approval.roster import roster
 from veilsurv.approval.rows import comparison, describe
 from veilsurv.approval.together import together_sections
 
+_NO_RULES = {"format_version", "data", "mapping"}
+
 
 def details(review: Review, agreement: Agreement, accepted: Sequence[str]) -> Iterator[Section]:
     """Yield the sections of the details. Those that do not apply are empty."""
     study, leaving = agreement.study, review.disclosure
-    yield section("The study's settings", [Listing(_settings(study))])
+    yield section("The study's settings", [_listing(study.settings())])
+    rules = review.folder.policy.model_dump(mode="json", exclude=_NO_RULES, exclude_none=True)
+    yield section("This site's policy", [_listing(rules)])
     yield section("The roster", roster(review.invitation))
     yield from map(amendment_section, review.amendments)
     yield section("What approving newly allows", review.newly_allowed)
@@ -37,11 +42,11 @@ def details(review: Review, agreement: Agreement, accepted: Sequence[str]) -> It
         yield section(title, exposure_sentences(review.exposure))
 
 
-def _settings(study: Study) -> tuple[str, ...]:
-    """Return the settings as TOML, each list on one line."""
-    keys = {key: value for key, value in study.settings().items() if value not in ([], {})}
+def _listing(settings: Mapping[str, Any]) -> Listing:
+    """List settings as TOML, each list on one line."""
+    keys = {key: value for key, value in settings.items() if value not in ([], {})}
     text = tomli_w.dumps(keys).replace("[\n    ", "[").replace(",\n    ", ", ")
-    return tuple(text.replace(",\n]", "]").splitlines())
+    return Listing(tuple(text.replace(",\n]", "]").splitlines()))
 
 
 def _reading(review: Review, study: Study) -> Iterator[Line | str]:

@@ -150,6 +150,7 @@ def statistics(leaving: Disclosure, *, with_categories: bool = True) -> Iterator
         "counts": ", events and effective size" if leaving.is_target else " and events",
         "covariates": ", ".join(named) or "(none)",
         "columns": len(encoding.columns) if encoding and with_categories else "their",
+        "unit": leaving.unit if with_categories else "the unit that its file states",
         "causes": " and cause" if study.competing_values else "",
     }
 

@@ -14,7 +14,7 @@ Route = Literal["readable", "briefed", "summed", "named"]
 Implied = Literal["terms", "weights", "description", "survey_counts", "score_sums"]
 ImpliedRisk = Literal[
     "left_later", "small_cells", "exact_cells", "survey_of_few", "survey_no_noise", "score_cells",
-    "median_days",
+    "median_days", "named_counts",
 ]  # fmt: skip
 Statistic = Estimate | Briefed | Implied
 AnyRisk = Risk | JointRisk | ImpliedRisk
@@ -65,7 +65,9 @@ def risks(review: Review) -> list[AnyRisk]:
     study, found = review.disclosure.study, list[AnyRisk]()
     routes = statistics(review)
     if study.survey:  # which has no target to be far from, so a source's risks do not describe it
-        found += ["survey_of_few", "score_cells"] if "summed" in routes else []
+        if "summed" in routes:
+            found += ["survey_of_few"] if review.disclosure.sources in (1, 2) else []
+            found.append("score_cells")
         found.append("survey_no_noise")
     else:
         found += [risk for leaving in disclosures(review) for risk in leaving.risks]
@@ -74,6 +76,8 @@ def risks(review: Review) -> list[AnyRisk]:
         found.append("median_days")
     if "summed" in routes and not study.private:
         found.append("left_later")
+    if {"description", "survey_counts"} & {*routes.get("named", ())}:
+        found.append("named_counts")
     if study.described_as:
         found.append("exact_cells" if study.min_cell == 1 else "small_cells")
     needless: set[AnyRisk] = {*[risk for risk in SOLVING if risk in found][1:]}

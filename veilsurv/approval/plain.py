@@ -62,7 +62,8 @@ ROUTES: dict[Route, tuple[str, str]] = {
         "Encrypted",
         "What is encrypted is opened only as a total over the sites that add to it. The "
         "coordinator and every site read that total, and the result shows much of it. If all the "
-        "others that add to it work together, they read this site's part.",
+        "others that add to it work together, they read this site's part. The encryption has had "
+        "no outside audit.",
     ),
     "named": (
         "By name",
@@ -71,7 +72,7 @@ ROUTES: dict[Route, tuple[str, str]] = {
     ),
 }
 
-_PART = "how this site's outcomes differ from the target's"
+_PART = "how this site's participants fared in each treatment group"
 _SUBSET = (
     "Some totals hold only the sites with long enough follow-up or enough events. If this site is "
     "the only one in such a total, or the only one by which two results differ, its own results "
@@ -90,14 +91,14 @@ _PUBLIC = (
     "under its name. Encryption does not hide them."
 )
 RISKS: dict[AnyRisk, str] = {
-    "only_source": "A run may have this site as its only source. The total is then this site's "
+    "only_source": "A run can have this site as its only source. The total is then this site's "
     "own numbers, and everybody in the study reads them.",
-    "two_sources": "A run may have only 2 sources. The other one can then read this site's numbers "
-    f"exactly, and the coordinator and the target can usually work out {_PART}.",
-    "few_sources": "A run may have only {sources} sources. Anybody in the study can then often "
-    f"work out from the total {_PART}.",
-    "few_other_sources": "A run may have only {sources} sources. Each of the others can then often "
-    f"work out from the total {_PART}.",
+    "two_sources": "A run can have as few as 2 sources. The other one can then read this site's "
+    f"numbers exactly, and the coordinator and the target can usually work out {_PART}.",
+    "few_sources": "A run can have as few as {sources} sources. Anybody in the study can then "
+    f"often work out from the total {_PART}.",
+    "few_other_sources": "A run can have as few as {sources} sources. Each of the others can "
+    f"then often work out from the total {_PART}.",
     "any_sources": f"If a run has 4 sources or fewer, others can often work out {_PART}.",
     "many_sources": "With {sources} or more sources that agree, no one party can usually work out "
     "this site's part of the total. That is no guarantee.",
@@ -112,8 +113,8 @@ RISKS: dict[AnyRisk, str] = {
     "estimates_solved": "Take this site's own treatment effect as known to everybody in the study. "
     "It can be worked out from the totals, and no number of sites prevents that.",
     "noisy_release": "Random noise is added to this site's numbers (differential privacy, with "
-    "epsilon {study.epsilon:g}; less is safer). That limits what all of the above can show of any "
-    "one person. It does not hide the file's size, how it is read, or whether you approve.",
+    "epsilon {study.epsilon:g}; less is safer). That limits what this study can show of any one "
+    "person. It does not hide the file's size, how it is read, or whether you approve.",
     "no_noise": "No noise is added. Someone who knows all the other rows can tell whether a person "
     "took part. A dishonest target could single out this site, or a small group here, and learn "
     "its outcomes.",
@@ -140,8 +141,9 @@ RISKS: dict[AnyRisk, str] = {
     "small_cells": "Counts below {study.min_cell} are merged into larger ones before they leave. "
     "Overlapping counts, or a second study, can still give a small one away.",
     "exact_cells": "The counts that describe the participants are exact, even a count of one.",
-    "survey_of_few": "A run may have only {sources} in the total. Each can subtract its own part, "
-    "so among two each reads the other's, and one alone is read by all.",
+    "survey_of_few": "A run can have as few as {sources} in the total. Among two, each can "
+    "subtract its own part and read the other's. One alone is read by all.",
+    "named_counts": "This site's own counts of people and events are public, under its name.",
     "survey_no_noise": "No noise is added. Someone who knows all the other rows can tell whether a "
     "person took part.",
     "score_cells": "The totals that relate characteristics to outcomes are exact. They show "

@@ -18,6 +18,7 @@ from veilsurv.approval.exposure import plain_exposure
 
 LEARNED = "What could still be learned"
 _ROUNDED_TO = 50  # a site's size, in a document that leaves it
+_ALSO = Line("one-time keys, a signature, and the name of any rule by which it refuses.", "Also")
 _WARNED = (
     "The site's own checks gave a warning, such as that this result and an earlier one could be "
     "subtracted to show a few people. Warnings can quote counts, so ask the steward for them."
@@ -36,7 +37,7 @@ def summary(review: Review, agreement: Agreement, accepted: Sequence[str]) -> It
         for route, (name, _) in plain.ROUTES.items()
         if (own := routes.get(route))
     )
-    yield section("What leaves this site (never a row, a name or an identifier)", leaving)
+    yield section("What leaves this site (summaries, not rows)", [*leaving, _ALSO])
     readers = (readers for route, (_, readers) in plain.ROUTES.items() if route in routes)
     yield section("Who can read it", readers)
     yield section(LEARNED, _learned(review, agreement.study))
@@ -83,7 +84,8 @@ def _used(review: Review, study: Study, accepted: Sequence[str]) -> Iterator[Lin
         about = f"Some or all of a file with {about.lower().replace('participants', 'rows')}"
     unit = f" {study.time_unit}" if study.time_unit else " (in the file's unit of time)"
     cut = f", from the data cut {study.data_cut}" if study.data_cut else ""
-    span = f"{cut}. Outcomes count up to {study.horizon:g}{unit}."
+    event = f"the event ({study.endpoint})" if study.endpoint else "the event under study"
+    span = f"{cut}: whether and when each had {event}, up to {study.horizon:g}{unit}."
     yield Line(f"{counted(len(cohort), 'participant')} in {file.name}{span}", outside=about + span)
     yield f"These columns: {', '.join(map(study.column_title, study.named_columns))}."
     if review.together:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from site_app.custody import review
 from site_app.custody.approval import Approval, Export
 from site_app.custody.folder import SiteFolder
+from site_app.custody.names import account_name, declared_name
 from site_app.custody.subtraction import Exposure
 from site_app.review.expectations import require_accepted
 from study_protocol.base.errors import InputError
@@ -27,6 +28,7 @@ def approve(options: Namespace) -> None:
         require_mailbox(options.shared)
     elif options.watch:
         raise InputError("--watch needs --folder DIR, the folder with the coordinator's files.")
+    by = declared_name(options.by or "")
     files, is_asked = Export(options.data, options.mapping), options.fingerprint is None
     found = review.review(
         folder, invitation, files, subjects=options.subjects, keep_earlier=options.keep_earlier
@@ -44,20 +46,20 @@ def approve(options: Namespace) -> None:
     accepted = options.accept_exposure
     if found.exposure and not accepted and is_asked:
         accepted = _typed_consent(decision, found.exposure)
-    review.approve(found, accepted, codes)
+    review.approve(found, accepted, codes, by or (_typed_name(decision) if is_asked else ""))
     approval = folder.approvals.require(invitation.agreement().study_digest)
     if found.exposure:
         print(_consent_outcome(found.exposure, approval))
-    done = f"Approved as {approval.label}."
+    print(f"Approved the study {approval.name}, by {approval.entry.approver or 'nobody named'}.")
     if options.shared and found.exposure and not accepted:
         print("No step was taken, because a refusal would end the run for every site.")
     elif options.shared:
-        print(f"{done}\n", flush=True)
+        print(flush=True)
         take_steps(folder, options.shared, watch=options.watch)
         return
     site = shlex.quote(str(folder.path))
     command = f"serve {site}" if invitation.address else f"step {site} --folder DIR --watch"
-    print(f"{done} Take part with: veilsurv site {command}")
+    print(f"Take part with: veilsurv site {command}")
 
 
 def _answer(question: str, decision: Decision) -> str:
@@ -104,6 +106,11 @@ def _typed_consent(decision: Decision, exposure: Exposure) -> Sequence[str]:
     if not is_consent(typed, exposure):
         raise InputError(f'Not approved. Type "{wanted}", or nothing.')
     return exposure.names
+
+
+def _typed_name(decision: Decision) -> str:
+    default = f" Press Enter for the account's name, {name}:" if (name := account_name()) else ""
+    return _answer(f"Your name, for the ledger? Nobody verifies it.{default}", decision)
 
 
 def _consent_outcome(exposure: Exposure, approval: Approval) -> str:

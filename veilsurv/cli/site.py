@@ -4,7 +4,7 @@ from argparse import Namespace
 from datetime import datetime
 
 from site_app.custody import review
-from site_app.custody.approval import Approval
+from site_app.custody.approval import Approval, called
 from site_app.custody.folder import SiteFolder
 from site_app.custody.heads import head_file, noted_head
 from site_app.custody.keys import named_card
@@ -15,6 +15,7 @@ from study_protocol.exchange.deadline import readable
 from study_protocol.exchange.roster import fingerprint
 from veilsurv.report.text import bullets, columns
 
+_TITLE = 40  # characters of a title in the ledger's lines
 _LOSS = (
     "Recorded the loss, and charged the budget that the lost lines had spent. The site has "
     "forgotten their briefings, sets of sources and withdrawals, so check the approvals below."
@@ -45,7 +46,7 @@ def renew(options: Namespace) -> None:
 
 
 def _approvals_text(folder: SiteFolder, approvals: list[Approval]) -> str:
-    rows = [["study", "approved", "target", "coordinator", "data", "cut", "deadline", ""]]
+    rows = [["study", "approved", "by", "target", "coordinator", "data", "cut", "deadline", ""]]
     for found in approvals:
         where = (found.invitation.address or "files", str(folder.data_file(found.export)))
         note = "needs renewing" if found.outdated else ""
@@ -54,8 +55,9 @@ def _approvals_text(folder: SiteFolder, approvals: list[Approval]) -> str:
         terms = (found.entry.data_cut, readable(deadline) if deadline else "")
         rows.append(
             [
-                found.label,
+                found.name,
                 found.entry.time,
+                found.entry.by or found.entry.account,
                 found.agreement.target or "(a survey)",
                 *where,
                 *terms,
@@ -67,23 +69,23 @@ def _approvals_text(folder: SiteFolder, approvals: list[Approval]) -> str:
 
 def withdraw(options: Namespace) -> None:
     """End the approval that the options name, or else the only one."""
-    folder, prefix = SiteFolder(options.folder), (options.study or "").lower()
+    folder, words = SiteFolder(options.folder), options.study or ""
     approvals = folder.approvals.current()
-    named = [found for found in approvals if found.entry.study.startswith(prefix)]
+    named = called(words, approvals)
     if not named:  # it may be a repeat of this command, which was interrupted
         last = [entry.study for entry in folder.ledger.entries()[-1:] if entry.what == "withdrawal"]
         ended = [found for found in folder.approvals.ended() if found.entry.study in last]
-        named = [found for found in ended if found.entry.study.startswith(prefix)]
+        named = called(words, ended)
     if not (named or approvals):
         raise InputError("This site has no approval to withdraw.")
     if len(named) != 1:
         raise InputError(
-            "Name one study to withdraw, as in the first column:\n"
+            "Name one study to withdraw, by its title or by its label of 8 characters:\n"
             + _approvals_text(folder, approvals)
         )
     review.withdraw(folder, named[0])
     print(
-        f"Withdrew the approval of {named[0].label}. The site answers no further request for it, "
+        f"Withdrew the approval of {named[0].name}. The site answers no further request for it, "
         "so tell the coordinator. What has left cannot be recalled, and stays in the ledger."
     )
 
@@ -96,14 +98,15 @@ def _cost(entry: Entry) -> str:
     return "0 (repeat)" if entry.release else ""
 
 
-def _terms(entry: Entry) -> str:
-    """Say what an approval's line holds of a data cut, a deadline and a consent, if anything."""
-    terms = [f"the data cut {entry.data_cut}"] if entry.data_cut else []
+def _terms(entry: Entry, name: str) -> str:
+    """Say what an approval's line holds of who gave it, a data cut, a deadline and a consent."""
+    terms = [f"approved by {entry.approver}"] if entry.approver else []
+    terms += [f"the data cut {entry.data_cut}"] if entry.data_cut else []
     if entry.deadline:
         terms.append(f"until {readable(datetime.fromisoformat(entry.deadline))}")
     if entry.exposes:
         terms.append(f"consent that two results show the values of {', '.join(entry.exposes)}")
-    return f"{entry.study[:8]} on {entry.time}: {'; '.join(terms)}." if terms else ""
+    return f"{name} on {entry.time}: {'; '.join(terms)}." if terms else ""
 
 
 def ledger(options: Namespace) -> None:
@@ -115,16 +118,17 @@ def ledger(options: Namespace) -> None:
     if options.record_loss:
         print(_LOSS if folder.ledger.record_loss() else "No line is known to be lost.", end="\n\n")
     entries = folder.ledger.entries()
+    names = {study: folder.approvals.name(study, _TITLE) for study in {e.study for e in entries}}
     rows = [["time", "what", "study", "roster", "run", "bytes", "sha256", "epsilon", "to", "file"]]
     for entry in entries:
         what = f"{entry.what}: {entry.code}" if entry.code else entry.what
         what += f" with {entry.described}" if entry.described else ""
-        digests = (digest[:8] for digest in (entry.study, entry.roster, entry.run))
+        digests = (names[entry.study], entry.roster[:8], entry.run[:8])
         message = (f"{entry.bytes:,}" if entry.bytes else "", entry.sha256[:16])
         sent = (", ".join(entry.to), entry.file if entry.to else "")
         rows.append([entry.time, what, *digests, *message, _cost(entry), *sent])
     print(columns(rows))
-    if terms := bullets(filter(None, map(_terms, entries))):
+    if terms := bullets(filter(None, (_terms(e, names[e.study]) for e in entries))):
         print("\n".join(["\nThe terms of the approvals:", *terms]))
     if folder.ledger.unfinished():
         print(
@@ -141,7 +145,9 @@ def ledger(options: Namespace) -> None:
             print(f"It is not noted in {head_file(folder.ledger.path).parent}, so only that would.")
     if approvals := folder.approvals.current():
         print(f"\nApproved studies:\n{_approvals_text(folder, approvals)}")
-    if accepted := [f"{e.study[:8]} on {e.time}, {text}" for e in entries for text in e.accepted]:
+    if accepted := [
+        f"{names[e.study]} on {e.time}, {text}" for e in entries for text in e.accepted
+    ]:
         print("\n".join(["\nMismatches with a study that were accepted:", *bullets(accepted)]))
     spent = "epsilon {:g}, delta {:g}".format(*folder.ledger.spent())
     if unbounded := folder.ledger.unbounded():

@@ -21,5 +21,5 @@ def take_steps(folder: SiteFolder, shared: Path, *, watch: bool, dry_run: bool =
     show = partial(print, flush=True)
     if not watch:
         site_step(folder, shared, show, dry_run=dry_run)
-    elif failed := [s.label for s in watch_site(folder, shared, show) if s.stage != "finished"]:
+    elif failed := [s.name for s in watch_site(folder, shared, show) if s.stage != "finished"]:
         raise RunError(f"stopped watching, without a result of the study {', '.join(failed)}.")

@@ -43,7 +43,7 @@ def examine(folder: SiteFolder) -> Iterator[tuple[str, list[Check]]]:
     own = {"keys": keys, "policy": policy, "approval": approved}
     yield f"The site {folder.card.name}", [_tried(name, test) for name, test in own.items()]
     for approval in approvals:
-        yield f"The study {approval.label}", list(_study(folder, approval))
+        yield f"The study {approval.name}", list(_study(folder, approval))
     for endpoint in dict.fromkeys(filter(None, (Endpoint.of(a.invitation) for a in approvals))):
         yield f"The coordinator at {endpoint.address}", list(_network(folder, endpoint))
 

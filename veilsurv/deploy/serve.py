@@ -68,7 +68,10 @@ class Service:
         paths = self._folder.ledger.path, self._folder.path / "approved"
         stamps = [(p.stat().st_mtime_ns, p.stat().st_size) for p in paths if p.exists()]
         if stamps != self._stamps:
+            known = {approval.entry.study for approval in self._approvals}
             self._stamps, self._approvals = stamps, self._online_approvals()
+            for approval in (a for a in self._approvals if a.entry.study not in known):
+                self._say(f"Serving the study {approval.name}")
             self._endpoints = [e for a in self._approvals if (e := Endpoint.of(a.invitation))]
         self._check_deadlines(forever=forever)
         for endpoint, (session, connection) in list(self._attended.items()):
@@ -83,7 +86,7 @@ class Service:
 
     def _check_deadlines(self, *, forever: bool) -> None:
         """Say once that a deadline has passed, and stop waiting for a run that cannot come."""
-        late = [f"Study {a.label}: {text}." for a in self._approvals if (text := overdue(a))]
+        late = [f"Study {a.name}: {text}." for a in self._approvals if (text := overdue(a))]
         is_idle = not any(session.in_run for session, _ in self._attended.values())
         if late and len(late) == len(self._approvals) and is_idle and not forever:
             raise RunError("\n".join(late))

@@ -14,6 +14,7 @@ from secure_agg import PublicIdentity
 from site_app.custody.approval import Approval
 from site_app.custody.deadlines import overdue
 from site_app.custody.folder import SiteFolder
+from site_app.custody.names import LABEL, study_name
 from site_app.custody.state import DiskStore, Reply, erase_ended_runs
 from site_app.runner import Cover, Postponed, Received, Runner, cause_of, pending_results
 from study_protocol.base.errors import InputError, ProtocolError, RunError, VeilsurvError
@@ -61,11 +62,17 @@ class StudyStatus:
     data_file: Path
     is_here: bool
     fault: VeilsurvError | None = None
+    title: str | None = None
+
+    @property
+    def name(self) -> str:
+        """What a steward is told that the study is called: its title, if any, and its label."""
+        return study_name(self.title, self.study)
 
     @property
     def label(self) -> str:
-        """How the ledger names the study."""
-        return self.study[:8]
+        """The start of the study's digest."""
+        return self.study[:LABEL]
 
     @property
     def is_over(self) -> bool:
@@ -171,7 +178,7 @@ class _Exchange:
         key = self.approval.invitation.coordinator_key
         self._store = DiskStore(self.folder, self.approval, self.mailbox.path)
         self._runner = Runner(self.folder, self._store, lambda found: found.coordinator_key == key)
-        self._name, self._site = f"Study {self.approval.label}", self.folder.card.name
+        self._name, self._site = f"Study {self.approval.name}", self.folder.card.name
         self._role = self.approval.agreement.role(self._site)
 
     @property
@@ -206,8 +213,8 @@ class _Exchange:
             store.run.attempt.run if store.run else "",
             self.folder.data_file(approval.export),
         )
-        deadline = approval.invitation.deadline
-        return StudyStatus(approval.entry.study, run, stage, deadline, file, is_here, fault)
+        deadline, title = approval.invitation.deadline, approval.agreement.study.title
+        return StudyStatus(approval.entry.study, run, stage, deadline, file, is_here, fault, title)
 
     def _advance(self, late: str) -> Stage:
         """Answer the latest attempt's open requests. Raises `RunError` after a refusal."""
