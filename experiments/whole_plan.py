@@ -48,7 +48,7 @@ def draw(rows: int, rng: np.random.Generator) -> pd.DataFrame:
         ("diabetes", "YN", 0.4),
         ("protocol", "NY", 0.2),
     ):
-        frame[name] = np.where(rng.random(total) < share, *codes)
+        frame[name] = np.where(rng.random(total) < share, codes[0], codes[1])
     days = np.ceil(rng.exponential(400 / np.exp((frame.age - 65) / 20 - 0.3 * frame.arm)))
     followed = np.ceil(rng.uniform(100, 400, total))
     return frame.assign(days=np.minimum(days, followed), died=(days <= followed).astype(int))

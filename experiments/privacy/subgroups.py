@@ -41,7 +41,7 @@ def draw(case: str, rng: np.random.Generator) -> tuple[pd.DataFrame, Array]:
     group: Array = np.where(rng.random(total) < 0.5, "in", "out")
     group[-ROWS:] = "in"
     if case == ONE_PERSON:
-        group[:], time[-1] = "in", rng.choice([rng.integers(1, HORIZON), HORIZON + 1])
+        group[:], time[-1] = "in", rng.choice([int(rng.integers(1, HORIZON)), HORIZON + 1])
     group[sought] = "out"
     frame = pd.DataFrame({"site": np.repeat(list(SITES), ROWS), "age": age, "weight": weight})
     frame["time"], frame["event"] = np.minimum(time, HORIZON + 1), (time <= HORIZON).astype(int)

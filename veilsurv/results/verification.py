@@ -25,6 +25,7 @@ _WEIGHTS = "weights.csv"
 # Not every study has these.
 _ON_REQUEST = (
     "participants.csv",
+    "subgroups.csv",
     "estimates.csv",
     "tipping.csv",
     "consistency.csv",
