@@ -1,6 +1,7 @@
 """The parts of the coverage and simulation studies that are about `others` and `shrunk`.
 
-The trials are the first of those studies' own, but are analysed without the slower comparators.
+The trials are the first of those studies' own, but are analysed without the slower comparators,
+and only for the contrasts other than of medians.
 """
 
 from functools import cache
@@ -17,7 +18,7 @@ from study_protocol.base.errors import DataError
 from study_protocol.base.records import Array
 from study_protocol.plan.study import BESIDE_OVERALL, Study
 
-REPLICATES = 200
+REPLICATES = 150
 CHOSEN = (
     *("continuous", "visits, months, strata", "rare events", "curve reaches 0"),
     *("competing events", "small target", "regions differ", "no effect"),
@@ -27,7 +28,10 @@ SCENARIOS = ("homogeneous", "covariate shift", "outcome shift")
 
 @cache
 def _study(shape: Shape) -> Study:
-    return shapes.study(shape, methods=BESIDE_OVERALL)
+    """Return the shape's study with the two methods, and the contrasts that `shrunk` can take."""
+    every = shapes.study(shape)
+    contrasts = [e.name for e in every.entries if e.is_contrast and not e.reads("median")]
+    return shapes.study(shape, methods=BESIDE_OVERALL, estimands=contrasts)
 
 
 def judge(shape: Shape, rng: np.random.Generator) -> Array:
@@ -45,7 +49,8 @@ def covered(options: Options) -> pd.DataFrame:
     tables, chosen = {}, CHOSEN[:2] if options.quick else CHOSEN
     for name, results in run(options, judge, {name: SHAPES[name] for name in chosen}).items():
         claims = coverage.by_claim(SHAPES[name], results)
-        claims = claims[claims.method.isin(BESIDE_OVERALL)]
+        asked = claims.estimand.isin(_study(SHAPES[name]).estimands)
+        claims = claims[claims.method.isin(BESIDE_OVERALL) & asked]
         lowest = claims[claims.withheld < 0.5].groupby("column").coverage.min().rename("lowest")
         tables[name] = coverage.by_column(claims, results).join(lowest, on="column")
     return pd.concat(tables, names=["shape"]).reset_index(level=0)

@@ -91,7 +91,8 @@ WORDS: dict[Estimate | Briefed | Risk, str] = {
     "the primary time, and its variance, as known to the coordinator, the target and every source. "
     "The sums can be solved for them: in tests, for every source among 7 of unequal size, for "
     "nine in ten among 10, and now and then for one among 50. The sites' sizes often tell whose "
-    "they are. No `min_sources` prevents that.",
+    "they are. No `min_sources` prevents that, and it holds in each analysis that has the method, "
+    "subgroups included.",
     "fold_event_days": 'With tolerance = "cv", the same can be read of each fifth of an arm, so '
     "`min_events` holds for each fifth that has any such event. That stops only the certain cases: "
     "take some event days to be public unless each arm has about 50 events or more.",
