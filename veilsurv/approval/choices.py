@@ -118,7 +118,7 @@ def _allows(study: Study, keys: dict[str, Any]) -> bool:
 def _as_target(review: Review, study: Study) -> Iterator[Choice]:
     if not review.disclosure.is_target:
         yield Choice(
-            "Ask the coordinator not to make this site a target (targets, target).",
+            "Ask the coordinator not to make this site the target of any analysis.",
             ("own_estimates_public",),
             keys={"targets": None},
         )

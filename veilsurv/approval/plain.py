@@ -113,8 +113,9 @@ RISKS: dict[AnyRisk, str] = {
     "estimates_solved": "Take this site's own treatment effect as known to everybody in the study. "
     "It can be worked out from the totals, and no number of sites prevents that.",
     "noisy_release": "Random noise is added to this site's numbers (differential privacy, with "
-    "epsilon {study.epsilon:g}; less is safer). That limits what this study can show of any one "
-    "person. It does not hide the file's size, how it is read, or whether you approve.",
+    "epsilon {study.epsilon:g}; less is safer). That blurs whatever others work out, and limits "
+    "what this study shows of any one person. It does not hide the file's size, how it is read, or "
+    "whether you approve.",
     "no_noise": "No noise is added. Someone who knows all the other rows can tell whether a person "
     "took part. A dishonest target could single out this site, or a small group here, and learn "
     "its outcomes.",

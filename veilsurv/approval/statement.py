@@ -21,9 +21,9 @@ _ABOUT = (
     "the checks that its steward sees before approving. It is no approval, and it holds only for "
     'the fingerprint above and for the data and policy of that day. "You" is the steward.',
     "It holds no value from any row, no category found in the data, no count of events, no file's "
-    "name, and the number of participants only roughly. It does say whether some risks apply "
-    "here, such as a group with few events. So it is for those who oversee this site, and not for "
-    "the coordinator or the other sites.",
+    "name, and the number of participants only in round figures. It does say whether some risks "
+    "apply here, such as a group with few events. So it is for those who oversee this site, and "
+    "not for the coordinator or the other sites.",
 )
 _TERMS = {
     "Site": "A hospital or region that keeps its own rows, one for each participant.",
@@ -40,7 +40,7 @@ _TERMS = {
 def statement(decision: Decision) -> bytes:
     """Return the document. It has only what `Decision.for_outside` lets leave the site."""
     decision, now, file = decision.for_outside(), datetime.now(UTC), docx.Document()
-    title = printable(f"What would leave {decision.site}")
+    title = printable(f"What would leave the site {decision.site}")
     properties = file.core_properties
     properties.title, properties.author, properties.comments = title[:255], "veilsurv", ""
     properties.last_modified_by, properties.created, properties.modified = "", now, now
@@ -60,7 +60,8 @@ def statement(decision: Decision) -> bytes:
         section("Words", (Line(text, term) for term, text in _TERMS.items())),
     )
     _write_sections(file, first, level=1)
-    file.add_heading("Annex: the details, for a statistician or an IT department", 1)
+    annex = file.add_heading("Annex: the details, for a statistician or an IT department", 1)
+    annex.paragraph_format.page_break_before = True
     _write_sections(file, decision.details, level=2)
     file.save(buffer := io.BytesIO())
     return buffer.getvalue()

@@ -75,6 +75,8 @@ def _asking(review: Review, agreement: Agreement) -> Iterator[Line | str]:
 def _newly_allowed(review: Review) -> Iterator[str]:
     for text in review.newly_allowed:
         yield f"Approving allows: {text[0].lower()}{text[1:]}"
+    if any("briefing" in text for text in review.newly_allowed):
+        yield "A briefing is what the target tells the sources of its data, to compare theirs with."
 
 
 def _used(review: Review, study: Study, accepted: Sequence[str]) -> Iterator[Line | str]:
@@ -98,7 +100,9 @@ def _used(review: Review, study: Study, accepted: Sequence[str]) -> Iterator[Lin
         )
     mismatches = review.expectations.mismatches
     standing = unaccepted(mismatches, accepted)
-    yield from local(f"Accepted ({m.code}): {m.finding}" for m in mismatches if m not in standing)
+    for own in (own for own in mismatches if own not in standing):
+        outside = "The steward accepts that the rows are not as the study expects."
+        yield Line(f"Accepted ({own.code}): {own.finding}", outside=outside)
     yield from local(review.expectations.notes)
     if deadline := review.invitation.deadline:
         yield Line(
