@@ -102,6 +102,7 @@ def test_a_review_changes_nothing_and_cannot_be_approved_against_the_policy(fold
         "two_sources",
         "zero_weights",
         "overall_subset",
+        "hazard_subset",
         "summed_event_days",
         "no_noise",
     )

@@ -205,8 +205,8 @@ def test_other_rows_for_an_answered_invitation_ask_for_a_named_cut(site, target)
         "refuse until its steward approves again.",
     }
     assert said(STRANGERS) == [
-        f"This site answered this invitation from other rows. {follows[target]} Ask the "
-        f"coordinator to name the new cut, with `{history.NEW_CUT}`, and approve that invitation."
+        f"This site answered this invitation from other rows. {follows[target]} Better wait for a "
+        f"new one. {history.NEW_CUT}."
     ]
 
 

@@ -81,7 +81,7 @@ def test_changed_rows_are_explained_to_all_and_one_command_starts_the_new_cut(tr
         assert "a site's rows have changed. The coordinator names" in trial.answer(name)
     trial.say(*shlex.split(advice.splitlines()[-1].replace("NAME", "December"))[1:])
     trial.hub()
-    assert all("data_cut: from June to December" in trial.join(name) for name in "ABC")
+    assert all("data_cut: from June to December" in trial.join(name, "--details") for name in "ABC")
     assert trial.until("Finished") <= 3  # commands at each site, after its approval
     assert_same(result := Result.load(trial.out), fit(rows, **KEYS))
     assert result.study.data_cut == "December"
@@ -96,7 +96,7 @@ def test_a_site_joins_and_another_leaves_once_every_steward_has_accepted_it(tria
     assert "would show the values of C, D" in shown
     assert "A site that has left is not asked" in shown
     trial.hub()
-    assert "The sources have changed" not in trial.join("A")  # the target is in no sum
+    assert "An earlier total" not in trial.join("A")  # the target is in no sum
     for name in "BD":
         assert "--accept-exposure=C --accept-exposure=D" in trial.join(name)
         assert trial.lines(name)[-1] == "approval"  # no step, which would have been a refusal
