@@ -21,7 +21,7 @@ from site_app.estimation.site_models import SiteModels
 from study_protocol.base.records import Array
 from study_protocol.plan.study import Study
 
-REPLICATES = 400
+REPLICATES = 200
 # The other shapes differ from these only in their sources or their effect.
 _OF_THE_SOURCES = ("regions differ", "no effect", "control-only source")
 TARGETS = {

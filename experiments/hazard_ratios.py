@@ -1,7 +1,7 @@
 """The adjusted hazard ratio's coverage, and the levels of the tests that stand beside it.
 
-They need no curves, so many more trials can be drawn than `experiments.coverage` affords, and
-harder ones: at the limits of events, covariates and ties beyond which they are left empty.
+They need no curves, so they are quick to measure on their own. The trials include
+hard ones, at the limits of events, covariates and ties beyond which they are left empty.
 """
 
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ from study_protocol.inference.hazard import stratified, summed_tests
 from study_protocol.inference.terms import OwnSums
 from study_protocol.plan.study import Study
 
-REPLICATES = 1000
+REPLICATES = 500
 ALPHA = 0.05
 _TESTS = {
     ("adjusted_log_rank", "target"): "Rejected: log-rank",
