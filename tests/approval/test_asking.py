@@ -6,6 +6,9 @@ import pytest
 
 from tests.lone_site import Site
 from tests.site_folders import cli
+from veilsurv.deploy.certificates import new_authority
+from veilsurv.deploy.serve import Service
+from veilsurv.deploy.site_session import Timeouts
 
 
 @pytest.fixture
@@ -80,3 +83,15 @@ def test_a_title_or_a_label_names_the_study_to_withdraw(site, say):
     say("withdraw", first.label)
     say("withdraw", f"Same ({second.label})")
     assert site.approvals.current() == [mimic]
+
+
+def test_the_service_names_each_study_once_as_it_is_approved(site, monkeypatch):
+    monkeypatch.setattr(Service, "_attend", lambda self, endpoint: None)  # so it connects nowhere
+    service = Service(site.folder, (said := []).append, Timeouts(1, 1))
+    online = {"address": "127.0.0.1:9443", "ca_certificate": new_authority()[0].decode()}
+    names = []
+    for hub in (1, 2):
+        invitation = site.invitation(hub=hub, title=f"Trial {hub}").model_copy(update=online)
+        names.append(f'"Trial {hub}" ({site.approve(invitation).label})')
+        service._follow_approvals(forever=True)
+    assert said == [f"Serving the study {name}" for name in names]
