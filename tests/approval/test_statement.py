@@ -56,7 +56,7 @@ def test_other_people_in_another_file_give_the_same_statement(tmp_path, keys):
     others = STRANGERS[7:].assign(sex=STRANGERS.sex.map({"F": "Zeta", "M": "Omega"}))
 
     def of(rows, name):
-        mapping = site.write(f"{name}.toml", f'missing_values.age = ["{name}"]')
+        mapping = site.write(f"{name}.toml", f"offset.age = {len(rows)}")
         files = "--data", site.export(rows, f"{name}.csv"), "--mapping", mapping
         return written(site, invitation, *files)
 
