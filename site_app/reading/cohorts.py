@@ -14,7 +14,7 @@ from site_app.reading.choices import Choices
 from site_app.reading.coding import codings
 from site_app.reading.files.opening import Data, open_table
 from site_app.reading.follow_up import read_follow_up
-from site_app.reading.mapping import SiteMapping
+from site_app.reading.mapping import FileLayout, SiteMapping
 from site_app.reading.measurements import check_conversions
 from site_app.reading.missingness import Values, dropped_rows
 from site_app.reading.reading import Reading
@@ -93,6 +93,8 @@ def _with_others(
     main: Read, data: Data, study: Study, mapping: SiteMapping, own: str | None
 ) -> Read:
     """Add the rows of each listed analysis that cannot be picked from the main analysis's."""
+    layout = {key: getattr(main.mapping, key) for key in FileLayout.model_fields}
+    mapping = mapping.model_copy(update=layout)  # finding it is most of the time that a read takes
     for name, listed in study.listed.items():
         if study.narrowing(listed) is None:
             as_main = listed.overriding({"target": study.target, "sources": study.sources or False})

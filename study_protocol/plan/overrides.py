@@ -65,7 +65,8 @@ def overridden(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[
 
     `false` returns a key to its default. `where` changes column by column, and there `[]` lifts
     the study's condition. What the study says of covariates or sources follows their new lists.
-    `expected_risk` is not handed on to other people, another endpoint or another horizon.
+    `expected_risk` is not handed on to other people, another endpoint or another horizon, and
+    `dropout_hazards`, which is about the primary result, only to another target.
     """
     keys = alone(settings) | {key: value for key, value in changes.items() if key != "name"}
     if isinstance(conditions := changes.get("where"), Mapping):
@@ -76,6 +77,8 @@ def overridden(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[
         } or None
     if "expected_risk" not in changes and any(key in changes for key in _DECIDE_THE_RISK):
         keys.pop("expected_risk", None)
+    if "dropout_hazards" not in changes and changes.keys() != {"target"}:
+        keys.pop("dropout_hazards", None)
     if "levels" not in changes:
         dropped = _baseline(settings) - _baseline(keys)
         levels = keys.get("levels", {})

@@ -111,6 +111,13 @@ def test_every_analysis_s_columns_are_named_for_the_policy():
     assert {*asked.named_columns} - {*study().named_columns} == {"race", "hiv", "pp"}
 
 
+def test_only_further_targets_repeat_the_dropout_analysis_unless_an_entry_asks():
+    entries = [{"name": "x", "seed": 1}, {"name": "y", "dropout_hazards": [1, 3]}]
+    found = further(dropout_hazards=[1, 2], targets="B", subgroups={"sex": "F"}, analyses=entries)
+    hazards = {name: own.study.dropout_hazards for name, own in found.items()}
+    assert hazards == {"sex = F": None, "x": None, "y": (1, 3), "B": (1, 2)}
+
+
 def test_a_row_is_in_one_subgroup_of_each_variable():
     splits, entries = {"sex": [], "age": [50, 60, 70]}, [{"name": "x", "seed": 1}]
     assert releases_per_row(Study(**KEYS, **PRIVATE, subgroups=splits, analyses=entries)) == 4
