@@ -58,7 +58,7 @@ class Project:
         """Return the requirements of a site that has these of the kit's options."""
         unchosen = [KIT_OPTIONS[option] for option in KIT_OPTIONS if option not in options]
         left_out = set(_NOT_FOR_SITES).union(*unchosen)
-        every = map(Requirement, self.requirements)
+        every = sorted(map(Requirement, self.requirements), key=str)
         return [each for each in every if canonicalize_name(each.name) not in left_out]
 
     def write_wheel(self, folder: Path, options: Collection[str]) -> Path:

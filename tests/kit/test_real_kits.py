@@ -1,0 +1,123 @@
+"""Kits as `veilsurv kit` downloads them, run with no network: that for Windows under Wine."""
+
+import os
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+from tests.helpers import KEYS, assert_same
+from tests.kit.wine import PATIENCE, Wine, without_network
+from tests.site_folders import FRAME, Folders, cli
+from veilsurv import Result, fit
+from veilsurv.kit import hashes
+
+pytestmark = pytest.mark.kit
+
+
+@pytest.fixture(scope="module")
+def offline():
+    with without_network() as words:
+        yield words
+
+
+@pytest.fixture(scope="module")
+def wine(tmp_path_factory, offline):
+    with Wine(tmp_path_factory.mktemp("wine"), offline) as machine:
+        # As on a PC that has another Python, which the kit must not notice.
+        other = machine.home / "AppData/Roaming/Python/Python311/site-packages"
+        other.mkdir(parents=True)
+        for name in ("numpy.py", "usercustomize.py"):
+            (other / name).write_text("raise SystemExit('This is not from the kit.')")
+        machine.environment |= dict.fromkeys(("PYTHONPATH", "PYTHONHOME"), machine.spelled(other))
+        yield machine
+
+
+@pytest.fixture(scope="module")
+def windows_kit(wine):
+    kit = wine.home / "Küt (1) & 研究"
+    assert cli("kit", "--platform", "windows", "--out", kit) == 0
+    said = wine.run(kit / "Check this kit.cmd")
+    assert hashes.sha256(kit / hashes.LIST) in said
+    assert "The encryption passed its self-test." in said
+    return kit
+
+
+@pytest.fixture(scope="module")
+def on_linux(tmp_path_factory, offline):
+    """Runs a script of the Linux kit, as a user with an empty home folder."""
+    home = tmp_path_factory.mktemp("linux") / "Zoë Ø"
+    kit = home / "Küt (1) & 研究"
+    version = "{}.{}".format(*sys.version_info)
+    assert cli("kit", "--platform", "linux", "--python-version", version, "--out", kit) == 0
+    environment = {"PATH": os.defpath, "HOME": str(home), "OPENBLAS_NUM_THREADS": "1"}
+    environment["VEILSURV_PYTHON"] = os.path.realpath(sys.executable)
+
+    def run(script, *words, status=0, **variables):
+        done = subprocess.run(
+            [*offline, "sh", kit / script, *map(str, words)],
+            env=environment | variables,
+            capture_output=True,
+            text=True,
+            timeout=PATIENCE,
+        )
+        assert done.returncode == status, done.stdout + done.stderr
+        return done.stdout + done.stderr
+
+    assert f"needs Python {version}" in run("check-this-kit", status=1, VEILSURV_PYTHON="none")
+    assert "The encryption passed its self-test." in run("check-this-kit")
+    return run
+
+
+def test_a_study_with_a_site_on_each_kit_signs_the_same_numbers(wine, windows_kit, on_linux):
+    """Site B, on Windows, is the main target and a source for site A. Site C has the Linux kit."""
+    (root := wine.home / "Prøve 試験").mkdir()
+    trial, shared = Folders(root, address=""), ("--folder", root / "shared")
+    for name in "BC":
+        (root / name).rename(root / f"unused {name}")
+    FRAME[FRAME.site == "B"].drop(columns="site").to_excel(root / "Données.xlsx", index=False)
+
+    def on_windows(*words):
+        return wine.run(windows_kit / "veilsurv.cmd", *words)
+
+    on_windows("site", "init", root / "B", "--name", "B", "--data", root / "Données.xlsx")
+    on_linux("veilsurv", "site", "init", root / "C", "--name", "C", "--data", root / "C.csv")
+    for name in "BC":
+        trial.set_policy(name, min_sources=2)
+    keys = {"target": "B", "targets": ["B", "A"]}
+    assert trial.invite(**keys) == 0
+    step = ("coordinator", "step", root / "hub", *shared, "--out", root / "out")
+    assert cli(*step) == 0
+
+    def each_site(command, *words):
+        assert cli("site", command, root / "A", *words, *shared) == 0
+        on_windows("site", command, root / "B", *words, *shared)
+        on_linux("veilsurv", "site", command, root / "C", *words, *shared)
+        assert cli(*step) == 0
+
+    each_site(
+        "approve", root / "hub/invitation.toml", "--fingerprint", trial.agreement().fingerprint
+    )
+    for _ in range(3):
+        each_site("step")
+
+    assert "Signed by: A, B, C" in on_windows("verify", root / "out")
+    result, pooled = Result.load(root / "out"), fit(FRAME, **KEYS | keys)
+    assert_same(result, pooled)
+    assert_same(result.analyses["A"], pooled.analyses["A"])
+    for name in "BC":
+        (own,) = (root / name / "results").iterdir()
+        assert_same(Result.load(own), result, 1e-10)
+        assert all((own / file).exists() for file in ("report.html", "figures/curves.png"))
+    assert list(hashes.differences(windows_kit)) == []
+    assert not any(windows_kit.rglob("__pycache__"))
+
+
+def test_the_windows_kit_is_small_and_has_short_paths(windows_kit):
+    files = hashes.files_in(windows_kit)
+    assert sum(path.stat().st_size for path in files) < 500e6
+    names = pd.Series([str(path.relative_to(windows_kit)) for path in files])
+    assert names.str.len().max() <= 130  # of the 260 characters that Windows allows
+    assert names.str.lower().is_unique
+    assert not names.str.contains("bcryptprimitives").any()
