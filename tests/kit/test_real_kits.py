@@ -1,13 +1,15 @@
 """Kits as `veilsurv kit` downloads them, run with no network: that for Windows under Wine."""
 
 import os
+import re
 import subprocess
 import sys
+from functools import partial
 
 import pandas as pd
 import pytest
 
-from tests.helpers import KEYS, assert_same
+from tests.helpers import KEYS, assert_same, trial
 from tests.kit.wine import PATIENCE, Wine, without_network
 from tests.site_folders import FRAME, Folders, cli
 from veilsurv import Result, fit
@@ -71,42 +73,38 @@ def on_linux(tmp_path_factory, offline):
 
 
 def test_a_study_with_a_site_on_each_kit_signs_the_same_numbers(wine, windows_kit, on_linux):
-    """Site B, on Windows, is the main target and a source for site A. Site C has the Linux kit."""
+    """Tromsø, on Windows, is the main target and a source for site A. D has the Linux kit."""
     (root := wine.home / "Prøve 試験").mkdir()
-    trial, shared = Folders(root, address=""), ("--folder", root / "shared")
-    for name in "BC":
-        (root / name).rename(root / f"unused {name}")
-    FRAME[FRAME.site == "B"].drop(columns="site").to_excel(root / "Données.xlsx", index=False)
-
-    def on_windows(*words):
-        return wine.run(windows_kit / "veilsurv.cmd", *words)
-
-    on_windows("site", "init", root / "B", "--name", "B", "--data", root / "Données.xlsx")
-    on_linux("veilsurv", "site", "init", root / "C", "--name", "C", "--data", root / "C.csv")
-    for name in "BC":
-        trial.set_policy(name, min_sources=2)
-    keys = {"target": "B", "targets": ["B", "A"]}
-    assert trial.invite(**keys) == 0
+    parties, shared = Folders(root, address=""), ("--folder", root / "shared")
+    more = trial((200, 180), seed=1, names=["Tromsø", "D"])
+    more[more.site == "Tromsø"].to_excel(root / "Données.xlsx", index=False)
+    more[more.site == "D"].to_csv(root / "D.csv", index=False)
+    on_windows = partial(wine.run, windows_kit / "veilsurv.cmd")
+    on_windows("site", "init", root / "Tromsø", "--name", "Tromsø", "--data", root / "Données.xlsx")
+    on_linux("veilsurv", "site", "init", root / "D", "--name", "D", "--data", root / "D.csv")
+    keys = {"target": "Tromsø", "targets": ["Tromsø", "A"]}
+    assert parties.invite([*"ABCD", "Tromsø"], **keys) == 0
     step = ("coordinator", "step", root / "hub", *shared, "--out", root / "out")
     assert cli(*step) == 0
 
     def each_site(command, *words):
-        assert cli("site", command, root / "A", *words, *shared) == 0
-        on_windows("site", command, root / "B", *words, *shared)
-        on_linux("veilsurv", "site", command, root / "C", *words, *shared)
+        assert [cli("site", command, root / name, *words, *shared) for name in "ABC"] == [0] * 3
+        on_linux("veilsurv", "site", command, root / "D", *words, *shared)
+        on_windows("site", command, root / "Tromsø", *words, *shared)
         assert cli(*step) == 0
 
-    each_site(
-        "approve", root / "hub/invitation.toml", "--fingerprint", trial.agreement().fingerprint
-    )
+    confirmed = ("--fingerprint", parties.agreement().fingerprint)
+    each_site("approve", root / "hub/invitation.toml", *confirmed)
     for _ in range(3):
         each_site("step")
 
-    assert "Signed by: A, B, C" in on_windows("verify", root / "out")
-    result, pooled = Result.load(root / "out"), fit(FRAME, **KEYS | keys)
+    signers = re.search(r"Signed by: ([\w, ]+)", on_windows("verify", root / "out"))[1]
+    assert set(signers.split(", ")) == {*"ABCD", "Tromsø"}
+    result = Result.load(root / "out")
+    pooled = fit(pd.concat([FRAME, more], ignore_index=True), **KEYS | keys)
     assert_same(result, pooled)
     assert_same(result.analyses["A"], pooled.analyses["A"])
-    for name in "BC":
+    for name in ("Tromsø", "D"):
         (own,) = (root / name / "results").iterdir()
         assert_same(Result.load(own), result, 1e-10)
         assert all((own / file).exists() for file in ("report.html", "figures/curves.png"))
