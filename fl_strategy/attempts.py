@@ -1,6 +1,5 @@
 """Decide whether a run may start, and whether a failed one starts again by itself."""
 
-import shlex
 from collections.abc import Collection, Iterable
 from datetime import datetime
 from pathlib import Path
@@ -10,6 +9,7 @@ from fl_strategy.conduct import Progress, RunFailed
 from study_protocol.base.errors import InputError, RunError
 from study_protocol.base.files import file_label, read_record, write_record
 from study_protocol.base.records import Name, Record
+from study_protocol.base.shell import quoted
 from study_protocol.exchange.deadline import has_passed, readable
 from study_protocol.exchange.invitation import Invitation
 from study_protocol.exchange.refusals import cause_for_all
@@ -34,7 +34,7 @@ class Attempts:
 
     def __init__(self, agreement: Agreement, progress: Progress, hub: Path | None = None) -> None:
         self.agreement, self.progress = agreement, progress
-        self._amend = f"veilsurv coordinator amend {shlex.quote(str(hub or 'HUB'))}"
+        self._amend = f"veilsurv coordinator amend {quoted(hub or 'HUB')}"
         self._file = hub and study_folder(hub, agreement) / "contributions.json"
         self._contributed: dict[str, tuple[str, ...]] = {}
         if self._file and self._file.exists():
@@ -93,8 +93,8 @@ class Attempts:
             )
 
     def _changing_roster(self, leaving: Iterable[str], back: Iterable[str] = ()) -> str:
-        options = [f"--remove {shlex.quote(name)}" for name in leaving]
-        options += [f"--add {shlex.quote(f'card-{file_label(name)}.toml')}" for name in back]
+        options = [f"--remove {quoted(name)}" for name in leaving]
+        options += [f"--add {quoted(f'card-{file_label(name)}.toml')}" for name in back]
         return (
             "change the roster, for which each source's steward must accept whose values the two "
             f"sums would show:\n  {self._amend} {' '.join(options)}"

@@ -1,7 +1,6 @@
 """An approval: a study and roster, pinned to a site's rows and to the way that they are read."""
 
 import hashlib
-import shlex
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -16,6 +15,7 @@ from site_app.reading import SiteMapping
 from study_protocol.base.errors import InputError
 from study_protocol.base.files import move, remove, write_atomically
 from study_protocol.base.labels import label_key
+from study_protocol.base.shell import quoted
 from study_protocol.exchange.invitation import Invitation
 from study_protocol.exchange.messages import KeyOffer
 from study_protocol.exchange.refusals import Refused
@@ -88,7 +88,7 @@ class Approval:
     @property
     def command(self) -> str:
         """The command that approves it again."""
-        return f"veilsurv site approve {shlex.join([str(self.path.parents[1]), str(self.path)])}"
+        return f"veilsurv site approve {quoted(self.path.parents[1], self.path)}"
 
     @property
     def renewal_advice(self) -> str:

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import re
-import shlex
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -17,6 +16,7 @@ from site_app.custody.heads import Head, head_file, note_head, noted_head
 from study_protocol.base.errors import InputError
 from study_protocol.base.files import check_format, newest_format, retrying, write_atomically
 from study_protocol.base.records import Record
+from study_protocol.base.shell import quoted
 
 UNBOUNDED = "unbounded"
 _SIGNED = b"ledger line"
@@ -148,7 +148,7 @@ class Ledger:
             raise InputError(
                 f"{self.path} was cut short or replaced: it lacks the line {noted.lines} that "
                 f"{head_file(self.path)} notes. Put back a copy that has it. If there is none, run "
-                f"`veilsurv site ledger {shlex.quote(str(self.path.parent))} --record-loss`."
+                f"`veilsurv site ledger {quoted(self.path.parent)} --record-loss`."
             )
         return entries, lines, torn
 

@@ -5,6 +5,7 @@ from pathlib import PureWindowsPath
 import pytest
 
 from study_protocol.base.shell import quoted
+from tests.helpers import PACKAGES, ROOT
 
 
 @pytest.mark.parametrize(
@@ -27,3 +28,8 @@ def test_windows_knows_no_single_quotes(monkeypatch, word, on_windows):
 
 def test_elsewhere_nothing_is_lost():
     assert quoted("site", 'my "$HOME"') == "site 'my \"$HOME\"'"
+
+
+def test_no_message_quotes_a_command_in_another_way():
+    modules = (path for package in PACKAGES for path in (ROOT / package).rglob("*.py"))
+    assert [path.name for path in modules if "shlex" in path.read_text("utf-8")] == ["shell.py"]

@@ -1,6 +1,5 @@
 """`veilsurv site approve`."""
 
-import shlex
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
@@ -12,6 +11,7 @@ from site_app.custody.names import account_name, declared_name
 from site_app.custody.subtraction import Exposure
 from site_app.review.expectations import require_accepted
 from study_protocol.base.errors import InputError
+from study_protocol.base.shell import quoted
 from study_protocol.exchange.invitation import Invitation
 from study_protocol.exchange.roster import same_fingerprint
 from veilsurv.approval.decision import CONFIRM, Decision
@@ -57,7 +57,7 @@ def approve(options: Namespace) -> None:
         print(flush=True)
         take_steps(folder, options.shared, watch=options.watch)
         return
-    site = shlex.quote(str(folder.path))
+    site = quoted(folder.path)
     command = f"serve {site}" if invitation.address else f"step {site} --folder DIR --watch"
     print(f"Take part with: veilsurv site {command}")
 
@@ -117,7 +117,7 @@ def _consent_outcome(exposure: Exposure, approval: Approval) -> str:
     """Say that the approval holds the consent, or else how to give it."""
     if names := ", ".join(approval.entry.exposes):
         return f"The ledger has your consent that the values of {names} show."
-    options = shlex.join(f"--accept-exposure={name}" for name in exposure.names)
+    options = quoted(*(f"--accept-exposure={name}" for name in exposure.names))
     return (
         "You have not accepted what the two results would show, so the site will refuse a run "
         f"with this whole roster. To accept it:\n  {approval.command} {options}"

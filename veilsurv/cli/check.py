@@ -1,6 +1,5 @@
 """The command `veilsurv check`, which validates data and previews what would leave a site."""
 
-import shlex
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -14,6 +13,7 @@ from site_app.reading.draft import draft_mapping
 from site_app.review.expectations import unaccepted
 from study_protocol.base.errors import InputError
 from study_protocol.base.labels import label_key
+from study_protocol.base.shell import quoted
 from study_protocol.plan.study import Study
 from veilsurv.approval.disclosure import sentences
 from veilsurv.approval.rows import comparison, describe
@@ -70,7 +70,7 @@ def _write_mapping(path: Path, study: Study, data: Path, layout: SiteMapping | N
     }
     print(f"Wrote {path}, from the header of {data}. The rows were not checked.")
     print("\n".join(bullets(f"{what}: {', '.join(own)}." for what, own in found.items() if own)))
-    print(f"Edit it, and check again with --mapping {shlex.quote(str(path))}.")
+    print(f"Edit it, and check again with --mapping {quoted(path)}.")
 
 
 def _show(found: Checked, accepted: Sequence[str]) -> None:

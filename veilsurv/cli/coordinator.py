@@ -1,7 +1,6 @@
 """Carry out `veilsurv coordinator init`, `amend`, `run` and `step`."""
 
 import math
-import shlex
 from argparse import Namespace
 from collections.abc import Iterator
 from functools import partial
@@ -12,6 +11,7 @@ from site_app.custody.defaults import default_refusals
 from site_app.custody.policy import Policy
 from site_app.review.expectations import unread_variables
 from study_protocol.base.errors import InputError, StudyError
+from study_protocol.base.shell import quoted
 from study_protocol.exchange.deadline import days_left, read_deadline
 from study_protocol.exchange.exposure import exposed
 from study_protocol.exchange.invitation import Invitation
@@ -67,7 +67,7 @@ def amend(options: Namespace) -> None:
 
 
 def _invitation_text(invitation: Invitation, folder: Path) -> str:
-    hub, path = shlex.quote(str(folder)), folder / "invitation.toml"
+    hub, path = quoted(folder), folder / "invitation.toml"
     if invitation.address:
         then = f"Once they have approved it:\n  veilsurv coordinator run {hub} --out DIR"
     else:
@@ -138,7 +138,7 @@ def step(options: Namespace) -> None:
             show(
                 f"This is the result of the run that finished on {readable_time(status.finished)}. "
                 "No new run was made. For a new data cut, run: veilsurv coordinator amend "
-                f"{shlex.quote(str(hub))} --data-cut NAME"
+                f"{quoted(hub)} --data-cut NAME"
             )
         if options.watch and status.awaited:
             show("Only signatures are still to come. You may stop this, and add them later.")
