@@ -56,9 +56,8 @@ class Contribution(Record):
             for a in ours
             if a.name not in guards.withheld
         }
-        with_people = [analysis for analysis in ours if len(site.cohort(analysis))]
         is_guarded = guards.blocks is not None and not plan.study.private
-        blocked = _to_block(with_people, found, guards.blocks == "all") if is_guarded else ()
+        blocked = _to_block(ours, found, guards.blocks == "all") if is_guarded else ()
         return cls(comparisons=found, blocked=dict(blocked))
 
     def terms(self, plan: AnalysisPlan) -> Array:
@@ -82,6 +81,12 @@ class Contribution(Record):
         )
 
 
+def _reach(own: Discrepancy) -> bool | bytes:
+    """Say where a source is in the sums: True for everywhere, False for nowhere, else its marks."""
+    is_in = own.precision > 0
+    return bool(is_in.any()) if is_in.all() or not is_in.any() else is_in.tobytes()
+
+
 def _to_block(
     analyses: list[Analysis], found: Mapping[str, Discrepancy], whole: bool
 ) -> Iterator[tuple[str, Blocked]]:
@@ -89,11 +94,12 @@ def _to_block(
 
     The difference between such a sum and the first would be this site's values alone. The sums of
     own estimates hold exact counts, so they are always blocked, and the others only if `whole`.
+    Having nobody in an analysis counts as absent, and so does lacking one of its arms or times.
     """
-    first: dict[str, bool] = {}
+    first: dict[str, object] = {}
     for analysis in analyses:
         study, own = analysis.study, found.get(analysis.name)
-        present = {"lends": own is not None and bool(own.precision.any())}
+        present: dict[str, object] = {"lends": own is not None and _reach(own)}
         if study.shares_own_estimates:
             present["estimates"] = own is not None
         if "overall" in study.methods:

@@ -9,9 +9,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from site_app.analyses import SiteAnalyses
+from site_app.cohort import Cohort
 from site_app.custody.overlap import Overlap
 from site_app.custody.policy import Policy
 from study_protocol.base.errors import counted
+from study_protocol.base.labels import label_key
 from study_protocol.base.limits import MIN_ARM
 from study_protocol.base.records import Array
 from study_protocol.exchange.refusals import Refused
@@ -44,8 +46,15 @@ def plan_breaches(policy: Policy, plan: AnalysisPlan, site: str) -> Iterator[Ref
 def _times_together(policy: Policy, analyses: Sequence[Analysis]) -> Iterator[Refused]:
     """Hold the reporting times of all analyses of one endpoint against the rules for one."""
     horizons: dict[tuple[str | None, ...], dict[float, float]] = {}  # the shortest, for each time
+    units: dict[tuple[str | None, ...], tuple[object, ...]] = {}
     for study in (analysis.study for analysis in analyses):
-        own = horizons.setdefault((study.time_column, study.parameter), {})
+        endpoint = label_key(study.time_column), label_key(study.parameter or "")
+        unit = label_key(study.time_unit or ""), bool(study.convert_time)
+        if units.setdefault(endpoint, unit) != unit and policy.min_time_gap:
+            rule = f"min_time_gap is {policy.min_time_gap:g}"
+            yield Refused("min_time_gap", f"{rule}; the analyses count one time in several units")
+            return
+        own = horizons.setdefault(endpoint, {})
         for time in Layout.of(study).times.tolist():
             own[time] = min(own.get(time, study.horizon), study.horizon)
     advice = "Give the analyses the same `times`, as far as their horizons allow"
@@ -109,7 +118,10 @@ def held_back(
         cohort, added = site.cohort(analysis), places[analysis.name]
         if breach := next(policy.data_breaches(analysis.study, cohort, is_target=as_target), None):
             kept_out[analysis.name] = breach
-        elif overlap.isolates(known, added, policy.min_difference):
+        elif overlap.isolates(known, added, policy.min_difference) or any(
+            _outcomes_nearly_agree(site, analysis, other, policy.min_difference)
+            for other in settled
+        ):
             kept_out[analysis.name] = Refused(
                 "min_difference",
                 f"min_difference is {policy.min_difference}; with the other analyses it could "
@@ -117,7 +129,33 @@ def held_back(
             )
         else:
             known += added
+            settled.append(analysis)
     return kept_out
+
+
+def _outcomes_nearly_agree(site: SiteAnalyses, one: Analysis, other: Analysis, fewest: int) -> bool:
+    """Tell whether two analyses read other outcomes for some, but under `fewest`, of an arm's rows.
+
+    Only what happened by the earlier horizon counts, and a mere change of unit is no difference.
+    """
+    if not {one.name, other.name} & site.rows.others.keys():
+        return False
+    ours, theirs = site.cohort(one), site.cohort(other)
+    assert ours.numbers is not None
+    assert theirs.numbers is not None
+    _, here, there = np.intersect1d(ours.numbers, theirs.numbers, return_indices=True)
+    ours, theirs = ours.take(here), theirs.take(there)
+    timed = (ours.time > 0) & (theirs.time > 0)
+    unit = np.median(ours.time[timed] / theirs.time[timed]) if timed.any() else 1.0
+    horizon = min(one.study.horizon, other.study.horizon * unit) * (1 + ROUNDING)
+
+    def outcomes(cohort: Cohort, time: Array) -> Array:
+        seen = time <= horizon
+        return np.array([np.minimum(time / horizon, 1), cohort.event & seen, cohort.ended & seen])
+
+    gaps = outcomes(ours, ours.time) - outcomes(theirs, theirs.time * unit)
+    differing = np.bincount(ours.arm[(np.abs(gaps) > ROUNDING).any(axis=0)])
+    return bool(((differing > 0) & (differing < fewest)).any())
 
 
 def _arms(site: SiteAnalyses, analysis: Analysis) -> list[Array]:

@@ -17,8 +17,12 @@ from study_protocol.plan.study import Study
 JointRisk = Literal[
     "own_estimates_public", "every_target", "categories_named", "categories_chosen", "skips_listed",
     "differences", "other_endpoints", "withheld_readable", "withheld_blocked", "may_be_withheld",
-    "weights_show_withholding", "shared_epsilon",
+    "weights_show_withholding", "shared_epsilon", "skip_hides_nothing",
 ]  # fmt: skip
+_OUTCOME = (
+    *("parameter", "time", "start", "end", "event", "censor_column"),
+    *("event_values", "competing_values"),
+)
 _ITEMS = ("readable", "briefed", "summed", "risks")
 
 
@@ -130,9 +134,15 @@ def _risks(
         yield "shared_epsilon"
         return
     yield "differences"
-    if any(own.parameter != study.parameter for own in study.listed.values()):
+    public = {a.target for a in plan.analyses.values()} - {site}
+    is_skipped = any(
+        part.kept_out and part.analysis.kind == "target" and part.role == "target" for part in parts
+    )
+    if is_skipped and len({*plan.analyses[MAIN].sites} - public) < policy.min_sources:
+        yield "skip_hides_nothing"
+    if any(getattr(own, k) != getattr(study, k) for own in study.listed.values() for k in _OUTCOME):
         yield "other_endpoints"
-    if any(part.kept_out and part.rows and part.role == "source" for part in parts):
+    if any(part.kept_out and part.role == "source" for part in parts):
         yield "withheld_blocked" if policy.block_when_withheld else "withheld_readable"
     elif "source" in roles and not policy.block_when_withheld:
         yield "may_be_withheld"

@@ -92,7 +92,10 @@ def _site(name: str, sites: Iterable[str]) -> str:
     for site in sites:
         if label_key(site) == label_key(name):
             return site
-    raise StudyError(f"An analysis names {name!r}, no site of the study.{suggest(name, sites)}")
+    raise StudyError(
+        f"`targets` or an entry of `analyses` names {name!r}, no site of the study."
+        f"{suggest(name, sites) or ' If that site has left, take it out of the study file too.'}"
+    )
 
 
 def _sites_of(study: Study, sites: Sequence[str]) -> tuple[str, ...]:

@@ -10,7 +10,7 @@ from study_protocol.base.limits import MAX_ANALYSES
 from study_protocol.base.records import Name
 from study_protocol.plan.columns import Columns
 from study_protocol.plan.overrides import OF_THE_WHOLE_STUDY, Entries, Targets, overridden
-from study_protocol.plan.populations import Condition, Split, levels_of
+from study_protocol.plan.populations import Condition, Split, levels_of, within
 
 # The keys that decide how rows are read. Which site is the target changes only the checks.
 _READING = {*Columns.model_fields, "score"} - {"target", "sources", "where"}
@@ -63,7 +63,12 @@ class FurtherAnalyses(Columns):
         It is None if `other` has rows that this study lacks, or reads them in another way.
         """
         same = all(getattr(self, key, None) == getattr(other, key, None) for key in _READING)
-        return self.added_conditions(other) if same and not other.added_conditions(self) else None
+        kept = ((other.condition_on(name), ours) for name, ours in (self.where or {}).items())
+        inside = all(
+            type(theirs) is type(ours) and theirs and within(theirs, ours) == theirs
+            for theirs, ours in kept
+        )
+        return self.added_conditions(other) if same and inside else None
 
     @property
     def selecting(self) -> list[tuple[str, Condition]]:

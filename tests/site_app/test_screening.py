@@ -85,6 +85,19 @@ def test_two_cuts_close_together_and_a_few_who_changed_arm_are_caught():
     assert kept_out(rows, analyses=as_treated) == {"As treated": "min_difference"}
 
 
+@pytest.mark.parametrize(("count", "is_kept_out"), [(0, False), (1, True), (4, True), (5, False)])
+@pytest.mark.parametrize("changes", [{"event_values": [1, 2]}, {"time": "hours", "horizon": 1440}])
+def test_two_endpoints_may_not_differ_for_a_few_people_of_an_arm(changes, count, is_kept_out):
+    rows = ROWS.assign(hours=24 * ROWS.time)
+    early, late = (
+        rows.index[(rows.arm == 1) & (rows.event == 0) & (side == (rows.time < 60))]
+        for side in (True, False)
+    )
+    rows.loc[[*early[:count], *late[rows.time[late] > 61][:9]], ["event", "hours"]] += [2, 12]
+    found = kept_out(rows, event_values=[1], times=[60], analyses=[{"name": "x", **changes}])
+    assert found == ({"x": "min_difference"} if is_kept_out else {})
+
+
 def test_a_small_subgroup_is_kept_out_by_its_rule_but_never_by_a_private_source():
     rows, keys = with_marked(20, "race", "rare"), {"subgroups": {"race": ["rare", "x"]}}
     assert kept_out(rows, **keys) == {"race = rare": "min_rows"}
@@ -105,6 +118,11 @@ def breaches(site="B", policy=None, sites="ABCDE", **keys):
         ({"horizon": 40, "times": [20, 40]}, []),
         ({"times": [21, 60]}, ["min_time_gap"]),
         ({"times": list(np.arange(1, 25) * 2.45)}, ["max_times"]),
+        ({"times": [21, 60], "time": "TIME"}, ["min_time_gap"]),
+        (
+            {"time_unit": "hours", "convert_time": True, "horizon": 1440, "times": 1440},
+            ["min_time_gap"],
+        ),
         ({"methods": "overall"}, ["allow_overall"]),
         ({"sources": ["B", "C", "D"]}, ["min_sources"]),
     ],

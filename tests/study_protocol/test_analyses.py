@@ -118,6 +118,21 @@ def test_only_further_targets_repeat_the_dropout_analysis_unless_an_entry_asks()
     assert hazards == {"sex = F": None, "x": None, "y": (1, 3), "B": (1, 2)}
 
 
+@pytest.mark.parametrize(
+    ("where", "is_within"),
+    [
+        ({"age": {"from": 65}}, True),
+        ({"sex": "F"}, True),
+        ({"age": {"below": 65}}, False),
+        ({"sex": ["F", "X"]}, False),
+        ({"sex": []}, False),
+    ],
+)
+def test_a_condition_within_the_studys_own_only_narrows_its_rows(where, is_within):
+    whole = study(where={"age": {"from": 18}, "sex": ["F", "M"]})
+    assert (whole.narrowing(whole.overriding({"where": where})) is not None) == is_within
+
+
 def test_a_row_is_in_one_subgroup_of_each_variable():
     splits, entries = {"sex": [], "age": [50, 60, 70]}, [{"name": "x", "seed": 1}]
     assert releases_per_row(Study(**KEYS, **PRIVATE, subgroups=splits, analyses=entries)) == 4

@@ -7,11 +7,15 @@ import numpy as np
 import pytest
 
 from fl_strategy.conduct import conduct
+from site_app.analyses import SiteAnalyses
+from site_app.contribution import Contribution, Guards
+from site_app.estimation.target import summarise_target
+from site_app.reading import read_federation
 from study_protocol.exchange import messages
 from study_protocol.exchange.wire import Envelope
 from study_protocol.inference.analysis_plan import AnalysisPlan
 from tests.federated import advance, refusal, rewritten
-from tests.helpers import KEYS, assert_same
+from tests.helpers import KEYS, assert_same, study
 from tests.plans import PLAN, plan_trial
 from tests.site_folders import Folders, cli
 from veilsurv import Result, fit
@@ -156,6 +160,33 @@ def test_a_source_may_block_the_whole_sum_of_an_analysis_that_it_keeps_out_of(
     weights = np.array(json.loads(own.read_text())["weights"])
     weighed = plan_of(result.run, run.fusion).weight_slots
     assert [weights[weighed[name]].any() for name in weighed] == [True, False, True]
+
+
+@pytest.mark.parametrize("lack", ["another spelling", "short follow-up"])
+@pytest.mark.parametrize(("blocks", "part"), [(False, "own"), (True, "all")])
+def test_a_source_that_is_partly_or_wholly_absent_from_a_subgroup_blocks_it(lack, blocks, part):
+    frame, women = FRAME.copy(), (FRAME.site == "D") & (FRAME.sex == "F")
+    if lack == "another spelling":
+        frame.loc[women, "sex"] = "Female"
+    else:
+        frame.loc[women & (frame.time > 45), ["time", "event"]] = 45, 0
+    asked = study(covariates=[], **SEXES)
+    target, *_, source = map(SiteAnalyses, read_federation(frame, asked))
+    plan = AnalysisPlan.of(asked, SITES, (), target.categories(asked))
+    briefings = {name: summarise_target(target.models(a))[1] for name, a in plan.running.items()}
+    guards = Guards(10, (), "all" if blocks else "own")
+    assert Contribution.of(source, plan, briefings, guards).blocked == {"sex = F": part}
+
+
+def test_the_first_screen_names_each_analysis_and_says_that_a_skip_hides_nothing(tmp_path, capsys):
+    frame = FRAME.assign(event=FRAME.event.mask((FRAME.site == "D") & (FRAME.arm == 1), 0))
+    (folders := consortium(tmp_path, frame)).invite(SITES, targets="all", subgroups={"sex": []})
+    words = ("--fingerprint", folders.agreement().fingerprint)
+    assert cli("site", "approve", tmp_path / "D", tmp_path / "hub/invitation.toml", *words) == 0
+    shown = " ".join(capsys.readouterr().out.split())
+    assert "They are: sex = F; sex = M; B as the target; C as the target; D as the target." in shown
+    assert "This site would skip: D (min_events is 5" in shown
+    assert "would skip being a target, but that does not hide it" in shown
 
 
 def test_a_target_skips_by_its_policy_and_one_that_is_left_out_is_listed(tmp_path):

@@ -38,6 +38,9 @@ def plain_amendment(amendment: Amendment) -> Iterator[Line]:
     said += [] if changes else [_SAME]
     yield Line(" ".join([*said, *([_ENDS] if amendment.ends else [])]))
     yield from (_change(change) for change in changes if not _SETTING.match(change))
+    if (counts := amendment.counts) and counts.before:
+        events = _from_to(counts.before.total("events"), counts.after.total("events"))
+        yield from local([f"Events in those rows: {events}."])
 
 
 def plain_subtraction(amendment: Amendment) -> Line | None:

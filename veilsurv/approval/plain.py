@@ -154,18 +154,20 @@ RISKS: dict[AnyRisk, str] = {
     "categories_named": "Everybody in the study is told which categories of {open} have "
     "{study.min_cell} or more people here.",
     "categories_chosen": "The target chooses the subgroups of {open} later, so you approve them "
-    "unseen.",
+    "unseen. Where this file spells one otherwise, the site adds nothing to it.",
     "skips_listed": "If this site skips an analysis as its target, the result says so. That tells "
     "that the group is small.",
     "differences": "The analyses can be subtracted from each other. That shows the outcomes of the "
     "people who are in one and not in another, who may be as few as {policy.min_difference}, and "
     "can show the days of their events.",
-    "other_endpoints": "That limit does not hold between two kinds of outcome. If two are nearly "
+    "other_endpoints": "That limit may not hold between kinds of outcome. If some are nearly "
     "the same, subtracting them can show single people.",
+    "skip_hides_nothing": "This site would skip being a target, but that does not hide it. The "
+    "other targets' results are public, and the totals less those show this site's own.",
     "withheld_readable": "This site would add nothing to some analyses. Subtracting the others "
     "then shows roughly how many people it has in those, and how they fared.",
     "withheld_blocked": "This site would add nothing to some analyses, and make their totals "
-    "unreadable. The result says that some site did so, but not which.",
+    "unreadable. The result says that some site did so, and does not name it.",
     "may_be_withheld": _KEPT_OUT,
     "weights_show_withholding": "The coordinator sees which analyses this site kept out of, which "
     "tells that those groups are small here.",

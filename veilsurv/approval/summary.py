@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from site_app.custody.review import Review
+from site_app.custody.together import Involvement
 from site_app.reading import is_private_source
 from site_app.review.expectations import unaccepted
 from study_protocol.base.errors import counted
@@ -79,6 +80,20 @@ def _newly_allowed(review: Review) -> Iterator[str]:
         yield "A briefing is what the target tells the sources of its data, to compare theirs with."
 
 
+def _analyses(parts: Sequence[Involvement]) -> Iterator[Line]:
+    """Name every further analysis, and those that the site's rows would keep it out of."""
+    named = (
+        f"{p.analysis.name} as the target" if p.analysis.kind == "target" else p.analysis.name
+        for p in parts
+    )
+    yield from local([f"They are: {'; '.join(named)}."])
+    for role, verb in (("target", "skip"), ("source", "add nothing to")):
+        if out := [
+            f"{p.analysis.name} ({p.kept_out})" for p in parts if p.kept_out and p.role == role
+        ]:
+            yield from local([f"This site would {verb}: {'; '.join(out)}."])
+
+
 def _used(review: Review, study: Study, accepted: Sequence[str]) -> Iterator[Line | str]:
     cohort, file = review.cohort, review.folder.data_file(review.export)
     about = _about(len(cohort))
@@ -98,6 +113,7 @@ def _used(review: Review, study: Study, accepted: Sequence[str]) -> Iterator[Lin
             "leaves for each.",
             outside=f"There are further analyses{other}. What follows leaves for each.",
         )
+        yield from _analyses(review.together.involvements)
     mismatches = review.expectations.mismatches
     standing = unaccepted(mismatches, accepted)
     for own in (own for own in mismatches if own not in standing):

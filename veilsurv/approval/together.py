@@ -24,16 +24,22 @@ WORDS: dict[JointRisk, str] = {
     "events of the people who are in one and not in another, and can date their events if those "
     "are few. No such group is smaller than {policy.min_difference} people of an arm here "
     "(`min_difference`), but it may be below `min_rows` and `min_events`.",
-    "other_endpoints": "Rows of another `parameter` count as other people in that rule, so two "
-    "parameters with nearly the same outcomes can still be subtracted.",
+    "other_endpoints": "That rule compares endpoints only in pairs, and only on the same rows. "
+    "So two values of `parameter` with nearly the same outcomes can still be subtracted, and "
+    "so can three endpoints.",
+    "skip_hides_nothing": "This site would skip its analysis as a target, and still adds to the "
+    "sums. Less the other targets' public values, those give this site's own curves, and with "
+    "`overall` its exact rows and events, whatever `min_sources` and `min_events` say.",
     "withheld_readable": "This site adds nothing to some analyses, and nobody is told so. But the "
     f"whole less the other analyses then shows {_ROUGHLY} in the people left out, to every party. "
     "To prevent that, set block_when_withheld = true in the policy: those analyses then borrow "
     "from no site. Sums of own estimates, which would give exact counts, are blocked either way.",
     "withheld_blocked": "This site adds nothing to some analyses, and makes their sums unreadable, "
-    "so that no subtraction shows its values. The result says that some source did, but not which.",
-    "may_be_withheld": "If a guard gives this site no weight in one analysis, the others less that "
-    f"one show {_ROUGHLY}. block_when_withheld = true in the policy prevents it.",
+    "so that no subtraction shows its values. The result says that some source did. It does not "
+    "say which, though a description by site may show it.",
+    "may_be_withheld": "If this site lends less to one analysis, as when it lacks an arm or long "
+    f"follow-up there, the others less that one show {_ROUGHLY}. "
+    "block_when_withheld = true in the policy prevents it.",
     "weights_show_withholding": "With `publish_weights`, a weight of 0 shows the coordinator which "
     "analyses this site kept out of.",
     "shared_epsilon": "The one epsilon covers all these analyses. A row is in {releases} of them "

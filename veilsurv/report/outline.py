@@ -17,10 +17,10 @@ _SKIPPED: dict[Skip, str] = {
     "people, and so show their outcomes (`min_difference`).",
 }
 _BLOCKED: dict[Blocked, str] = {
-    "own": "It has no result over all regions, because a source kept out of it, and that source's "
-    "counts would follow by subtraction.",
-    "all": "It borrows nothing, because a source kept out of it and made its sum unreadable, so "
-    "that no subtraction shows that source's values.",
+    "own": "It has no result over all regions, because a source kept out of it, has nobody in it "
+    "or did not follow them to the horizon. That source's counts would follow by subtraction.",
+    "all": "It borrows nothing, because a source was wholly or partly out of it and made its sum "
+    "unreadable, so that no subtraction shows that source's values.",
 }
 
 
