@@ -41,13 +41,14 @@ class Draft:
     """A mapping's `text`, and how the study's columns fared in the header.
 
     `same` are there under the study's name, `guessed` under the site's name that is given, and
-    `unmatched` were not found.
+    `unmatched` were not found. `header` has the export's columns.
     """
 
     same: tuple[str, ...]
     guessed: Mapping[str, str]
     unmatched: tuple[str, ...]
     text: str
+    header: tuple[str, ...] = ()
 
     def write(self, path: Path) -> None:
         """Write the mapping whole or not at all. Raises `InputError` if `path` is taken."""
@@ -98,7 +99,7 @@ def draft_mapping(data: Data, study: Study, layout: SiteMapping | None = None) -
         *_scale_lines(study),
         *_code_lines(study),
     ]
-    return Draft(tuple(found), guessed, unmatched, "\n".join(lines) + "\n")
+    return Draft(tuple(found), guessed, unmatched, "\n".join(lines) + "\n", tuple(header))
 
 
 def _header(data: Data, hints: Sequence[str], layout: SiteMapping) -> list[str]:
@@ -177,6 +178,16 @@ def _follow_up_lines(study: Study, own_time: str) -> Iterator[str]:
             yield '# time_unit = ""'
 
 
+def column_roles(study: Study) -> dict[str | None, str]:
+    """Say what the study's columns of follow-up, event and arm are for."""
+    roles = {study.time: "follow-up time", study.treatment: "the arm", study.event: "the event"}
+    return roles | {
+        study.start: "first date",
+        study.end: "last date",
+        study.censor_column: "censoring",
+    }
+
+
 def _column_lines(
     study: Study,
     wanted: Sequence[str],
@@ -185,8 +196,7 @@ def _column_lines(
     spare: Sequence[str],
 ) -> Iterator[str]:
     yield from ("", "[columns]  # the study's name = yours")
-    roles = {study.time: "follow-up time", study.treatment: "the arm", study.event: "the event"}
-    roles |= {study.start: "first date", study.end: "last date", study.censor_column: "censoring"}
+    roles = column_roles(study)
     for name in wanted:
         about = study.column_title(name) if study.variable(name).label else roles.get(name)
         about = f"; {_comment(about)[0][2:]}" if about else ""
@@ -212,7 +222,8 @@ def _scale_lines(study: Study) -> Iterator[str]:
         yield f"# {toml_key(name)} = 1  {about}"
 
 
-def _code_lines(study: Study) -> Iterator[str]:
+def study_codes(study: Study) -> dict[str, list[tuple[str, str]]]:
+    """List the codes that the study knows in each column, each with its meaning."""
     treated, events = study.arms or study.treated, study.event_values
     control = (study.control or ()) if treated else ["0"]
     censored = (study.censored_values or ()) if events else ["1" if study.censor_column else "0"]
@@ -226,8 +237,14 @@ def _code_lines(study: Study) -> Iterator[str]:
             "a competing event": study.competing_values or (),
         },
     }
-    for name, codes in meanings.items():
-        pairs = [(code, meaning) for meaning, own in codes.items() for code in own if code]
+    return {
+        name: [(code, meaning) for meaning, own in codes.items() for code in own if code]
+        for name, codes in meanings.items()
+    }
+
+
+def _code_lines(study: Study) -> Iterator[str]:
+    for name, pairs in study_codes(study).items():
         if pairs:
             yield from ("", f"[codes.{toml_key(name)}]  # your code = the study's, if they differ")
             yield from (

@@ -1,25 +1,17 @@
 """`veilsurv site ...`: the commands that keep a site's folder."""
 
 from argparse import Namespace
-from datetime import datetime
 
 from site_app.custody import review
 from site_app.custody.approval import Approval, called
 from site_app.custody.folder import SiteFolder
-from site_app.custody.heads import head_file, noted_head
 from site_app.custody.keys import named_card
-from site_app.custody.ledger import UNBOUNDED, Entry
-from study_protocol.base.errors import InputError, counted
+from study_protocol.base.errors import InputError
 from study_protocol.base.files import exclusively
 from study_protocol.exchange.deadline import readable
 from study_protocol.exchange.roster import fingerprint
+from veilsurv.approval.ledger import HEAD_HOLDS, LedgerText, cost, record_loss, what, withdrawn
 from veilsurv.report.text import bullets, columns
-
-_TITLE = 40  # characters of a title in the ledger's lines
-_LOSS = (
-    "Recorded the loss, and charged the budget that the lost lines had spent. The site has "
-    "forgotten their briefings, sets of sources and withdrawals, so check the approvals below."
-)
 
 
 def _card_text(folder: SiteFolder) -> str:
@@ -84,29 +76,7 @@ def withdraw(options: Namespace) -> None:
             + _approvals_text(folder, approvals)
         )
     review.withdraw(folder, named[0])
-    print(
-        f"Withdrew the approval of {named[0].name}. The site answers no further request for it, "
-        "so tell the coordinator. What has left cannot be recalled, and stays in the ledger."
-    )
-
-
-def _cost(entry: Entry) -> str:
-    if entry.is_unbounded:
-        return UNBOUNDED
-    if entry.epsilon:
-        return f"{entry.epsilon:g}"
-    return "0 (repeat)" if entry.release else ""
-
-
-def _terms(entry: Entry, name: str) -> str:
-    """Say what an approval's line holds of who gave it, a data cut, a deadline and a consent."""
-    terms = [f"approved by {entry.approver}"] if entry.approver else []
-    terms += [f"the data cut {entry.data_cut}"] if entry.data_cut else []
-    if entry.deadline:
-        terms.append(f"until {readable(datetime.fromisoformat(entry.deadline))}")
-    if entry.exposes:
-        terms.append(f"consent that two results show the values of {', '.join(entry.exposes)}")
-    return f"{name} on {entry.time}: {'; '.join(terms)}." if terms else ""
+    print(withdrawn(named[0].name))
 
 
 def ledger(options: Namespace) -> None:
@@ -114,46 +84,28 @@ def ledger(options: Namespace) -> None:
     folder = SiteFolder(options.folder)
     if options.head:
         folder.ledger.check_head(options.head)
-        print("The ledger has every line up to that head.\n")
+        print(HEAD_HOLDS, end="\n\n")
     if options.record_loss:
-        print(_LOSS if folder.ledger.record_loss() else "No line is known to be lost.", end="\n\n")
-    entries = folder.ledger.entries()
-    names = {study: folder.approvals.name(study, _TITLE) for study in {e.study for e in entries}}
+        print(record_loss(folder), end="\n\n")
+    found = LedgerText.of(folder)
     rows = [["time", "what", "study", "roster", "run", "bytes", "sha256", "epsilon", "to", "file"]]
-    for entry in entries:
-        what = f"{entry.what}: {entry.code}" if entry.code else entry.what
-        what += f" with {entry.described}" if entry.described else ""
-        digests = (names[entry.study], entry.roster[:8], entry.run[:8])
+    for entry in found.entries:
+        digests = (found.names[entry.study], entry.roster[:8], entry.run[:8])
         message = (f"{entry.bytes:,}" if entry.bytes else "", entry.sha256[:16])
         sent = (", ".join(entry.to), entry.file if entry.to else "")
-        rows.append([entry.time, what, *digests, *message, _cost(entry), *sent])
+        rows.append([entry.time, what(entry), *digests, *message, cost(entry), *sent])
     print(columns(rows))
-    if terms := bullets(filter(None, (_terms(e, names[e.study]) for e in entries))):
-        print("\n".join(["\nThe terms of the approvals:", *terms]))
-    if folder.ledger.unfinished():
-        print(
-            "\nThe last line is unfinished, as after a full disk. Nothing left under it, and the "
-            "next line will replace it. If this file is a copy, check that it was copied whole."
-        )
-    if entries and not entries[-1].signature:
-        print("\nThese lines are from before ledgers were signed. The next line will cover them.")
-    if head := folder.ledger.head():
-        print(
-            f"\nHead: {head.text}\nKeep it elsewhere. With --head, it shows lines cut from the end."
-        )
-        if noted_head(folder.ledger.path) != head:
-            print(f"It is not noted in {head_file(folder.ledger.path).parent}, so only that would.")
+    if found.terms:
+        print("\n".join(["\nThe terms of the approvals:", *bullets(found.terms)]))
+    for caution in found.cautions:
+        print(f"\n{caution}")
+    if found.head:
+        print(f"\nHead: {found.head}")
+        print("Keep it elsewhere. With --head, it shows lines cut from the end.")
+    if found.unnoted:
+        print(found.unnoted)
     if approvals := folder.approvals.current():
         print(f"\nApproved studies:\n{_approvals_text(folder, approvals)}")
-    if accepted := [
-        f"{names[e.study]} on {e.time}, {text}" for e in entries for text in e.accepted
-    ]:
-        print("\n".join(["\nMismatches with a study that were accepted:", *bullets(accepted)]))
-    spent = "epsilon {:g}, delta {:g}".format(*folder.ledger.spent())
-    if unbounded := folder.ledger.unbounded():
-        answers = counted(len(unbounded), "answer")
-        print(f"\nPrivacy loss: {UNBOUNDED}, after {answers} without differential privacy.")
-        if any(folder.ledger.spent()):
-            print(f"The private releases alone spent {spent}.")
-    else:
-        print(f"\nPrivacy budget spent: {spent}")
+    if accepted := bullets(found.accepted):
+        print("\n".join(["\nMismatches with a study that were accepted:", *accepted]))
+    print("\n".join(["", *found.spent]))

@@ -1,19 +1,64 @@
 """A site's service: it attends the coordinator of every approved study."""
 
-from collections.abc import Callable, Generator
-from contextlib import suppress
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing, suppress
+from itertools import chain
 from queue import Empty
+from threading import Event
+
+from threadpoolctl import threadpool_limits
 
 from site_app.custody.approval import Approval
 from site_app.custody.deadlines import overdue
 from site_app.custody.folder import SiteFolder
 from site_app.custody.pending import PendingResult
+from site_app.runner import pending_results
 from study_protocol.base.errors import InputError, RunError
+from study_protocol.base.files import exclusively
 from veilsurv.deploy import node_keys
 from veilsurv.deploy.connection import Connection, Jobs
 from veilsurv.deploy.endpoint import Endpoint
 from veilsurv.deploy.reach import Route
 from veilsurv.deploy.site_session import SiteSession, Timeouts
+from veilsurv.results.run_results import finish_site_result
+
+Ending = PendingResult | RunError
+
+
+def serve_site(
+    folder: SiteFolder,
+    say: Callable[[str], None],
+    show: Callable[[str], None],
+    limits: Timeouts,
+    *,
+    forever: bool = False,
+    stop: Event | None = None,
+) -> None:
+    """Write any report that was interrupted, and then answer the approved coordinators.
+
+    `say` is told of progress, and `show` where each report is. Setting `stop` ends this early.
+    """
+    endings, failures = Service(folder, say, limits).endings(forever=forever, stop=stop), []
+    with exclusively(folder.path), threadpool_limits(1), closing(endings):
+        # Unless `forever`, disconnect first: how long the diagnostics take is not theirs to see.
+        served = endings if forever else _all_first(endings)
+        for ending in chain(pending_results(folder), served):
+            try:
+                if isinstance(ending, RunError):
+                    raise ending
+                say(f"\n{finish_site_result(ending)}")
+                show(f"\nThis site's result and diagnostics: {ending.path / 'report.html'}")
+            except RunError as error:
+                if forever:
+                    say(f"veilsurv: {error}")
+                else:
+                    failures.append(str(error))
+    if failures:
+        raise RunError("\n".join(failures))
+
+
+def _all_first(endings: Iterable[Ending]) -> Iterator[Ending]:
+    yield from list(endings)
 
 
 class Service:
@@ -27,7 +72,7 @@ class Service:
         self._told: set[str] = set()  # of the deadlines that have passed
         self._attended: dict[Endpoint, tuple[SiteSession, Connection]] = {}
 
-    def endings(self, *, forever: bool) -> Generator[PendingResult | RunError, None, None]:
+    def endings(self, *, forever: bool, stop: Event | None = None) -> Generator[Ending, None, None]:
         """How each run ends. Unless `forever`, stop once one has ended and no other is under way.
 
         Raises `RunError` if no coordinator can be reached or every deadline has passed, unless
@@ -44,7 +89,7 @@ class Service:
                     "This site has approved no study with a coordinator's address. Run `veilsurv "
                     "site approve` first; for a study exchanged as files, use `veilsurv site step`."
                 )
-            while True:
+            while not (stop and stop.is_set()):
                 self._follow_approvals(forever=forever)
                 with suppress(Empty):
                     self._jobs.get(timeout=0.2)()

@@ -132,9 +132,14 @@ def advance_run(
         return status
 
 
+def latest_run(folder: Path, agreement: Agreement) -> Current | None:
+    """Read the record of the latest run by files of this study and roster, if there was one."""
+    return _read(study_folder(folder, agreement))
+
+
 def left_out(folder: Path, agreement: Agreement) -> tuple[str, ...]:
     """Return the sources that the latest run by files of this study and roster left out."""
-    current = _read(study_folder(folder, agreement))
+    current = latest_run(folder, agreement)
     return current.attempt.without if current else ()
 
 

@@ -4,7 +4,7 @@ import io
 import json
 import os
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -36,9 +36,9 @@ _WORD_COLUMNS += ["group", "section", "statistic"]
 _FORMULA = r"^([=+\-@'])"  # a spreadsheet would run these; the apostrophe is our escape
 
 
-def to_csv(table: pd.DataFrame) -> bytes:
+def to_csv(table: pd.DataFrame, text_columns: Iterable[str] = _TEXT_COLUMNS) -> bytes:
     """Write a table as CSV, escaping names that a spreadsheet would run as formulas."""
-    names = [name for name in _TEXT_COLUMNS if name in table]
+    names = [name for name in text_columns if name in table]
     escaped = {name: table[name].str.replace(_FORMULA, r"'\1", regex=True) for name in names}
     return table.assign(**escaped).to_csv(index=False, lineterminator="\n").encode()
 
