@@ -167,7 +167,7 @@ def _check_dropouts(reading: Reading, column: Column) -> None:
     if not study.censored_values and not study.where:
         advice = "remove it" if study.censor_column else "list it in `censored_values` too"
         with reading.doubting():
-            _require_matches(reading, column, declared, f", or {advice} if nobody has it")
+            _require_matches(reading, column, declared, advice)
     elif not study.censored_values:
         for problem in _unmatched(reading, column, declared):
             reading.note_file(problem)

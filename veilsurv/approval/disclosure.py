@@ -84,7 +84,8 @@ WORDS: dict[Estimate | Briefed | Risk, str] = {
     "dropout_days": "Each of `dropout_hazards` gives three more equations in the days on which "
     "people dropped out or had an event. Where a treated arm has not many more dropouts than there "
     "are factors, take it that they show between which events each left. With an area as the "
-    "primary result, they also help to date the events.",
+    "primary result, they also help to date the events. Two analyses that both have the key can be "
+    "subtracted, even if they differ by one dropout.",
     "others_subset": "The result shows the sources' curves, rows and events together, without the "
     "target's. If this site is the only source in them, those are its own.",
     "estimates_solved": "With the method shrunk, take this site's own estimate of each contrast at "

@@ -37,7 +37,7 @@ class Panel:
     ylabel: str = ""
     xlim: tuple[float | None, float | None] = (None, None)
     ylim: tuple[float | None, float | None] = (None, None)
-    log: Literal["", "x", "y"] = ""
+    log: Literal["", "x", "y", "xy"] = ""
     sides: Sequence[str] = ()
     ticks: Sequence[float] = ()
     below: Sequence[Sequence[str]] = ()

@@ -66,8 +66,9 @@ def _competing(result: ResultView, method: str, arm: int, size: int) -> str:
     """Count the competing events behind a row of shared counts, if those sites' rows were here."""
     if not (result.study.competing_values and result.diagnostics):
         return ""
-    arms = [site.arms[arm] for site in result.diagnostics.values()]
-    if method != "overall" or sum(own.rows for own in arms) != size:
+    sites = result.run.sites[method == "others" :]
+    arms = [own.arms[arm] for name, own in result.diagnostics.items() if name in sites]
+    if method == "target" or sum(own.rows for own in arms) != size:
         return "not given"
     return _with_share(sum(own.competing for own in arms), size)
 

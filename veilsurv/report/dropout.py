@@ -44,22 +44,40 @@ def _tips(result: ResultView, arm: int) -> str:
     treated = counted(result.counts["target"].rows[arm], "treated participant")
     point, main = result.dropout_tipping_point[study.arm_names[arm]], result.rows.primary()[arm - 1]
     opening = f"{count:,} of {treated} dropped out {before}."
+    if not study.dropout_values:
+        opening = (
+            f"{count:,} of {treated} were censored {before}, and all count as dropouts, since the "
+            "study has no dropout_values."
+        )
     if point is None:
         lacks = "does not show non-inferiority" if study.margin is not None else "is inconclusive"
         lacks = "cannot be estimated" if main.is_empty else lacks
         return f"{opening} There is no finding to tip, since the target's own interval {lacks}."
     hazard = "hazard of the event of interest" if study.competing_values else "hazard"
     if point in (0, math.inf):
-        factor = f"{LARGEST_FACTOR:g} times" if point else f"1/{LARGEST_FACTOR:g} of"
-        condition = f"even if their later {hazard} is {factor}"
+        condition = (
+            f"even if their later {hazard} is {LARGEST_FACTOR ** (1 if point else -1):g} times"
+        )
     else:
         # The point is 1 itself only if it lies within rounding of it, on one side or the other.
         bound = "at most" if point > 1 else "at least" if point < 1 else "just"
         condition = f"as long as their later {hazard} is {bound} {point:g} times"
     return (
         f"{opening} The target's own interval shows {shows(study, main)} {condition} that of "
-        "similar treated participants who stayed."
+        f"similar treated participants who stayed.{_beyond_the_margin(result, arm)}"
     )
+
+
+def _beyond_the_margin(result: ResultView, arm: int) -> str:
+    """Say what becomes of a benefit that is shown besides non-inferiority, which tips sooner."""
+    study, rows = result.study, dropout_rows(result, arm)
+    lost = [f for f, row in rows.items() if study.benefit(row.entry) * row.position() <= 0]
+    if study.margin is None or 1 in lost:
+        return ""
+    if not lost:
+        return " It also shows benefit at every listed factor."
+    first = min(lost, key=lambda factor: abs(math.log(factor)))
+    return f" Of the listed factors, {first:g} is the first at which it no longer shows benefit."
 
 
 def dropout_paragraph(result: ResultView) -> str:

@@ -25,6 +25,7 @@ _TIPS = {"color": style.VERMILION, "linestyle": ":", "linewidth": 1.6}
 _MOST_MARKERS = 30
 _MOST_PANELS = 6
 _MOST_SHADED_ARMS = 3
+_WIDEST_LINEAR = 20  # the largest hazard factor over the smallest, on an axis with even steps
 _RARE = 0.3  # the risk up to which curves rise from 0
 Series = tuple[Estimand, int]  # with its arm
 
@@ -270,12 +271,17 @@ def dropout(result: ResultView) -> Chart:
         marks = [*_with_interval(list(found), list(found.values()), look)]
         marks += [mark("axhline", place, **rule) for place, rule in lines.values()]
         point = result.dropout_tipping_point[study.arm_names[arm]]
-        if point is not None and min(found) <= point <= max(found):
+        factors = [*found]
+        if point is not None and 0 < point < math.inf:
             marks.append(mark("axvline", point, **_TIPS))
             keys["Dropout tipping point"] = _TIPS
+            factors.append(point)
         title = f"{title_of(result, entry, arm)} {words.when(study, entry, study.time_of(entry))}"
         xlabel = "Factor on the treated dropouts' later hazard"
-        panels.append(Panel(title, marks, xlabel, log="y" if entry.scale.logarithmic else ""))
+        panel = Panel(title, marks, xlabel, log="y" if entry.scale.logarithmic else "")
+        if max(factors) > _WIDEST_LINEAR * min(factors):
+            panel = replace(panel, log="xy" if panel.log else "x")
+        panels.append(panel)
     return Chart(panels, keys, height=2.2, share_y=True)
 
 

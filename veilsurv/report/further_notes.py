@@ -8,10 +8,11 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from veilsurv.report import importance, notes
+from veilsurv.report import dropout, importance, notes, words
 from veilsurv.report.confounding import objection
 from veilsurv.report.not_estimable import cause
 from veilsurv.report.outline import Listing
+from veilsurv.report.score_tests import found_test, rejects_proportionality
 from veilsurv.report.view import ResultView
 
 _MOST_NAMED = 4
@@ -40,6 +41,11 @@ def _serious(result: ResultView) -> Iterator[tuple[str, str]]:
             yield "", f"Draw no conclusion from its {row.entry.label.lower()}, because {why}."
         elif math.isnan(row.estimate) and row.entry.is_contrast:
             yield "", f"Its result is not estimable, because {cause(result, row)}."
+        elif row.entry.reads("hazard") and rejects_proportionality(result, "target", row.arm):
+            test = found_test(result, "proportional_hazards", "target", row.arm)
+            arm = f" for {words.arm_word(result.study, row.arm)}" if result.study.arms else ""
+            doubt = f"Its hazards do not seem proportional{arm} ({words.p_clause(test.p_value)})"
+            yield "", f"{doubt}, so the ratio is only an average over time."
     yield from _of_sites(result)
 
 
@@ -50,7 +56,7 @@ def _of_sites(result: ResultView) -> Iterator[tuple[str, str]]:
 
 
 def carried(result: ResultView) -> Carried:
-    """Gather what the further analyses lack, and their serious notes that the main one has not."""
+    """Gather what the further analyses lack, their own serious notes, and their dropouts."""
     told = {("", text) for text in result.general_findings}
     told |= set(_of_sites(result))
     ran = {found.name: found for found in result.context.analyses if not found.skipped}
@@ -59,7 +65,11 @@ def carried(result: ResultView) -> Carried:
         for site, text in (pair for pair in _serious(own) if pair not in told):
             items.append((own.diagnostics[site].role if site else "", (name, site), text))
     texts, numbers = list[str](), defaultdict[str, list[str]](list)
-    for number, (role, owners, text) in enumerate(notes.together(result.study, items), 1):
+    merged = [*notes.together(result.study, items)]
+    for name, own in result.analyses.items():  # not merged, since each number must stay its own
+        if tips := dropout.dropout_paragraph(own):
+            merged.append(("", [(name, "")], f"{dropout.HEADING}: {tips}"))
+    for number, (role, owners, text) in enumerate(merged, 1):
         names, sites = (dict.fromkeys(column) for column in zip(*owners, strict=True))
         who = "; ".join(title(result, ran[name]) for name in names)
         who = f"The {len(names)} analyses with this number" if len(names) > _MOST_NAMED else who

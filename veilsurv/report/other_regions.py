@@ -8,8 +8,9 @@ from typing import Any
 from study_protocol.base.errors import counted
 from study_protocol.inference.regional import MET, NOT_ASSESSABLE, NOT_MET
 from veilsurv.report import words
+from veilsurv.report.confounding import balance_is_unknown, objection
 from veilsurv.report.not_estimable import cause
-from veilsurv.report.overall import consistency_of, consistency_row
+from veilsurv.report.overall import consistency_of, consistency_row, degrees_of_freedom
 from veilsurv.report.phrases import stated
 from veilsurv.report.rows import Row
 from veilsurv.report.view import ResultView
@@ -38,6 +39,8 @@ def _others(result: ResultView, own: Row) -> Iterator[str]:
     assert row is not None
     phrase = words.phrase(study, row.entry)
     yield f"Without {target}, the {phrase} is {stated(result, row, in_full=True)}."
+    if result.left_out and row.entry.is_fused and not row.is_empty:
+        yield f"It leaves out {result.left_out} of the {len(result.run.sites) - 1} other regions."
     if not row.entry.is_contrast:
         return
     if math.isnan(row.estimate):
@@ -54,7 +57,9 @@ def _others(result: ResultView, own: Row) -> Iterator[str]:
         unit = f" {study.time_unit}" if gap.entry.scale.in_time and study.time_unit else ""
         apart = f"The effect in {target} minus that one is {estimate}{unit}"
     test = f"interaction on 1 degree of freedom, {words.p_clause(gap.p_value)}"
-    yield f"{apart} ({lower} to {upper}; {test})."
+    level = words.percent(study.level)
+    alone = "" if words.level_text(study) == level else f"{level} interval, not simultaneous, "
+    yield f"{apart} ({alone}{lower} to {upper}; {test})."
 
 
 def _shrunk(result: ResultView, own: Row) -> Iterator[str]:
@@ -67,9 +72,17 @@ def _shrunk(result: ResultView, own: Row) -> Iterator[str]:
             why = "no other region has an estimate, or they differ more than the model allows"
         yield f"There is no shrinkage estimate, because {why}."
     else:
-        found = consistency_row(result, own)
+        found, sites, mean = (
+            consistency_row(result, own),
+            len(result.run.sites),
+            "the mean of all regions",
+        )
+        # The model has the regions that Cochran's test has.
+        if (degrees := degrees_of_freedom(found)) and degrees + 1 < sites:
+            yield f"Only {degrees + 1} of the {sites} regions have an estimate."
+            mean = "their mean"
         yield (
-            f"Shrunk towards the mean of all regions, the {words.phrase(study, row.entry)} in "
+            f"Shrunk towards {mean}, the {words.phrase(study, row.entry)} in "
             f"{target} is {stated(result, row)}, with {words.share_text(row.borrowed)} of the "
             "weight on the others."
         )
@@ -82,19 +95,27 @@ def _shrunk(result: ResultView, own: Row) -> Iterator[str]:
         )
 
 
-def _verdicts(result: ResultView, own: Row) -> Iterator[str]:
-    study, target, found = result.study, result.run.sites[0], consistency_row(result, own)
-    overall, sites = result.rows.like(own, "overall"), len(result.run.sites)
+def _why_no_verdict(result: ResultView, own: Row) -> str:
+    """Say why neither method can be judged, or return "" if one may be."""
+    study, overall = result.study, result.rows.like(own, "overall")
     assert overall is not None
-    assert study.retention is not None
+    if why := objection(result, own):
+        return why
     if study.benefit(own.entry) * overall.position() <= 0:
         why = "the interval for all regions shows no benefit for them to share"
-        if study.margin is not None:
-            why += ". They measure from no effect, not from the margin"
+        margin = ". They measure from no effect, not from the margin"
+        return why if study.margin is None else why + margin
+    if math.isnan(overall.estimate):
+        return f"the estimate for all regions is {words.NOT_GIVEN}"
+    return "" if consistency_of(result, own) else "too few regions have an estimate"
+
+
+def _verdicts(result: ResultView, own: Row) -> Iterator[str]:
+    study, target, found = result.study, result.run.sites[0], consistency_row(result, own)
+    sites = len(result.run.sites)
+    assert study.retention is not None
+    if why := _why_no_verdict(result, own):
         yield f"Methods 1 and 2 are {NOT_ASSESSABLE}, because {why}."
-        return
-    if consistency_of(result, own) is None:
-        yield f"Methods 1 and 2 are {NOT_ASSESSABLE}, because too few regions have an estimate."
         return
     asked = f"{words.percent(study.retention)} of the overall effect"
     lacking = f"{target} has no estimate" if math.isnan(own.estimate) else "there is no share"
@@ -111,6 +132,8 @@ def _verdicts(result: ResultView, own: Row) -> Iterator[str]:
         NOT_ASSESSABLE: f"there is no direction for {counted(int(unknown), 'region')} of {sites}",
     }
     yield f"Method 2 is {found.method_2}: {second[found.method_2]}."
+    if balance_is_unknown(result, own):
+        yield "That holds only if the arms were randomised."
 
 
 def _by_arm(result: ResultView, say: Callable[[ResultView, Row], Iterator[str]]) -> list[str]:

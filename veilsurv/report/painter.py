@@ -90,8 +90,8 @@ def _frame(axes: Axes, panel: Panel, title: str, height: float, *, labelled: boo
     axes.set_axisbelow(True)
     grid: dict[str, Any] = {"gridOn": True, "grid_color": "#e6e6e6", "grid_linewidth": 0.6}
     axes.tick_params(labelsize=9, labelleft=labelled, **grid)
-    if panel.log:
-        axes.set(**{f"{panel.log}scale": "log"})
+    for name in panel.log:
+        axes.set(**{f"{name}scale": "log"})
     for mark in panel.marks:
         getattr(axes, mark.kind)(*mark.values, **mark.look)
     # With their places given, matplotlib does not measure the ticks to find them.
@@ -134,11 +134,11 @@ def _scale(axes: Axes, panel: Panel) -> None:
     axes.set_ylim(*panel.ylim)
     if panel.ticks:
         axes.set_xticks(panel.ticks, [f"{tick:g}" for tick in panel.ticks])
-    elif panel.log != "x":
+    elif "x" not in panel.log:
         axes.locator_params(axis="x", nbins=5)
-    if panel.log:
+    for name in panel.log:
         # Plain numbers, however short the axis is.
-        axis = axes.xaxis if panel.log == "x" else axes.yaxis
+        axis = axes.xaxis if name == "x" else axes.yaxis
         low, high = axis.get_view_interval()
         subs = (1, 2, 5) if high / low < 200 else (1,)
         even = MaxNLocator(7, steps=[1, 2, 5, 10])  # steps that reach 1

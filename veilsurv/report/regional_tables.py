@@ -2,8 +2,10 @@
 
 import math
 
+from study_protocol.inference.regional import NOT_ASSESSABLE
 from study_protocol.plan.catalogue import CATALOGUE
 from veilsurv.report import words
+from veilsurv.report.confounding import objection
 from veilsurv.report.dropout import HEADING, dropout_cell
 from veilsurv.report.estimate_tables import (
     GAIN,
@@ -40,7 +42,8 @@ def _against_cells(result: ResultView, own: Row) -> list[str]:
     if shrunk := result.rows.like(own, "shrunk"):
         cells[3:5] = interval_cells(result, shrunk)[0], tau_text(found)
     if study.retention is not None:
-        cells[5:] = found.method_1, found.method_2
+        doubted = objection(result, own)
+        cells[5:] = [NOT_ASSESSABLE] * 2 if doubted else [found.method_1, found.method_2]
     return cells
 
 
@@ -62,7 +65,8 @@ def _against_note(result: ResultView, *, with_caveat: bool) -> str:
         notes.append(
             f"Method 1 asks that the target retain {words.percent(study.retention)} of the overall "
             "effect, and method 2 that every region point to benefit. Neither is assessable unless "
-            "the interval for all regions shows a benefit."
+            "the interval for all regions shows a benefit, nor for a hazard ratio that the "
+            "covariates may explain."
         )
     return " ".join(notes)
 

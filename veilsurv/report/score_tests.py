@@ -88,7 +88,10 @@ def proportionality(result: ResultView) -> str:
         )
     if math.isnan(lowest):
         return text
-    return f"{text} That shows no change over time, but with few events the test has little power."
+    return (
+        f"{text} That is no evidence of a change over time, and no proof that there is none: the "
+        "test needs many events."
+    )
 
 
 def gray_paragraph(result: ResultView) -> str:
@@ -104,9 +107,11 @@ def gray_paragraph(result: ResultView) -> str:
         )
     within = f", within strata of {titles(study, study.strata, ' and ')}" if study.strata else ""
     unadjusted = ", without the covariates" if has_covariates(study) else ""
+    joint = study.multiplicity and len(found) > 1
+    corrected = " Its p-values have Bonferroni's correction for the arms." if joint else ""
     return (
         f"It compares the arms' cumulative incidence in {result.run.sites[0]} up to the horizon"
-        f"{within}{unadjusted}. {for_each_arm(study, found)}"
+        f"{within}{unadjusted}.{corrected} {for_each_arm(study, found)}"
     )
 
 
