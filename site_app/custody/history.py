@@ -168,8 +168,10 @@ def warnings(
     """Say where the answer to this study could be combined with others."""
     entries, study = folder.ledger.entries(), agreement.study
     answers = [entry for entry in entries if entry.is_answer]
-    now = agreement.roster_digest, cohort.digest()
-    if earlier := [entry for entry in answers if (entry.roster, entry.data) != now]:
+    roster, same = agreement.roster_digest, {cohort.digest()}
+    if others := {entry.data for entry in answers if entry.roster == roster} - same:
+        same.update(_of_the_same_people(folder, study, export, others))
+    if earlier := [entry for entry in answers if entry.roster != roster or entry.data not in same]:
         yield (
             f"This site answered before with another roster or other rows (last on "
             f"{earlier[-1].time}). Two results that differ by one site or one patient reveal that "
@@ -194,6 +196,24 @@ def warnings(
             f"This site has answered without differential privacy (last on {unbounded[-1].time}). "
             "For the people in those rows no epsilon holds overall, whatever the budget says."
         )
+
+
+def _of_the_same_people(
+    folder: SiteFolder, study: Study, export: Export, digests: set[str]
+) -> Iterator[str]:
+    """Yield those of the `digests` that are of other columns of the rows that `study` selects.
+
+    A survey and the study after it are such a pair, as long as their file is unchanged.
+    """
+    file, name = folder.data_file(export), folder.card.name
+    for other in (*folder.approvals.current(), *folder.approvals.ended()):
+        if other.entry.data in digests and folder.data_file(other.export) == file:
+            with suppress(InputError):
+                theirs = other.agreement.study, name, other.export.fixed or folder.policy.mapping
+                digest = folder.read_data(other.agreement, other.export).digest()
+                rows = selected_rows(file, study, name, export.fixed)
+                if digest == other.entry.data and rows == selected_rows(file, *theirs):
+                    yield digest
 
 
 def _differences(

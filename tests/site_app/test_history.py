@@ -106,6 +106,13 @@ def test_the_target_is_told_that_summaries_can_be_compared(site):
     )
 
 
+def test_other_columns_of_the_same_people_are_not_called_other_rows(site):
+    site.contribute(site.approve())
+    assert site.review(covariates=["age"]).warnings == ()
+    site.export(ROWS.assign(time=ROWS.time.where(ROWS.index > 20, 3)))
+    assert "another roster or other rows" in site.review(covariates=["age"]).warnings[0]
+
+
 def test_an_earlier_answer_without_noise_is_held_against_each_new_study(site):
     site.ledger.append({"what": "ciphertext", "epsilon": "unbounded"})
     time = site.contribute(site.approve()).time
