@@ -21,7 +21,8 @@ def protected(table: Array, fewest: int) -> Array:
     """Return `table` (groups, categories) without small cells, bounded.
 
     Each group, such as an arm, has nobody or at least `fewest` people, and keeps its total. So
-    does each category that is not small over all groups together, wherever that is possible.
+    does each category that is not small over all groups together, unless the groups have too few
+    people to trade.
     """
     moved = _swapped(table, fewest)
     used_up = (moved < 0) | ((moved == 0) & (table >= fewest))
@@ -35,7 +36,8 @@ def _swapped(table: Array, fewest: int) -> Array:
     """Move the people of each small cell into their group's commonest category.
 
     If their category is not small in all, the group with most of it gains as many there, and
-    loses them from the commonest.
+    loses them from the commonest. Where the commonest is itself small, it trades in the same way
+    with that group's largest.
     """
     moved, totals = table.copy(), table.sum(axis=0)
     commonest = totals.argmax()
@@ -45,6 +47,12 @@ def _swapped(table: Array, fewest: int) -> Array:
             few[table[:, category].argmax()] -= few.sum()
         moved[:, category] -= few
         moved[:, commonest] += few
+    richest = moved[:, commonest].argmax()
+    for group in np.flatnonzero(_is_small(moved[:, commonest], fewest)):
+        pair = [commonest, moved[group].argmax()]
+        traded = moved[group, commonest] * np.array([1, -1])
+        moved[group, pair] -= traded
+        moved[richest, pair] += traded
     return moved
 
 
@@ -55,6 +63,7 @@ def _with_limits(moved: Array, fewest: int) -> Array:
     is_largest = np.arange(moved.shape[1]) == moved.argmax(axis=1)[:, None]
     gained = empty.sum(axis=0) + (is_commonest | is_largest) * empty.sum(axis=1, keepdims=True)
     lost = is_commonest * ((moved > 0) @ empty.sum(axis=0))[:, None]
+    lost = lost + (moved[:, is_commonest] > 0) * (empty[:, is_commonest] * is_largest).sum(axis=0)
     lower = np.maximum(moved - (fewest - 1) * gained, 0)
     upper = moved + (fewest - 1) * np.where(moved == 0, 1, lost)
     return np.array([moved, lower, upper])

@@ -66,7 +66,7 @@ def count_baseline(found: Description, cohort: Cohort, study: Study, group: Arra
             values = cohort.column(column.name).numbers()
             moments = _moments(values, group, counts[0, :, 0], fewest)
             found.moments[..., index] = in_digits(moments)
-        found.lacking[index] = not counts[0, :, : column.width].any()
+        found.lacking[index] = len(cohort) > 0 and not counts[0, :, : column.width].any()
         if study.missing == "impute":
             shown, lower, upper = counts[..., -1]
             imputed |= (cell == column.width) & (shown[group] > 0)

@@ -24,7 +24,7 @@ from site_app.reading import check_coding, check_unit, narrowed, stated_unit
 from study_protocol.base.errors import DataError, gathering
 from study_protocol.base.labels import label_key
 from study_protocol.base.records import Array
-from study_protocol.inference.description import EVENT, Description, described_columns
+from study_protocol.inference.description import EVENT, Described, Description, described_columns
 from study_protocol.inference.participants import Means
 from study_protocol.inference.survey import EVENTS_TO_LEND, ROWS_TO_LEND, ScoreSums, survey_vector
 from study_protocol.inference.vectors import in_digits
@@ -34,6 +34,7 @@ from study_protocol.plan.study import Study
 
 LARGEST_ARM = 0.85  # of a site's rows; above that its pooled outcomes are nearly that arm's
 _TRACKS_THE_ARM = 0.25  # of the arm's variance
+_GIVES_THE_ARM = 0.5  # the same for all columns together, beyond what so many explain by chance
 _BEYOND_CHANCE = 1e-6  # p-value
 
 
@@ -70,25 +71,38 @@ def check_survey(study: Study, cohorts: Sequence[Cohort]) -> None:
 def check_blinding(cohort: Cohort, study: Study) -> None:
     """Raise `DataError` for a column that all but gives the arm, as the dose taken would.
 
-    Outcomes by such a column would be outcomes by arm.
+    Outcomes by such a column would be outcomes by arm. The same goes for one that is empty in an
+    arm, and for columns that give the arm only together, as a value before and after treatment do.
     """
-    columns = {c.name: _columns(cohort, study, c.name) for c in described_columns(study)}
+    columns = {
+        c.name: np.column_stack([_columns(cohort, study, c), categories(cohort, c) == c.width])
+        for c in described_columns(study)
+    }
     for name, split in study.splits.items():
         level = _subgroup_of(cohort, name, split)
         columns[f"{name} "] = level[:, None] == np.arange(level.max(initial=0))
-    arms = [cohort.arm == arm for arm in np.unique(cohort.arm)]
+    arms = [(cohort.arm == arm) * 1.0 for arm in np.unique(cohort.arm)]
+    arms = arms[: len(arms) if len(arms) > 2 else 1]
     problems = [
         f"{cohort.name}: column {name.strip()!r} goes closely with the arm, so a survey of it "
         "could show outcomes by arm. Leave it out of the survey."
         for name, x in columns.items()
-        if any(_predicts(x * 1.0, arm * 1.0) for arm in arms[: len(arms) if len(arms) > 2 else 1])
+        if any(_predicts(x * 1.0, arm, _TRACKS_THE_ARM) for arm in arms)
     ]
+    if len(columns) > 1 and len(cohort) and not problems:
+        x = np.hstack([*columns.values()]) * 1.0
+        share = _GIVES_THE_ARM + (1 - _GIVES_THE_ARM) * x.shape[1] / len(x)
+        if any(_predicts(x, arm, share) for arm in arms):
+            problems.append(
+                f"{cohort.name}: the survey's columns together all but give the arm, so its score "
+                "could show the treatment's effect. Leave out any that is not from baseline."
+            )
     if problems:
         raise DataError(*dict.fromkeys(problems))
 
 
-def _predicts(x: Array, in_arm: Array) -> bool:
-    """Tell whether `x` explains much of who is in an arm, and far more than chance would."""
+def _predicts(x: Array, in_arm: Array, share: float) -> bool:
+    """Tell whether `x` explains this `share` of who is in an arm, far beyond chance."""
     if not x.size or not in_arm.std():
         return False
     centre, spread = standardise(x)
@@ -96,16 +110,21 @@ def _predicts(x: Array, in_arm: Array) -> bool:
     slopes, _, rank, _ = np.linalg.lstsq(x.T @ x, x.T @ y, rcond=1e-9)
     explained = slopes @ (x.T @ y) / len(y)
     # Over all deals of the arms, n times that share is about chi-square.
-    return bool(explained >= _TRACKS_THE_ARM and chdtrc(rank, len(y) * explained) < _BEYOND_CHANCE)
+    return bool(explained >= share and chdtrc(rank, len(y) * explained) < _BEYOND_CHANCE)
 
 
-def _columns(cohort: Cohort, study: Study, name: str) -> Array:
-    """Return a number, or a flag for each level, as (rows, columns). Missing is the mean."""
-    column = next(column for column in described_columns(study) if column.name == name)
+def _columns(cohort: Cohort, study: Study, column: Described) -> Array:
+    """Return a number, or a flag for each level, as (rows, columns). Missing is the mean.
+
+    People in a rare category join the commonest, as they do in the counts. Leaving out their flag
+    would not hide them, since they would be the only rows in which the others do not add up to 1.
+    """
     cell = categories(cohort, column)
     if column.levels is None:
-        x = tamed(cohort.column(name).numbers(), study.min_cell)[:, None].copy()
+        x = tamed(cohort.column(column.name).numbers(), study.min_cell)[:, None].copy()
     else:
+        counts = np.bincount(cell, minlength=1)
+        cell = np.where(counts[cell] < study.min_cell, counts.argmax(), cell)
         x = (cell[:, None] == np.arange(column.width)) * 1.0
     missing = cell == column.width
     x[missing] = 0 if missing.all() else x[~missing].mean(axis=0)
@@ -122,15 +141,24 @@ def _subgroup_of(cohort: Cohort, name: str, split: Split) -> Array:
 
 
 def _count_subgroups(found: Description, cohort: Cohort, study: Study, had_event: Array) -> None:
-    """Count each subgroup's rows and events. Those with and without an event are both protected."""
+    """Count each subgroup's rows and events. Those with and without an event are both protected.
+
+    The rows are always those that a baseline table of the same column gives, or the two would
+    subtract. A site that cannot protect the events within those totals gives only their limits.
+    """
     start, events = 0, found.outcomes[:, 0, 0]
     for name, split in study.splits.items():
         width = len(levels_of(split))
         at = slice(start, start := start + width)
         plain = crossed(had_event, _subgroup_of(cohort, name, split), (2, width + 1))
-        table = protected(plain, study.min_cell)[..., :width]
-        found.subgroups[:, 0, at] = table.sum(axis=1)
-        found.subgroups[:, 1, at] = (table[:, 1] + (events - events[0])[:, None]).clip(0)
+        table = protected(plain, study.min_cell)
+        rows = protected(plain.sum(axis=0, keepdims=True), study.min_cell)[:, 0]
+        found.subgroups[:, 0, at] = rows[:, :width]
+        if (table[0].sum(axis=0) == rows[0]).all():
+            doubt = (events - events[0])[:, None]
+            found.subgroups[:, 1, at] = (table[:, 1, :width] + doubt).clip(0)
+        else:
+            found.subgroups[2, 1, at] = np.minimum(rows[2, :width], events[2])
     rows, events = found.subgroups[0]
     found.enough[:] = (rows >= ROWS_TO_LEND) & (events >= EVENTS_TO_LEND * len(study.arm_names))
 
@@ -145,7 +173,7 @@ def _score_sums(cohort: Cohort, study: Study, found: Description) -> ScoreSums:
         return ScoreSums.blank(study)
     check_design(len(cohort), len(varies))
     follow_up = FollowUp.of(cohort, own_grid(cohort, TimeGrid.of(study))).causes()[0]
-    x = np.hstack([_columns(cohort, study, c.name) for c in described_columns(study)]) * varies
+    x = np.hstack([_columns(cohort, study, c) for c in described_columns(study)]) * varies
     x, follow_up = x[follow_up.last >= 0], follow_up.take(follow_up.last >= 0)
     centre, spread = standardise(x)
     x = (x - centre) / spread

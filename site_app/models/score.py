@@ -2,7 +2,8 @@
 
 Whoever writes the study chooses the coefficients, and could choose them so that the score marks one
 person. The guards on categories would not see that in a number, so the score has guards of its
-own. They look at baseline columns alone, and so leave the level of every test as it is.
+own. They look at baseline columns alone, and so leave the level of every test as it is. They do not
+stop terms that mark someone only together, which docs/survey.md describes.
 """
 
 from dataclasses import replace
@@ -34,12 +35,14 @@ def with_score(cohort: Cohort, study: Study) -> Cohort:
     is_target = label_key(cohort.name) == label_key(study.target)
     fewest = 1 if study.private and not is_target else max(FEWEST, study.min_cell)
     score, rare = np.zeros(len(cohort)), []
-    for term in study.score_terms:
-        values = term_values(cohort, term)
+    found = {term: term_values(cohort, term) for term in study.score_terms}
+    for term, values in found.items():
         distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
         if 0 < counts.sum() - counts.max(initial=0) < fewest:
-            values = np.where(np.isnan(values), np.nan, distinct[counts.argmax()])
+            found[term] = np.where(np.isnan(values), np.nan, distinct[counts.argmax()])
             rare.append(term.key)
+    merged = _merge_the_rest(found, fewest)
+    for term, values in found.items():
         score += term.coefficient * _filled(values, term, by_row=study.private)
     score, notes = score.clip(-_LARGEST, _LARGEST), []
     if rare:
@@ -47,6 +50,11 @@ def with_score(cohort: Cohort, study: Study) -> Cohort:
             f"The score ignores {', '.join(map(repr, rare))} here, since each would set fewer "
             f"than {fewest} rows apart."
         )
+    notes += [
+        f"Fewer than {fewest} rows here are in none of the score's categories of {term.column!r}, "
+        f"so it counts them as {term.key!r}."
+        for term in merged
+    ]
     if fewest > 1:
         score, why = _guarded(tamed(score, 2 * fewest), cohort, study, fewest, is_target)
         notes += [f"The score adjusts for nothing further here, because {why}."] if why else []
@@ -60,6 +68,25 @@ def term_values(cohort: Cohort, term: Term) -> Array:
     if term.category is None:
         return column.numbers()
     return column.positions([code_key(term.category)]) + 1
+
+
+def _merge_the_rest(found: dict[Term, Array], fewest: int) -> list[Term]:
+    """Move the rows that a column's categories leave over into its commonest, if they are few.
+
+    Terms for all the other categories would mark them as surely as a term of their own. This
+    changes the values in `found`, and returns the terms that gained rows.
+    """
+    gained = []
+    for column in dict.fromkeys(term.column for term in found):
+        terms = [term for term in found if term.column == column and term.category is not None]
+        if not terms:
+            continue
+        rest = np.sum([found[term] for term in terms], axis=0) == 0
+        commonest = max(terms, key=lambda term: np.nansum(found[term]))
+        if 0 < rest.sum() < fewest <= np.nansum(found[commonest]):
+            found[commonest] = found[commonest] + rest
+            gained.append(commonest)
+    return gained
 
 
 def _filled(values: Array, term: Term, *, by_row: bool) -> Array:

@@ -105,6 +105,12 @@ def test_an_ordinary_study_fits_one_screen(site, keys):
     assert " = " not in screen.partition("What would lower the risk")[0]
 
 
+def test_the_target_alone_is_told_what_a_scores_mean_and_spread_can_show(site):
+    for keys, is_told in (({}, False), (TARGET, True)):
+        screen = first_screen(Decision.of(site.review(**keys, score={"age": 0.05})))
+        assert (plain.RISKS["score_moments"] in " ".join(screen.split())) == is_told
+
+
 def test_what_the_coordinator_does_not_state_is_said_to_be_missing(site):
     screen = " ".join(first_screen(Decision.of(site.review(contact="The office"))).split())
     assert "has verified. The coordinator states no purpose or ethics reference." in screen

@@ -81,7 +81,10 @@ def marked(frame, rows):
     """Add columns in which `rows` stand out: alone, and as all that two common groups differ by."""
     alone = frame.index.isin(rows)
     return frame.assign(
-        rare=np.where(alone, "Y", "N"), flag=alone * 1, twin=np.where(alone, "M", frame.sex)
+        rare=np.where(alone, "Y", "N"),
+        flag=alone * 1,
+        twin=np.where(alone, "M", frame.sex),
+        stage=np.select([alone, (frame.sex == "F") | (frame.age > 60)], ["III", "I"], "II"),
     )
 
 
@@ -90,6 +93,8 @@ def marked(frame, rows):
     [
         {"covariates": [], "score": {"age": 1, "rare = Y": 1e4}},
         {"covariates": [], "score": {"age": 1, "flag": 1e4}},
+        {"covariates": [], "score": {"age": 1, "stage = I": 0.01, "stage = II": 0.01}},
+        {"covariates": [], "score": {"age": 1, "stage = I": 1, "stage = II": 2, "stage = III": 1}},
         {"covariates": [], "score": {"twin = M": 1e4, "sex = M": -1e4}},
         {"covariates": ["age"], "score": {"age": 1, "twin = M": 0.01, "sex = M": -0.01}},
     ],
@@ -102,6 +107,16 @@ def test_the_briefing_is_the_same_whether_or_not_a_few_are_marked(keys):
     )
     assert few.encoding == nobody.encoding
     np.testing.assert_allclose(few.model[0][0].coefficients, nobody.model[0][0].coefficients)
+
+
+def test_two_columns_that_overlap_do_show_one_persons_age_in_the_briefing():
+    """docs/survey.md and the target's approval both say so."""
+    frame = trial().round({"age": 0})
+    woman = frame.index[(frame.sex == "F") & (frame.site == "A")][0]
+    keys = {"covariates": [], "score": {"age": 1, "twin = M": 1e-3, "sex = M": -1e-3}}
+    (code,) = summarise_target(models(marked(frame, [woman]), **keys)[0])[1].encoding.codes
+    squares = 150 * (code.scale**2 + code.centre**2)
+    assert squares % 1 / 2e-3 == pytest.approx(frame.age[woman], abs=0.01)
 
 
 def test_no_row_stands_out_at_a_source():

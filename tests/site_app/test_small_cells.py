@@ -9,10 +9,14 @@ from hypothesis.extra.numpy import arrays
 
 import veilsurv
 from site_app.description.cells import in_batches, protected, running_totals
+from site_app.description.survey import survey_terms
 from site_app.estimation.description import describe_source, describe_target
 from site_app.models.density_ratio import DensityRatio
 from study_protocol.inference.participants import participants
+from study_protocol.inference.survey import ScoreSums
+from study_protocol.inference.vectors import from_digits
 from tests.helpers import KEYS, models, trial
+from veilsurv.local.federation import Federation
 from veilsurv.results import tables
 
 FEWEST = 5
@@ -141,6 +145,58 @@ def test_the_exact_total_over_the_arms_gives_no_arms_cell():
     for other in shown[1:]:
         pd.testing.assert_frame_equal(other, shown[0])
     assert picked(shown[0], level="III").value.tolist() == [23, 0]
+
+
+def test_the_total_stays_exact_when_the_commonest_category_is_small_in_an_arm():
+    none, two = (stages_of(with_stages((10 + few, 0), (45 - few, 35))) for few in (0, 2))
+    pd.testing.assert_frame_equal(two, none)
+    assert picked(two, level="I").value.tolist() == [70, 0]
+
+
+def by_stage(events, others):
+    """A site whose stages have these numbers with an event, and without."""
+    stage = np.repeat(STAGES[: len(events)] * 2, [*events, *others])
+    rows = np.arange(len(stage))
+    had = rows < sum(events)
+    frame = trial((len(stage),)).assign(stage=stage, arm=rows % 2, event=had * 1)
+    frame["time"] = np.where(had, 1 + rows % 50, 60)
+    return frame
+
+
+def surveyed_stages(frame):
+    keys = {"covariates": ["stage"], "levels": {"stage": STAGES}, "subgroups": {"stage": []}}
+    return veilsurv.survey(frame, **KEYS | keys | {"target": None})
+
+
+@pytest.mark.parametrize(
+    ("events", "others"),
+    [((2, 12), (60, 20)), ((1, 3, 12), (60, 30, 20)), ((2, 9), (60, 5)), ((3, 8, 1), (4, 1, 1))],
+)
+def test_a_subgroups_rows_less_the_same_baseline_category_give_no_small_cell(events, others):
+    table = surveyed_stages(by_stage(events, others)).participants
+    rows, had = (picked(table, section="subgroups", statistic=s) for s in ("rows", "events"))
+    assert rows.value.tolist() == picked(table, section="baseline", statistic="rows").value.tolist()
+    assert not is_small([*had.value, *(rows.value.values - had.value.values)]).any()
+    for found, true in ((had, events), (rows, np.add(events, others))):
+        assert (found.lower.values[: len(true)] <= true).all()
+        assert (found.upper.values[: len(true)] >= true).all()
+
+
+@pytest.mark.parametrize("label", ["III", None])
+def test_the_scores_sums_do_not_show_how_one_person_in_a_rare_category_fared(label):
+    """The other categories' flags add up to 1 for everybody else."""
+    frame, sums = by_stage((15, 25), (60, 30)), []
+    for person in (None, 0, 40):  # nobody, one who had the event, and one who did not
+        marked = frame.assign(stage=frame.stage.where(frame.index != person, label))
+        keys = {"covariates": ["stage"], "levels": {"stage": STAGES}, "missing": "impute"}
+        federation = Federation(
+            veilsurv.Study(**KEYS | keys | {"target": None}, survey=True), marked
+        )
+        study = federation.study
+        sent = survey_terms(federation.cohorts[0], study)
+        own = ScoreSums.read(study, sent[-ScoreSums.length(study) :])
+        sums.append([*from_digits(own.slope), *from_digits(own.information)])
+    np.testing.assert_allclose(sums[1:], [sums[0]] * 2, atol=1e-8)
 
 
 def test_all_less_the_target_is_what_the_others_gave():

@@ -60,11 +60,32 @@ def test_ways_round_the_blinding_are_closed():
     assert "1 site gave no outcomes" in said(one_armed)
 
 
+def test_gaps_or_two_columns_together_that_give_the_arm_are_refused():
+    frame = FRAME.assign(taken=FRAME.age.where(FRAME.arm == 1), later=FRAME.age + FRAME.arm)
+    with pytest.raises(veilsurv.DataError, match="'taken' goes closely with the arm"):
+        survey(frame, covariates=["taken"], levels={}, subgroups=None)
+    with pytest.raises(veilsurv.DataError, match="together all but give the arm"):
+        survey(frame, covariates=["age", "sex", "later"])
+
+
+def test_the_findings_use_the_labels():
+    variables = {"age": {"label": "Age at entry", "unit": "years"}, "sex": {"label": "Gender"}}
+    text = said(survey(variables=variables))
+    assert "clearly predictive of the event: Age at entry (years)" in text
+    assert "every level: Gender. Too small: Age at entry (years) “82 and over”." in text
+
+
 def test_a_tiny_site_is_not_taken_for_one_whose_columns_give_the_arm():
     tiny = FRAME[:4].assign(site="D", arm=[0, 0, 1, 1], sex=list("FFMM"))
     found = survey(pd.concat([FRAME, tiny]))
     assert values(found, section="flow", statistic="analysed") == [len(FRAME)]
     assert values(found, section="sites", statistic="withheld") == [1]
+
+
+def test_a_site_that_is_too_small_to_describe_makes_no_covariate_unusable():
+    found = survey(pd.concat([FRAME, FRAME[:3].assign(site="D")]))
+    assert values(found, statistic="sites_without") == [0, 0]
+    assert "Not usable" not in said(found)
 
 
 def test_counts_and_risks_are_those_of_the_rows():
@@ -103,7 +124,7 @@ def test_the_verdicts_follow_the_data():
         "A study can end from time 20 to time 60. It has to do without some sites after time 40.",
         "clearly predictive of the event: age. Usable, but not clearly predictive: noise, stage.",
         "With rare categories to merge: stage. Not usable as they are: lab.",
-        "Too small: age (82 and over).",
+        "Too small: age “82 and over”.",
         *("no: too few events", "no: too few at risk", "no: 1 site without values"),
     ):
         assert expected in text

@@ -75,7 +75,9 @@ def survey_sentences(study: Study, sites: int | None) -> Iterator[str]:
     )
     yield (
         "No outcome by arm leaves, and no briefing arrives. If nearly all of this site is in one "
-        "arm, it gives no outcome at all."
+        f"arm, it gives no outcome at all. That holds for the arms in {study.treatment}, so check "
+        "that this is the trial's treatment, and that `where` does not select by something that "
+        "goes with it."
     )
     if study.describe == "by_site":
         yield "This site's counts have a part of the sum to themselves, so all read them by name."

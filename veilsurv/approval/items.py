@@ -14,7 +14,7 @@ Route = Literal["readable", "briefed", "summed", "named"]
 Implied = Literal["terms", "weights", "description", "survey_counts", "score_sums"]
 ImpliedRisk = Literal[
     "left_later", "small_cells", "exact_cells", "survey_of_few", "survey_no_noise", "score_cells",
-    "median_days", "named_counts",
+    "median_days", "named_counts", "score_moments", "survey_subset",
 ]  # fmt: skip
 Statistic = Estimate | Briefed | Implied
 AnyRisk = Risk | JointRisk | ImpliedRisk
@@ -67,11 +67,13 @@ def risks(review: Review) -> list[AnyRisk]:
     if study.survey:  # which has no target to be far from, so a source's risks do not describe it
         if "summed" in routes:
             found += ["survey_of_few"] if review.disclosure.sources in (1, 2) else []
-            found.append("score_cells")
+            found += ["survey_subset", "score_cells"]
         found.append("survey_no_noise")
     else:
         found += [risk for leaving in disclosures(review) for risk in leaving.risks]
         found += review.together.risks if review.together else ()
+    if any(leaving.is_target and leaving.study.score for leaving in disclosures(review)):
+        found += [] if study.survey else ["score_moments"]
     if any("medians" in items for items in routes.values()):
         found.append("median_days")
     if "summed" in routes and not study.private:

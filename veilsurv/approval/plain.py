@@ -149,6 +149,11 @@ RISKS: dict[AnyRisk, str] = {
     "person took part.",
     "score_cells": "The totals that relate characteristics to outcomes are exact. They show "
     "roughly how the events fall among the categories, even in very small ones.",
+    "survey_subset": "The totals of outcomes hold only the sites with enough events, and with "
+    "people in more than one treatment group. If this site is the only one, all read its part.",
+    "score_moments": "The sources learn the exact average and spread of the study's score. A "
+    "score that is written from overlapping columns can make those show one person's "
+    "characteristics. Check that it is the one that the survey gave.",
     "own_estimates_public": _PUBLIC,
     "every_target": "Every site is a target, so every site's own results are public.",
     "categories_named": "Everybody in the study is told which categories of {open} have "

@@ -197,22 +197,23 @@ class Feasibility:
         verdicts = {column.name: self.covariate_verdict(column) for column in columns}
         good = [name for name, verdict in verdicts.items() if not verdict.startswith("no")]
         clear = [name for name in good if self.scored.value("score", "p_value", name) < PREDICTS]
-        return _listed(
-            {
-                "Usable, and clearly predictive of the event": clear,
-                "Usable, but not clearly predictive": [name for name in good if name not in clear],
-                "With rare categories to merge": [n for n in good if verdicts[n] != YES],
-                "Not usable as they are": [name for name in verdicts if name not in good],
-            }
-        )
+        lists = {
+            "Usable, and clearly predictive of the event": clear,
+            "Usable, but not clearly predictive": [name for name in good if name not in clear],
+            "With rare categories to merge": [name for name in good if verdicts[name] != YES],
+            "Not usable as they are": [name for name in verdicts if name not in good],
+        }
+        title = self.study.column_title
+        return _listed({heading: [*map(title, names)] for heading, names in lists.items()})
 
     def _on_subgroups(self) -> list[str]:
         small = [pair for pair in self._levels if self.subgroup_verdict(*pair) != YES]
         whole = [name for name in self.study.splits if name not in dict(small)]
+        title = self.study.column_title
         return _listed(
             {
-                "Large enough at every level": whole,
-                "Too small": [f"{name} ({level})" for name, level in small],
+                "Large enough at every level": [*map(title, whole)],
+                "Too small": [f"{title(name)} “{level}”" for name, level in small],
             }
         )
 
