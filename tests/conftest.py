@@ -23,7 +23,7 @@ settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
 def pytest_runtest_makereport(item, call):
     """With VEILSURV_REQUIRE_ALL set, as in CI, a process test may skip only for want of data."""
     report = yield
-    needed = any(item.get_closest_marker(name) for name in ("deployment", "simulation"))
+    needed = any(item.get_closest_marker(name) for name in ("browser", "deployment", "simulation"))
     unexcused = report.skipped and NOT_DISTRIBUTED not in str(report.longrepr)
     if needed and unexcused and os.environ.get("VEILSURV_REQUIRE_ALL"):
         report.outcome = "failed"

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from veilsurv import __version__
-from veilsurv.cli import file_options, kit_options, network_options, site_options
+from veilsurv.cli import file_options, kit_options, network_options, page_options, site_options
 from veilsurv.cli.arguments import Files, add_command
 
 _DATA = "one file with a site column, or NAME=FILE for each site"
@@ -125,6 +125,7 @@ def build_parser() -> argparse.ArgumentParser:
             ("coordinator", "lead a study across machines"),
         )
     )
+    page_options.add_commands(sites, coordinators)
     site_options.add_commands(sites)
     network_options.add_commands(sites, coordinators)
     file_options.add_commands(commands, sites, coordinators)
