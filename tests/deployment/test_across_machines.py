@@ -56,7 +56,7 @@ def test_a_run_equals_fit_and_ignores_a_bundle_with_altered_site_code(trial):
     assert result.weights.empty
     assert not result.diagnostics
     assert sorted(result.run.attestation.signatures) == list("ABC")
-    assert "kept them" in (trial.out / "report.html").read_text()
+    assert "only these counts left the sites" in (trial.out / "report.html").read_text()
     for name, site in zip("ABC", sites, strict=True):
         site.ends(0)
         (folder,) = (trial.root / name / "results").iterdir()
@@ -117,7 +117,7 @@ def test_an_altered_study_or_roster_is_refused(trial, part):
     sites = [trial.serve(name) for name in names]
     trial.coordinate().ends(1, "Site 'A' refused: its steward has not approved")
     for name, site in zip(names, sites, strict=True):
-        site.ends(1, "not approved" if name == "A" else "gave this run up")
+        site.ends(1, "not approved")  # every site is asked in the first round
         assert set(trial.lines(name)) <= {"approval", "not_approved", "aborted"}
     assert not trial.out.exists()
 
