@@ -195,6 +195,13 @@ def test_mistakes_are_named_before_anything_is_fetched(kit, source, tmp_path):
     assert os.listdir(tmp_path) == ["arm"]
 
 
+def test_a_kit_has_a_sites_libraries_and_reads_the_usual_exports():
+    listed = (ROOT / "requirements-site.txt").read_text().splitlines()[1:]
+    readers = {"pyreadstat", "python-calamine"}
+    required = {str(each) for each in REAL.site_requirements() if each.name not in readers}
+    assert required == set(listed)
+
+
 def test_an_installed_veilsurv_builds_the_same_wheel_as_its_checkout(tmp_path):
     assert list(project.PACKAGES) == PACKAGES
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]

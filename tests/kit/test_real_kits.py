@@ -1,10 +1,12 @@
 """Kits as `veilsurv kit` downloads them, run with no network: that for Windows under Wine."""
 
+import json
 import os
 import re
 import subprocess
 import sys
 from functools import partial
+from threading import Timer
 
 import pandas as pd
 import pytest
@@ -16,6 +18,25 @@ from veilsurv import Result, fit
 from veilsurv.kit import hashes
 
 pytestmark = pytest.mark.kit
+# Has a Command Prompt run a quoted command, which prints the words that it was given.
+PASTE = """
+import subprocess, sys
+from study_protocol.base.shell import quoted
+if sys.argv[1] == "echo":
+    print(ascii(sys.argv[2:]))
+else:
+    again = quoted(sys.executable, "-I", "-B", __file__, "echo", *sys.argv[1:])
+    subprocess.run(again, shell=True, check=True)
+"""
+# Opens the page as a browser does, and prints its first screen and the files that this loads.
+VISIT = """
+import json, re, sys, httpx
+with httpx.Client(trust_env=False, follow_redirects=True, timeout=None) as browser:
+    def get(path):
+        return browser.get(httpx.URL(sys.argv[1]).join(path)).raise_for_status().text
+    screen = get(re.search('href="(.*?)"', get(sys.argv[1]))[1])
+    print(json.dumps([screen, *map(get, re.findall(r'"([^"]+[.](?:css|js))"', screen))]))
+"""
 
 
 @pytest.fixture(scope="module")
@@ -110,6 +131,34 @@ def test_a_study_with_a_site_on_each_kit_signs_the_same_numbers(wine, windows_ki
         assert all((own / file).exists() for file in ("report.html", "figures/curves.png"))
     assert list(hashes.differences(windows_kit)) == []
     assert not any(windows_kit.rglob("__pycache__"))
+
+
+def test_a_suggested_command_can_be_pasted_into_a_command_prompt(wine, windows_kit):
+    words = [r"C:\Zoë Ø\a (1) & b", "--accept-exposure=Côte d'Ivoire", "D:\\my data\\", "plain"]
+    (script := wine.drive / "paste.py").write_text(PASTE)
+    said = wine.run(windows_kit / "python/python.exe", "-I", "-B", script, *words)
+    assert said.strip() == ascii(words)
+
+
+def test_a_double_click_serves_the_first_screen(wine, windows_kit, offline):
+    with wine.start(windows_kit / "Start veilsurv.cmd", "--no-browser") as launcher:
+        try:
+            (watchdog := Timer(PATIENCE, wine.stop)).start()
+            said = ""
+            while not (address := re.search(r"http://127\.0\.0\.1:\S+", said)):
+                said += (line := launcher.stdout.readline())
+                assert line, said
+            visit = [*offline, sys.executable, "-c", VISIT, address[0]]
+            screen, *assets = json.loads(subprocess.check_output(visit, timeout=PATIENCE))
+        finally:
+            watchdog.cancel()
+            wine.stop()
+    assert "Checking" not in said
+    assert "The encryption passed its self-test." in said
+    assert wine.spelled(wine.home / "veilsurv-site") in said
+    assert "<form" in screen
+    assert assets
+    assert all(assets)
 
 
 def test_the_windows_kit_is_small_and_has_short_paths(windows_kit):

@@ -56,7 +56,11 @@ class Wine:
         return self
 
     def __exit__(self, *_):
-        self._server("--kill")  # that of this prefix alone, with its programs
+        self.stop()
+
+    def stop(self):
+        """End every program of this machine, and of no other."""
+        self._server("--kill")
 
     def _server(self, option):
         words = [*self.offline, PROGRAMS / "wineserver64", option]
