@@ -1,5 +1,6 @@
 """Put the steward's page and the coordinator's together from their screens."""
 
+import mimetypes
 import re
 import secrets
 from pathlib import Path
@@ -34,6 +35,8 @@ from veilsurv.results.coordinator_copies import readable_time
 
 # These would break a page or reorder what it shows. Tabs and line feeds stay.
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\u202a-\u202e\u2066-\u2069]")
+# Windows' registry may name other types for these, and the browser would then refuse the files.
+_FILE_TYPES = {".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 _SITE_MENU = {
     "home.overview": "Overview",
     "steps.steps": "Take part",
@@ -83,6 +86,8 @@ def coordinator_page(hub: Path, shared: Path | None = None, out: Path | None = N
 
 
 def _app(own: Desk, parts: list[Blueprint], steps_screen: str) -> Flask:
+    for ending, kind in _FILE_TYPES.items():
+        mimetypes.add_type(kind, ending)
     app = Flask(__package__)
     app.extensions["desk"] = own
     app.config.update(MAX_CONTENT_LENGTH=screens.MAX_FORM, MAX_FORM_MEMORY_SIZE=screens.MAX_FORM)
