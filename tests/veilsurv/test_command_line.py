@@ -75,7 +75,8 @@ def test_the_stroke_trial_runs_encrypted_and_equals_fit(tmp_path, engine):
     inputs = ROOT / "examples/ist.toml", outside_data("data/ist.csv")
     done = command("run", *inputs, "--out", tmp_path / "out", "--engine", engine)
     assert done.returncode == 0, done.stderr
-    assert f"Round {len(ROUNDS)} of {len(ROUNDS)}: {ROUNDS[-1]}" in done.stderr
+    assert "Round 3 of 3: decrypt" in done.stderr
+    assert "Signatures: publish" in done.stderr
     assert "Target only (95% CI)" in done.stdout
     assert_same(pd.read_csv(tmp_path / "out/estimates.csv"), fit(inputs[1], inputs[0]))
     record = json.loads((tmp_path / "out/run.json").read_text())
