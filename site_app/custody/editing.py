@@ -55,8 +55,8 @@ def change_settings(path: Path, model: type[BaseModel], changes: Mapping[str, An
 def _edited(text: str, changes: Mapping[str, Any]) -> str:
     document = tomlkit.parse(text)
     for key, value in changes.items():
-        if value is None:
-            document.pop(key)
-        else:
+        if value is None or isinstance(value, Mapping):  # a table may be written as dotted keys
+            document.pop(key, None)
+        if value is not None:
             document[key] = value
     return tomlkit.dumps(document)

@@ -70,6 +70,8 @@ def test_from_an_empty_folder_to_a_signed_result(trial, visit, tmp_path):
     steward.field("invitation").set_input_files(leader.save("Save the invitation", tmp_path))
     steward.press("Read the invitation")
     steward.sees("a guess")
+    steward.sees("No column is called 'age'. Choose it under Columns.")
+    steward.sees("Match yours under Codes")
     steward.look("match-first")
     steward.field("Age (years)").select_option("LM")
     steward.field("arm: Verum").select_option("1")
@@ -94,7 +96,7 @@ def test_from_an_empty_folder_to_a_signed_result(trial, visit, tmp_path):
     assert cli("check", hub / "invitation.toml", "--site", site) == 0  # from what the page saved
     steward.press("Overview")
     steward.press("Open")
-    steward.press("2 Read and decide")
+    steward.press("Save, and read the invitation")
     steward.look("approve")
     statement = docx.Document(steward.save("Save a statement for an ethics board", tmp_path))
     assert trial.agreement().fingerprint in "".join(part.text for part in statement.paragraphs)
@@ -205,7 +207,9 @@ def test_usual_mistakes(trial, visit, tmp_path):
     assert steward.field("sex").input_value() == MARKUP  # nothing that was chosen is lost
     steward.look("match-slip")
 
-    steward.press("2 Read and decide")
+    steward.field("sex").select_option("")
+    steward.field("age: Or multiply by").fill("")
+    steward.press("Save, and read the invitation")
     steward.look("approve-mismatch")
     code = steward.page.locator("label code").inner_text()
     steward.field("If the data is right").fill("yes")

@@ -76,13 +76,14 @@ def approve(key: str) -> Response:
     found.check()
     _confirm(decision)
     codes, accepted = _consents(found, decision)
+    if found.exposure and not accepted:  # a refusal would end the run for every site
+        desk().watch.stop()
     review.approve(found, accepted, codes, form.get("by", ""))
     remove(inbox.inbox_file(found.folder, key))
     desk().options.pop(key, None)
     approval = found.folder.approvals.require(found.invitation.agreement().study_digest)
     said = f"Approved the study {approval.name}, by {approval.entry.approver or 'nobody named'}."
     if found.exposure and not accepted:
-        desk().watch.stop()  # a refusal would end the run for every site
         lacking = [own.line.text for own in decision.consents if own.kind == "exposure"]
         return go(url_for("home.overview"), said, *lacking, kind="caution")
     return go(url_for("steps.steps"), said)

@@ -107,9 +107,7 @@ def invitation() -> Response:
 def _advance(without: Sequence[str] = (), *, restart: bool = False) -> Response:
     own = desk()
     assert own.out
-    advance_run(
-        own.folder, exchange.mailbox(), own.out, own.journal.say, without=without, restart=restart
-    )
+    advance_run(own.folder, exchange.mailbox(), own.out, own.say, without=without, restart=restart)
     return go(url_for(".overview"), "The step is taken.")
 
 
@@ -122,7 +120,7 @@ def step() -> Response:
 @action(pages, "/watch", "Starting to watch", ".overview")
 def watch() -> Response:
     """Take each step as its files arrive."""
-    hub, out, shared, say = desk().folder, desk().out, exchange.mailbox().path, desk().journal.say
+    hub, out, shared, say = desk().folder, desk().out, exchange.mailbox().path, desk().say
     assert out
     desk().watch.start(
         lambda stop: watch_coordinator(

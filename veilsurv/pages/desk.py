@@ -1,5 +1,6 @@
 """What a page remembers while it runs: no more than a command's options, and its messages."""
 
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,6 +11,7 @@ from flask import current_app
 
 from site_app.custody.approval import Export
 from site_app.custody.folder import SiteFolder
+from veilsurv.mailbox.letters import OTHER_SITES
 from veilsurv.pages.work import Jobs, Journal, Task
 
 
@@ -57,6 +59,12 @@ class Desk:
     def is_by_mail(self) -> bool:
         """Whether the letters are dropped into the page and saved from it."""
         return self.shared is not None and self.shared.resolve() == self.mail.resolve()
+
+    def say(self, text: str) -> None:
+        """Note what a step says, without what only a terminal needs."""
+        text = text.replace(" Ctrl-C stops this, and loses nothing.", "").strip()
+        if not text.startswith(f"Passed over ({OTHER_SITES})"):
+            self.journal.say(text.replace(f"Wrote {self.shared}{os.sep}", "Wrote "))
 
     def finish(self, say: Callable[[str], None]) -> None:
         """Stop the watch and the service, and wait for whatever is being done."""

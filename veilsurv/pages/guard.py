@@ -71,9 +71,9 @@ class Guard:
 
         def guarded(environ: WSGIEnvironment, start: StartResponse) -> Iterable[bytes]:
             def with_headers(status: str, headers: list[tuple[str, str]], *more: Any) -> Any:
-                given = {name.lower() for name, _ in headers}
-                added = [pair for pair in _HEADERS.items() if pair[0].lower() not in given]
-                return start(status, [*headers, *added], *more)
+                own = [pair for pair in headers if pair[0] != "Cache-Control"]
+                added = [pair for pair in _HEADERS.items() if pair[0] not in dict(own)]
+                return start(status, [*own, *added], *more)
 
             if answer := self._own_answer(Request(environ, populate_request=False, shallow=True)):
                 return answer(environ, with_headers)

@@ -99,7 +99,7 @@ def with_guesses(mapping: SiteMapping, draft: Draft, study: Study) -> tuple[Site
 
 def column_fields(study: Study, mapping: SiteMapping, header: Sequence[str]) -> Iterator[Field]:
     """Yield a list of the export's columns for each column of the study."""
-    roles = column_roles(study) | {study.site: "the site; not needed in a file of your own"}
+    roles = column_roles(study) | {study.site: "only if the file has several sites"}
     for name in study.named_columns:
         given, choices = entry(mapping.columns, name), [(own, own) for own in header]
         if (same := locate(header, [name]).get(name)) is None:
@@ -148,12 +148,12 @@ def code_fields(study: Study, mapping: SiteMapping, name: str, found: list[Found
     if not pairs and len(found) > _FEW_CODES:
         return []
     recoding = {code_key(own): code for own, code in mapping.recoding(name).items()}
-    meanings = {code_key(code): meaning for code, meaning in pairs}
-    listed = [*dict.fromkeys((code, f"{code} ({meaning})") for code, meaning in pairs)]
+    listed = [*{code: f"{code} ({meaning})" for code, meaning in pairs}.items()]
+    meanings = {code_key(code): words for code, words in listed}
     fields = []
     for own in found:
         value, meaning = recoding.get(code_key(own.code), ""), meanings.get(code_key(own.code))
-        choices = [("", f"As it is ({meaning})" if meaning else "As it is"), *listed]
+        choices = [("", f"As it is: {meaning}" if meaning else "Not matched"), *listed]
         fields.append(
             Field(
                 _name("codes", name, mapping.own_name(name), own.code),

@@ -1,5 +1,6 @@
 """Match an export's columns, codes and units to a study, with the counts that follow."""
 
+import re
 import tomllib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -33,6 +34,11 @@ from veilsurv.pages.screens import action, code_of, go, show, slow
 
 pages = Blueprint("matching", __name__, url_prefix="/invitations/<key>/match")
 _READING = "Reading your export"
+# The reading's advice is for someone who writes the mapping by hand.
+_ADVICE = {
+    r"Recode yours under \[codes\..*?\] in the mapping": "Match yours under Codes",
+    r"(Did you mean .*\? )?Give your name for it in the mapping, as .*": "Choose it under Columns.",
+}
 
 
 @dataclass(frozen=True)
@@ -204,13 +210,20 @@ def _screen(
     )
 
 
+def _for_the_screen(problem: str, found: Matching) -> str:
+    problem = problem.removeprefix(f"{found.site.card.name} ({found.data}): ")
+    for by_hand, here in _ADVICE.items():
+        problem = re.sub(by_hand, here, problem)
+    return problem
+
+
 def _checks(found: Matching, mapping: SiteMapping, slips: Sequence[str]) -> dict[str, Any]:
     """Check as `veilsurv check --site` does, unless a field has a slip."""
     if not slips:
         try:
             checked = check_at_site(found.site, found.study, found.invitation, found.data, mapping)
         except InputError as error:
-            slips = error.problems
+            slips = [_for_the_screen(own, found) for own in error.problems]
         else:
             rows, expected = describe(checked.cohorts[0], found.study), checked.expectations[0]
             compared = [block for block in comparison(expected, ()) if isinstance(block, Table)]

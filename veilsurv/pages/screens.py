@@ -159,9 +159,7 @@ def code_of(text: str) -> str:
 def download(content: bytes | Path, name: str) -> Response:
     """Offer a file to save, which the browser will not show."""
     data = content.read_bytes() if isinstance(content, Path) else content
-    response = send_file(io.BytesIO(data), "application/octet-stream", True, name)
-    response.headers["Cache-Control"] = "no-store"
-    return response
+    return send_file(io.BytesIO(data), "application/octet-stream", True, name)
 
 
 @contextmanager

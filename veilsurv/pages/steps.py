@@ -13,6 +13,7 @@ from site_app.custody.folder import SiteFolder
 from study_protocol.base.errors import InputError
 from study_protocol.exchange.messages import Refusal
 from study_protocol.exchange.schedule import PUBLISH, steps_of
+from veilsurv.mailbox.letters import OTHER_SITES
 from veilsurv.mailbox.site_step import answer_letters
 from veilsurv.mailbox.standing import Standing, State, genuine_letters, latest_attempt, standing
 from veilsurv.mailbox.watch import watch_site
@@ -95,20 +96,22 @@ def steps() -> Response:
 @action(pages, "/step", "Taking a step", ".steps")
 def step() -> Response:
     """Answer the letters that wait, or only say what would leave."""
-    said, is_dry = list[str](), "dry" in request.form
-
-    def say(text: str) -> None:
-        said.append(text.strip())
-        desk().journal.say(text)
-
-    answer_letters(desk().site, exchange.mailbox(), say, dry_run=is_dry).check()
-    return go(url_for(".steps"), *(said if is_dry else ["The step is taken."]))
+    site, mailbox, said = desk().site, exchange.mailbox(), list[str]()
+    if "dry" in request.form:
+        answer_letters(site, mailbox, said.append, dry_run=True).check()
+        return go(url_for(".steps"), *(text for text in said if OTHER_SITES not in text))
+    before = len(site.ledger.entries())
+    answer_letters(site, mailbox, desk().say).check()
+    if not (files := [own.file for own in site.ledger.entries()[before:] if own.to]):
+        return go(url_for(".steps"), "There was nothing new to answer.")
+    then = " Save that below, and send it to the coordinator." * desk().is_by_mail
+    return go(url_for(".steps"), f"Wrote {', '.join(files)}.{then}")
 
 
 @action(pages, "/watch", "Starting to watch", ".steps")
 def watch() -> Response:
     """Take each step as its files arrive."""
-    site, shared, say = desk().site, exchange.mailbox().path, desk().journal.say
+    site, shared, say = desk().site, exchange.mailbox().path, desk().say
     site.approvals.usable()
 
     def watching(stop: Event) -> None:
@@ -125,7 +128,7 @@ def connect() -> Response:
     from veilsurv.deploy.serve import serve_site
     from veilsurv.deploy.site_session import Timeouts
 
-    site, say, limits = desk().site, desk().journal.say, Timeouts(None, _SILENCE)
+    site, say, limits = desk().site, desk().say, Timeouts(None, _SILENCE)
     desk().service.start(lambda stop: serve_site(site, say, say, limits, stop=stop))
     return go(url_for(".steps"))
 

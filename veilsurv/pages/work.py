@@ -87,7 +87,6 @@ class Journal:
 
     def say(self, text: str, *, grave: bool = False) -> None:
         """Add a line, unless it repeats the last."""
-        text = text.replace(" Ctrl-C stops this, and loses nothing.", "").strip()
         with self._lock:
             if not self._said or self._said[-1].text != text:
                 self._said.append(Said(datetime.now(), text, grave))
