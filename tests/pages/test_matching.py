@@ -89,6 +89,13 @@ def test_a_guessed_unit_of_time_is_saved_only_when_asked(trial, match):
     assert trial.site("B").policy.mapping.time_unit == "weeks"
 
 
+def test_an_identifier_finds_somebody_who_is_there_twice(trial, match):
+    ROWS.assign(Fall=[1, *range(1, len(ROWS))]).to_csv(trial.root / "B.csv", index=False)
+    assert "go unnoticed. Choose it under Columns." in (screen := match()).text
+    assert "The study can read" in screen.text
+    assert "The study can read" not in screen.press(UPDATE, {field("subject"): "Fall"}).text
+
+
 def test_a_stale_form_and_faulty_text_save_nothing(trial, match):
     screen = match()
     for text, said in (("columns = [", "Not valid TOML"), ("colums.a = 'b'", "Did you mean")):

@@ -92,10 +92,10 @@ def test_reports_have_their_own_policy_and_only_a_results_files_are_served(trial
     report = screen.follow("Open the report")
     rules = report.response.headers["Content-Security-Policy"]
     assert "default-src 'none'" in rules
-    assert "sandbox" in rules
     assert "script" not in rules
-    assert "Women" not in (link := report.link("Women & girls"))
-    assert screen.client.http.get(report.response.url.join(link)).status_code == 200
+    (link,) = screen.tree.xpath("//a[contains(., 'girls')]/@href")
+    assert "girls" not in link
+    assert "sex" in screen.client.send("GET", link).text
 
 
 def test_a_site_without_flower_is_told_to_use_files(tmp_path, client, monkeypatch):

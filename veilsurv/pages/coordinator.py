@@ -107,7 +107,11 @@ def invitation() -> Response:
 def _advance(without: Sequence[str] = (), *, restart: bool = False) -> Response:
     own = desk()
     assert own.out
-    advance_run(own.folder, exchange.mailbox(), own.out, own.say, without=without, restart=restart)
+    mailbox = exchange.mailbox()
+    if advance_run(
+        own.folder, mailbox, own.out, own.say, without=without, restart=restart
+    ).finished:
+        own.say("The result is saved.")
     return go(url_for(".overview"), "The step is taken.")
 
 
@@ -124,7 +128,7 @@ def watch() -> Response:
     assert out
     desk().watch.start(
         lambda stop: watch_coordinator(
-            hub, shared, out, say, lambda status: say("The result is ready."), stop=stop
+            hub, shared, out, say, lambda status: say("The result is saved."), stop=stop
         )
     )
     return go(url_for(".overview"))

@@ -19,10 +19,7 @@ LOOPBACK = "127.0.0.1"
 _COOKIE = "veilsurv"
 _NOTHING_ELSE = "default-src 'none'; base-uri 'none'; frame-ancestors 'none'"
 _OWN = "; ".join(f"{kind} 'self'" for kind in ("style-src", "script-src", "img-src", "connect-src"))
-REPORT_POLICY = (
-    f"{_NOTHING_ELSE}; img-src data:; style-src 'unsafe-inline'; form-action 'none'; "
-    "sandbox allow-same-origin allow-modals"  # no scripts; its links need the cookie, and it prints
-)
+REPORT_POLICY = f"{_NOTHING_ELSE}; img-src data:; style-src 'unsafe-inline'; form-action 'none'"
 _HEADERS = {
     "Content-Security-Policy": f"{_NOTHING_ELSE}; {_OWN}; form-action 'self'",
     "Cache-Control": "no-store",

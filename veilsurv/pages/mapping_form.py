@@ -111,6 +111,10 @@ def column_fields(study: Study, mapping: SiteMapping, header: Sequence[str]) -> 
         title = study.column_title(name)
         hint = "; ".join(filter(None, [name if title != name else "", roles.get(name)]))
         yield Field(_name("columns", name), title, value, _listing(choices, value), hint)
+    if not study.subject_columns and (mapping.subject is None or isinstance(mapping.subject, str)):
+        value, choices = mapping.subject or "", [_UNSAID, *((own, own) for own in header)]
+        hint = "to find anyone who is there twice"
+        yield Field(_name("subject"), "Identifier", value, _listing(choices, value), hint)
 
 
 def time_fields(study: Study, mapping: SiteMapping, header: Sequence[str]) -> Iterator[Field]:
@@ -199,7 +203,7 @@ def read_form(
             problems += error.problems
     mapping = saved
     dates = ("time", "start", "end")
-    singles = [(key,) for key in (*_LAYOUT, "time_unit", "no_competing_events")]
+    singles = [(key,) for key in (*_LAYOUT, "subject", "time_unit", "no_competing_events")]
     for group in ((), *singles, dates):  # one by one, so that a slip costs only its own field
         changes: dict[str, Any] = {key: given[key,] or None for key in group if (key,) in given}
         if changes.get("no_competing_events"):

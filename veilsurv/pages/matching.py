@@ -4,6 +4,7 @@ import re
 import tomllib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -23,7 +24,7 @@ from study_protocol.base.errors import DataError, InputError
 from study_protocol.base.files import check_format, file_label, newest_format, write_atomically
 from study_protocol.exchange.invitation import Invitation
 from study_protocol.plan.study import Study
-from veilsurv.approval.blocks import Section, Table
+from veilsurv.approval.blocks import Line, Section, Table
 from veilsurv.approval.rows import comparison, describe
 from veilsurv.local.checking import check_at_site
 from veilsurv.pages import inbox
@@ -38,6 +39,8 @@ _READING = "Reading your export"
 _ADVICE = {
     r"Recode yours under \[codes\..*?\] in the mapping": "Match yours under Codes",
     r"(Did you mean .*\? )?Give your name for it in the mapping, as .*": "Choose it under Columns.",
+    r"If it is in another unit, give scale\..*": "Look at it under Units and missing values.",
+    r"Name the column as `subject` in the mapping, or set .*": "Choose it under Columns.",
 }
 
 
@@ -212,6 +215,7 @@ def _screen(
 
 def _for_the_screen(problem: str, found: Matching) -> str:
     problem = problem.removeprefix(f"{found.site.card.name} ({found.data}): ")
+    problem = problem.replace(f"edit {found.site.path / 'policy.toml'}", "change your policy")
     for by_hand, here in _ADVICE.items():
         problem = re.sub(by_hand, here, problem)
     return problem
@@ -219,19 +223,22 @@ def _for_the_screen(problem: str, found: Matching) -> str:
 
 def _checks(found: Matching, mapping: SiteMapping, slips: Sequence[str]) -> dict[str, Any]:
     """Check as `veilsurv check --site` does, unless a field has a slip."""
+    worded = partial(_for_the_screen, found=found)
     if not slips:
         try:
             checked = check_at_site(found.site, found.study, found.invitation, found.data, mapping)
         except InputError as error:
-            slips = [_for_the_screen(own, found) for own in error.problems]
+            slips = [*map(worded, error.problems)]
         else:
             rows, expected = describe(checked.cohorts[0], found.study), checked.expectations[0]
-            compared = [block for block in comparison(expected, ()) if isinstance(block, Table)]
+            blocks = [*rows.blocks, *comparison(expected, ())]
+            tables = (block for block in blocks if isinstance(block, Table))
+            notes = [block.text for block in rows.blocks if isinstance(block, Line)]
             return {
                 "problems": (),
-                "cautions": [f"{own.finding} {own.advice}" for own in checked.mismatches],
-                "refusals": checked.refusals,
-                "counts": Section(rows.title, (*rows.blocks, *compared)),
-                "notes": (*expected.notes, *checked.warnings),
+                "cautions": [worded(f"{own.finding} {own.advice}") for own in checked.mismatches],
+                "refusals": [*map(worded, checked.refusals)],
+                "counts": Section(rows.title, (*tables,)),
+                "notes": [*map(worded, (*notes, *expected.notes, *checked.warnings))],
             }
     return {"problems": slips, "counts": None}

@@ -1,10 +1,7 @@
 """List results, check their signatures, and open their reports and files."""
 
-import html
-import re
 from contextlib import suppress
 from pathlib import Path
-from urllib.parse import unquote
 
 from flask import Blueprint, abort, make_response, url_for
 from werkzeug import Response
@@ -80,6 +77,7 @@ def result(key: str) -> Response:
         verified=verified,
         problem=problem,
         report=code_of(_REPORT) if _REPORT in files.values() else "",
+        further={c: Path(n).parent.name for c, n in files.items() if n.endswith(f"/{_REPORT}")},
         files={code: name for code, name in files.items() if "/" not in name},
     )
 
@@ -98,11 +96,6 @@ def report(key: str, code: str) -> Response:
     folder = _folders().get(key) or abort(404)
     if Path(name := _files(folder).get(code, "")).name != _REPORT:
         abort(404)
-
-    def relinked(link: re.Match[str]) -> str:
-        return f'href="{code_of(unquote(html.unescape(link[1])))}"'
-
-    text = (folder / name).read_text("utf-8", "replace")
-    response = make_response(re.sub(r'href="([^"]+/report\.html)"', relinked, text))
+    response = make_response((folder / name).read_bytes())
     response.headers["Content-Security-Policy"] = REPORT_POLICY
     return response
