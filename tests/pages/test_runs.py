@@ -77,8 +77,7 @@ def test_the_deadline_and_the_coordinators_watch(trial, pages, monkeypatch):
 
 def test_reports_have_their_own_policy_and_only_a_results_files_are_served(trial, client):
     trial.invite()
-    further = study(analyses=[{"name": "Women & girls", "where": {"sex": "F"}}])
-    fit(FRAME, further).save(out := trial.root / "out", figures=False)
+    fit(FRAME, study()).save(out := trial.root / "out", figures=False)
     (out / "notes.txt").write_text("private")
     (out / "bands.csv").unlink()
     (out / "bands.csv").symlink_to(trial.root / "B.csv")
@@ -93,9 +92,6 @@ def test_reports_have_their_own_policy_and_only_a_results_files_are_served(trial
     rules = report.response.headers["Content-Security-Policy"]
     assert "default-src 'none'" in rules
     assert "script" not in rules
-    (link,) = screen.tree.xpath("//a[contains(., 'girls')]/@href")
-    assert "girls" not in link
-    assert "sex" in screen.client.send("GET", link).text
 
 
 def test_a_site_without_flower_is_told_to_use_files(tmp_path, client, monkeypatch):

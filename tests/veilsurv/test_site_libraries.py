@@ -72,6 +72,10 @@ def test_the_list_is_part_of_a_whole_install():
     assert set(SITE) < set(project["dependencies"])
 
 
+def test_the_page_needs_no_other_library(small, tmp_path):
+    assert "neither a site's folder nor empty" in small("site", "page", tmp_path, status=2)
+
+
 def test_a_whole_run_by_files(small, tmp_path):
     trial, shared = Folders(tmp_path, address=""), ("--folder", tmp_path / "shared")
     small("site", "init", tmp_path / "D", "--name", "D", "--data", tmp_path / "B.csv")

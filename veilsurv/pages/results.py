@@ -27,7 +27,7 @@ def _folders() -> dict[str, Path]:
 
 
 def _files(folder: Path) -> dict[str, str]:
-    """Return the files that veilsurv wrote there by their codes. A name can hold a category."""
+    """Return the files that veilsurv wrote there by their codes."""
     paths = {name: (folder / name).resolve() for name in sorted(listed_files(folder))}
     return {
         code_of(name): name
@@ -76,8 +76,7 @@ def result(key: str) -> Response:
         folder=folder,
         verified=verified,
         problem=problem,
-        report=code_of(_REPORT) if _REPORT in files.values() else "",
-        further={c: Path(n).parent.name for c, n in files.items() if n.endswith(f"/{_REPORT}")},
+        report=_REPORT in files.values(),
         files={code: name for code, name in files.items() if "/" not in name},
     )
 
@@ -90,12 +89,12 @@ def save(key: str, code: str) -> Response:
     return download(path, path.name)
 
 
-@pages.get("/<key>/report/<code>")
-def report(key: str, code: str) -> Response:
+@pages.get("/<key>/report")
+def report(key: str) -> Response:
     """Show a report, under a policy that allows its styles and figures but no script."""
     folder = _folders().get(key) or abort(404)
-    if Path(name := _files(folder).get(code, "")).name != _REPORT:
+    if _REPORT not in _files(folder).values():
         abort(404)
-    response = make_response((folder / name).read_bytes())
+    response = make_response((folder / _REPORT).read_bytes())
     response.headers["Content-Security-Policy"] = REPORT_POLICY
     return response
