@@ -1,0 +1,184 @@
+"""Exactly where a policy's limits lie for several analyses together, and what a refusal says."""
+
+import numpy as np
+import pytest
+
+from site_app.analyses import SiteAnalyses
+from site_app.contribution import Guards
+from site_app.custody.overlap import Overlap
+from site_app.custody.policy import Policy
+from site_app.custody.screening import held_back, plan_breaches
+from site_app.custody.steward import Steward
+from site_app.reading import read_site
+from study_protocol.inference.analysis_plan import AnalysisPlan
+from tests.helpers import study
+from tests.lone_site import PRIVATE, ROWS, Site
+
+SAME_TIMES = "Give the analyses the same `times`, as far as their horizons allow"
+SUBTRACT = (
+    "min_sources is {}; the analyses have different `sources`, and their sums would subtract to "
+    "fewer sites than that"
+)
+
+
+def said(*listed, site="B", sites="ABCDE", rules=None, **keys):
+    """Return each refusal of a study with these further analyses, which are called x, y and z."""
+    analyses = [{"name": name} | own for name, own in zip("xyz", listed, strict=False)]
+    plan = AnalysisPlan.of(study(analyses=analyses or None, **keys), sites)
+    found = list(plan_breaches(Policy(**rules or {}), plan, site))
+    assert all(f"{breach.code} is" in str(breach) for breach in found)
+    return [str(breach) for breach in found]
+
+
+def test_a_rule_is_named_once_with_the_first_analysis_that_breaks_it():
+    ivw = {"methods": "ivw"}
+    assert said({"seed": 1}, ivw, ivw) == ["in the analysis 'y', allow_overall is false"]
+    assert said({"seed": 1}, **ivw) == ["allow_overall is false"]
+    assert said({"seed": 1}, times=[20, 21, 60]) == ["min_time_gap is 0.04; the study's is 0.017"]
+    assert said({"sources": ["B"]}) == ["in the analysis 'x', min_sources is 3; the study has 1"]
+
+
+def test_a_site_answers_for_the_analyses_that_it_is_in_and_for_its_role_there():
+    others = {"sources": [*"CDE"], "methods": "ivw"}
+    assert said(others, sites="ABCDEFG") == []
+    assert said(min_cell=4) == []
+    assert said({"target": "B"}, min_cell=4) == [
+        "in the analysis 'x', min_cell is 5; the study's is 4"
+    ]
+
+
+def test_a_survey_hides_a_site_among_all_but_the_one_that_it_describes_apart():
+    keys = {"survey": True, "covariates": ["age"], "rules": {"allow_survey": True}, "site": "A"}
+    assert said(sites="ABCD", **keys) == said(sites="ABC", target=None, **keys) == []
+    assert said(sites="ABC", **keys) == ["min_sources is 3; the study has 2"]
+
+
+def test_the_times_of_all_analyses_count_together_and_a_shared_time_once():
+    later = {"times": [30, 40 + 1e-6, 60]}
+    assert said(later, rules={"max_times": 4}) == []
+    assert said(later, rules={"max_times": 3}) == [
+        f"max_times is 3; the analyses together have 4. {SAME_TIMES}"
+    ]
+
+
+def test_a_gap_is_a_share_of_the_shortest_horizon_that_reports_its_end():
+    assert said({"times": [22.4, 60]}) == said({"horizon": 25, "times": [19, 20, 25]}) == []
+    assert said({"times": [22.3, 60]}) == [
+        f"min_time_gap is 0.04; between analyses it is 0.038. {SAME_TIMES}"
+    ]
+    assert said({"times": [2.4, 60]}) == []
+
+
+def test_the_times_of_another_endpoint_or_of_a_private_source_are_not_held_together():
+    close = {"times": [21, 60]}
+    assert said(close | {"time": "other"}) == said(close | {"parameter": "PFS"}) == []
+    assert said(close, **PRIVATE) == []
+    assert len(said(close, site="A", **PRIVATE)) == 1
+
+
+def test_sums_among_other_sources_may_not_subtract_to_fewer_than_the_policy_asks():
+    three = {"sources": [*"BCD"]}
+    assert said(three, sites="ABCDEFG") == said(three, **PRIVATE) == []
+    assert said(three, sites="ABCDEF") == [SUBTRACT.format(3)]
+    assert said(three, sites="ABCDEF", rules={"min_sources": 2}) == []
+    assert said(three, {"sources": [*"BCDE"]}, sites="ABCDEFGH") == [SUBTRACT.format(3)]
+
+
+def test_one_source_left_beside_the_targets_is_told_so():
+    assert said(site="E", targets=[*"BCD"]) == [
+        "min_sources is 3; the targets' own values are public, so the sums would hide this site "
+        "among only 1 source"
+    ]
+
+
+def test_a_sum_that_follows_from_known_ones_passes_and_any_other_is_judged_with_them():
+    whole, most, again, half = np.arange(100), np.arange(99), np.arange(99), np.arange(50)
+    overlap = Overlap([whole, most, again, half, np.arange(0)])
+    assert not overlap.isolates([0, 1], [2, 4], 5)
+    assert overlap.isolates([0, 1], [3], 5)
+    assert not overlap.isolates([], [4], 5)
+    assert not overlap.isolates([0], [1], 1)
+
+
+def test_groups_that_cross_are_told_apart_however_many_there_are():
+    people = np.arange(100, 740)
+    groups = [people[(people // 10 >> bit) % 2 == 1] for bit in range(6)] * 12
+    overlap = Overlap([people, *groups, groups[0][1:]])
+    assert not overlap.isolates([0], range(1, 73), 5)
+    assert overlap.isolates(range(73), [73], 2)
+
+
+def marking(**columns):
+    """Return the site's rows, with columns that say "N" for the first few treated people."""
+    place = ROWS.arm.cumsum().where(ROWS.arm == 1, np.inf)
+    return ROWS.assign(**{name: np.where(place <= n, "N", "Y") for name, n in columns.items()})
+
+
+def where(column, **keys):
+    return {"name": column, "where": {column: "Y"}} | keys
+
+
+def own_part(rows, **keys):
+    asked = study(site=None, **keys)
+    return AnalysisPlan.of(asked, "ABCD"), SiteAnalyses(read_site(rows, asked, "B"))
+
+
+def kept_out(rows, as_target=False, policy=None, **keys):
+    found = held_back(policy or Policy(), *own_part(rows, **keys), as_target=as_target)
+    return {name: breach.code for name, breach in found.items()}
+
+
+def test_of_two_close_analyses_a_subgroup_goes_or_else_the_smaller_one():
+    rows = marking(ten=10, eleven=11)
+    assert [*kept_out(rows, analyses=[where("eleven"), where("ten")])] == ["eleven"]
+    found = kept_out(rows, analyses=[where("eleven")], subgroups={"ten": ["Y", "N"]})
+    assert found == {"ten = Y": "min_difference", "ten = N": "min_rows"}
+
+
+def test_an_analysis_that_the_site_keeps_out_of_costs_it_no_other():
+    rows = marking(three=3, six=6)
+    assert [*kept_out(rows, analyses=[where("three"), where("six")])] == ["three"]
+
+
+def test_what_a_site_shows_as_a_target_comes_before_what_it_adds_as_a_source():
+    rows, listed = marking(ten=10, eleven=11), [where("ten"), where("eleven", target="B")]
+    assert kept_out(rows, analyses=listed) == {"ten": "min_difference"}
+    assert kept_out(rows, as_target=True, analyses=listed) == {}
+    assert kept_out(rows, analyses=[listed[0] | {"sources": ["C", "D"]}, listed[1]]) == {}
+
+
+def test_only_a_target_needs_the_events_in_each_arm():
+    rows, policy = marking(ten=10), Policy(min_events=30)
+    assert kept_out(rows, False, policy, analyses=[where("ten")]) == {}
+    assert kept_out(rows, True, policy, analyses=[where("ten", target="B")]) == {
+        "ten": "min_events"
+    }
+
+
+def test_a_target_keeps_out_under_epsilon_too():
+    asked = study(site=None, target="B", analyses=[where("one")], **PRIVATE)
+    own = SiteAnalyses(read_site(marking(one=1), asked, "B"))
+    assert [*held_back(Policy(), AnalysisPlan.of(asked, "BACD"), own, as_target=True)] == ["one"]
+
+
+@pytest.mark.parametrize(("treated", "found"), [(4, {}), (5, {"few": "min_difference"})])
+def test_an_arm_too_small_to_be_analysed_is_in_no_sum(treated, found):
+    rows = marking(few=treated)
+    rows = rows.assign(few=rows.few.where(rows.arm == 1, "N"))
+    listed = [{"name": "few", "where": {"few": "N"}}]
+    assert kept_out(rows, policy=Policy(min_difference=6), analyses=listed) == found
+
+
+def test_the_steward_skips_and_withholds_by_the_policy_of_that_day(tmp_path):
+    site, rows = Site(tmp_path), marking(one=1, two=2)
+    steward = Steward(site.folder)
+    part = own_part(rows, analyses=[where("one"), where("two", target="B")])
+    assert steward.skips(None, *part) == {"two": "min_difference"}
+    guards = steward.guards(None, *part)
+    assert (guards.floor, [*guards.withheld], guards.blocks) == (
+        Policy().min_effective_size,
+        ["one"],
+        "own",
+    )
+    site.set_policy(min_difference=1, min_effective_size=7, block_when_withheld=True)
+    assert (steward.skips(None, *part), steward.guards(None, *part)) == ({}, Guards(7, {}, "all"))
