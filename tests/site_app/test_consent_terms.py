@@ -3,7 +3,8 @@
 import pytest
 
 from site_app.custody import review
-from site_app.custody.subtraction import NewSum
+from site_app.custody.subtraction import EarlierSum, NewSum
+from study_protocol.exchange.refusals import Refused
 from tests.lone_site import PRIVATE, Site
 
 WAYS = "and two sums would subtract. Ask for a run with that set, or for a new study with epsilon"
@@ -55,6 +56,13 @@ def test_no_consent_is_offered_for_a_sum_whose_sources_are_forgotten(site):
     assert new_sum(site, approval, "C").conflict().endswith(WAYS)
 
 
+def test_a_sum_is_described_even_if_only_the_invitation_or_nothing_tells_its_sources(site):
+    stated = EarlierSum(frozenset("DC"), frozenset("A"))
+    assert stated.occasion == "the invitation states an earlier sum without this site (among C, D)"
+    forgotten = EarlierSum(frozenset(), frozenset("A"), site.approve().entry)
+    assert forgotten.occasion.endswith("sources (the whole roster of that time)")
+
+
 def test_consent_covers_the_named_sites_and_the_sums_that_the_steward_saw(site):
     add_sum(site, site.approve(), "BC")
     review.approve(site.review(), ["D"])
@@ -89,3 +97,21 @@ def test_a_stated_sum_counts_only_for_a_source_that_was_not_in_it_and_adds_no_no
 
     assert earlier("BC", "CD") == [({"C", "D"}, {"A"})]
     assert earlier("CD", target="B") == earlier("CD", **PRIVATE) == []
+
+
+def test_a_source_refuses_other_sources_on_arrival_and_a_target_is_not_asked(site):
+    add_sum(site, approval := site.approve(), "BC")
+    with pytest.raises(Refused, match="two sums would subtract"):
+        site.admit(approval, briefing="")
+    site.admit(site.approve(names="ABCDE", target="B"), briefing="")
+
+
+def test_a_paid_noisy_release_is_admitted_among_other_sources(site):
+    site.contribute(approval := site.approve(**PRIVATE))
+    assert site.contribute(approval, without="D").epsilon == 0
+
+
+def test_a_second_draw_is_held_against_every_sum_that_had_the_first(site):
+    add_sum(site, approval := site.approve(**PRIVATE), "BC")
+    add_sum(site, approval, "BCD")
+    assert new_sum(site, approval).conflict().endswith(f"(B, C), {WAYS}")

@@ -4,7 +4,8 @@ import shutil
 
 import pytest
 
-from tests.lone_site import ROWS, Site
+from site_app.custody.steward import Steward
+from tests.lone_site import PRIVATE, ROWS, Site, terms
 
 
 @pytest.fixture
@@ -31,6 +32,14 @@ def test_going_back_to_the_very_rows_that_were_answered_is_not_warned_of(site):
     assert site.review(file=site.root / "B.csv").warnings == ()
 
 
+def test_a_noisy_release_from_earlier_rows_is_not_repeated_for_new_ones(site):
+    first = site.contribute(site.approve(**PRIVATE))
+    binding = site.admit(site.approve(file=site.export(ROWS[1:]), **PRIVATE))
+    fresh = Steward(site.folder).contribution(binding, lambda: terms(1))
+    second = site.send(binding, "ciphertext", fresh)
+    assert (second.epsilon, second.release == first.release) == (2, False)
+
+
 def test_approving_again_allows_nothing_more_while_only_a_key_has_left(site):
     site.send(site.admit(site.approve(), briefing=""), "key")
     assert site.review().newly_allowed == ("Nothing more than the approval that stands.",)
@@ -51,7 +60,8 @@ def test_a_run_is_tied_to_the_rows_from_its_first_key_or_use_of_them(site, line,
     binding = first.agreement.binding(b"1" * 16)
     fields = first.entry.model_dump(include={"what", "study", "roster", "sha256", "data"})
     site.ledger.append(fields | {"data": "earlier"}, fields | {"study": "other"})
-    site.ledger.append({"run": binding.run.hex()} | line, fields)
+    run = {"run": binding.run.hex()}
+    site.ledger.append(run | line, run | {"what": "share"}, fields)
     assert bool(site.approvals.replacing(binding)) == is_replaced
     site.ledger.append({"what": "key", "run": (later := b"2" * 16).hex()})
     assert site.approvals.replacing(first.agreement.binding(later)) is None

@@ -67,6 +67,8 @@ def test_a_gap_is_a_share_of_the_shortest_horizon_that_reports_its_end():
         f"min_time_gap is 0.04; between analyses it is 0.038. {SAME_TIMES}"
     ]
     assert said({"times": [2.4, 60]}) == []
+    longer = {"horizon": 60, "times": [20, 60]}
+    assert said({"times": [19, 25]}, longer, horizon=25, times=[20, 25]) == []
 
 
 def test_the_times_of_another_endpoint_or_of_a_private_source_are_not_held_together():
@@ -106,6 +108,17 @@ def test_groups_that_cross_are_told_apart_however_many_there_are():
     overlap = Overlap([people, *groups, groups[0][1:]])
     assert not overlap.isolates([0], range(1, 73), 5)
     assert overlap.isolates(range(73), [73], 2)
+
+
+def test_the_verdict_is_that_of_the_leverages_of_single_people():
+    rng, verdicts = np.random.default_rng(0), set()
+    for _ in range(100):
+        member = np.repeat(rng.random((5, 3)) < 0.6, rng.integers(1, 12, 5), axis=0) * 1.0
+        leverages = np.sort(np.diag(member @ np.linalg.pinv(member, 1e-9)))
+        overlap = Overlap([np.flatnonzero(group) for group in member.T])
+        verdicts.add(verdict := overlap.isolates([], range(3), 5))
+        assert verdict == (leverages[-4:].sum() > 1 - 1e-9)
+    assert verdicts == {True, False}
 
 
 def marking(**columns):
@@ -155,10 +168,23 @@ def test_only_a_target_needs_the_events_in_each_arm():
     }
 
 
-def test_a_target_keeps_out_under_epsilon_too():
-    asked = study(site=None, target="B", analyses=[where("one")], **PRIVATE)
+@pytest.mark.parametrize(("sites", "found"), [("BACD", ["one"]), ("ABCD", [])])
+def test_under_epsilon_one_persons_row_keeps_a_target_out_and_never_a_source(sites, found):
+    asked = study(site=None, target=sites[0], analyses=[where("one")])
     own = SiteAnalyses(read_site(marking(one=1), asked, "B"))
-    assert [*held_back(Policy(), AnalysisPlan.of(asked, "BACD"), own, as_target=True)] == ["one"]
+    plan = AnalysisPlan.of(asked.replace(**PRIVATE), sites)
+    assert [*held_back(Policy(), plan, own, as_target=sites[0] == "B")] == found
+
+
+def test_with_three_arms_one_person_is_not_hidden_by_those_of_the_other_two():
+    rows = ROWS.assign(arm=np.arange(120) % 3)
+    rows = rows.assign(
+        most=np.where((rows.index < 30) & (rows.arm > 0) | (rows.index == 0), "N", "Y")
+    )
+    found = kept_out(rows, control=0, arms=[1, 2], analyses=[where("most")])
+    assert found == {"most": "min_difference"}
+    rows = rows.assign(most=np.where((rows.arm > 0) | (rows.index < 12), "Y", "N"))
+    assert kept_out(rows, control=0, arms=[1, 2], analyses=[where("most")]) == {}  # 4 controls
 
 
 @pytest.mark.parametrize(("treated", "found"), [(4, {}), (5, {"few": "min_difference"})])

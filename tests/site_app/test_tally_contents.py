@@ -99,6 +99,10 @@ def test_beyond_the_checksums_reach_the_counts_still_give_a_lower_bound():
     assert apart.people_differing(Tally.of(FEW, STUDY)) == 11
 
 
+def test_people_who_were_added_and_people_who_were_corrected_add_up():
+    assert changed(1, arm=0).people_differing(tally(43)) == 1 + 3
+
+
 @pytest.mark.parametrize(("ours", "theirs"), [(0, 0), (1, 0), (0, 2), (3, 2), (4, 2), (9, 9)])
 def test_differing_rows_are_counted_exactly_up_to_half_the_shorter_checksums(ours, theirs):
     one = tallies._checksums([[0, 0, *range(1, ours + 1)]], 12)
