@@ -21,7 +21,9 @@ def blocked(*parts, whole, names=(MAIN, "x", "y")):
         analyses.append(Analysis(name, "listed", asked := STUDIES[method], ("A", "B")))
         if adds != ["withheld"]:
             own = replace(OwnSums.blank(asked), regions=np.array([1.0 * ("curves" in adds)]))
-            cells = np.array([[0.0, "weight" in adds]])
+            cells = np.array(
+                [[bool({"weight", end} & {*adds}) for end in ("early", "late")]], float
+            )
             found[name] = Discrepancy(
                 distance=cells, precision=cells, covariance=cells, own=own.flat(asked)
             )
@@ -35,6 +37,9 @@ def blocked(*parts, whole, names=(MAIN, "x", "y")):
         ("target weight", "target withheld", None, "all"),
         ("target weight", "target", None, "all"),
         ("target", "target weight", None, "all"),
+        ("target weight", "target early", None, "all"),
+        ("target late", "target early", None, "all"),
+        ("target early", "target early", None, None),
         ("target", "target withheld", None, None),
         ("ivw weight", "ivw weight", None, None),
         ("ivw weight", "ivw", None, "all"),

@@ -104,7 +104,7 @@ def test_a_source_is_shown_as_many_of_its_own_categories_as_a_study_can_have(mon
         ("A", {"analyses": [PP], "publish_weights": True}, "skips_listed differences"),
         ("B", {"analyses": [MOST]}, "differences withheld_readable"),
         ("A", {"analyses": [MOST]}, "skips_listed differences"),
-        ("B", {"subgroups": {"pp": ["Y", "absent"]}}, "differences may_be_withheld"),
+        ("B", {"subgroups": {"pp": ["Y", "absent"]}}, "differences withheld_readable"),
         ("B", {"analyses": [PP], "rules": {"block_when_withheld": True}}, "differences"),
         (
             "B",
@@ -123,6 +123,20 @@ def test_a_source_is_shown_as_many_of_its_own_categories_as_a_study_can_have(mon
 )
 def test_the_risks_of_all_analyses_together_follow_the_sites_part(site, keys, risks):
     assert together(site, **keys).risks == tuple(risks.split())
+
+
+@pytest.mark.parametrize(
+    ("keys", "rules", "is_told"),
+    [
+        ({"targets": [*"BCD"]}, {"min_rows": 201}, True),
+        ({"targets": [*"BC"]}, {"min_rows": 201}, False),
+        ({"targets": [*"BCD"]}, {}, False),
+        ({"targets": [*"CD"], "analyses": [PP | {"target": "B"}]}, {"min_rows": 201}, False),
+        ({"targets": [*"CDE"]}, {"min_rows": 201}, False),
+    ],
+)
+def test_a_target_that_skips_is_told_if_too_few_others_are_left_to_hide_it(keys, rules, is_told):
+    assert ("skip_hides_nothing" in together(rules=rules, **keys).risks) == is_told
 
 
 def test_the_steward_is_told_that_another_parameter_counts_as_other_people():

@@ -78,6 +78,14 @@ def test_the_times_of_another_endpoint_or_of_a_private_source_are_not_held_toget
     assert len(said(close, site="A", **PRIVATE)) == 1
 
 
+def test_one_time_may_not_be_counted_in_two_units_where_gaps_are_limited():
+    units = "min_time_gap is 0.04; the analyses count one time in several units"
+    converted = {"time_unit": "days", "convert_time": True}
+    assert said({"time_unit": "weeks"}, time_unit="days") == [units]
+    assert said(converted, time_unit="days") == [units]
+    assert said({"time_unit": "weeks"}, time_unit="days", rules={"min_time_gap": 0}) == []
+
+
 def test_sums_among_other_sources_may_not_subtract_to_fewer_than_the_policy_asks():
     three = {"sources": [*"BCD"]}
     assert said(three, sites="ABCDEFG") == said(three, **PRIVATE) == []
@@ -158,6 +166,45 @@ def test_what_a_site_shows_as_a_target_comes_before_what_it_adds_as_a_source():
     assert kept_out(rows, analyses=listed) == {"ten": "min_difference"}
     assert kept_out(rows, as_target=True, analyses=listed) == {}
     assert kept_out(rows, analyses=[listed[0] | {"sources": ["C", "D"]}, listed[1]]) == {}
+
+
+EARLY = ROWS.index[(ROWS.arm == 1) & (ROWS.time < 30) & (ROWS.event == 1)]
+LATE = ROWS.index[ROWS.time > 60]
+
+
+@pytest.mark.parametrize(
+    ("moved", "horizon", "is_kept_out"),
+    [
+        (EARLY[:0], 60, False),
+        (EARLY[:1], 60, True),
+        (EARLY[:4], 60, True),
+        (EARLY[:5], 60, False),
+        (LATE[:1], 60, False),
+        (ROWS.index[ROWS.time.between(45, 55)][:1], 40, False),
+    ],
+)
+@pytest.mark.parametrize("scale", [1, 24])
+def test_two_endpoints_may_not_differ_for_a_few_people_by_the_earlier_horizon_in_any_unit(
+    moved, horizon, is_kept_out, scale
+):
+    rows = ROWS.assign(other=(ROWS.time + ROWS.index.isin(moved)) * scale)
+    other = {"name": "x", "time": "other", "horizon": horizon * scale, "times": [horizon * scale]}
+    assert [*kept_out(rows, analyses=[other])] == ["x"] * is_kept_out
+
+
+@pytest.mark.parametrize("was", [0, 1])
+def test_an_outcome_of_another_kind_on_the_last_day_is_a_difference(was):
+    is_it = ROWS.index == EARLY[0]
+    rows = ROWS.assign(time=ROWS.time.mask(is_it, 60), event=ROWS.event.mask(is_it, was))
+    rows = rows.assign(other=rows.event.mask(is_it, 2))
+    other = {"name": "x", "event": "other", "event_values": 1, "competing_values": 2}
+    assert [*kept_out(rows, analyses=[other])] == ["x"]
+
+
+def test_two_further_endpoints_are_held_against_each_other():
+    first = ROWS.time + ROWS.index.isin(EARLY[:5])
+    rows = ROWS.assign(x=first, y=first + ROWS.index.isin(EARLY[:1]))
+    assert [*kept_out(rows, analyses=[{"name": n, "time": n} for n in "xy"])] == ["y"]
 
 
 def test_only_a_target_needs_the_events_in_each_arm():

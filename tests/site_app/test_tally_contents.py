@@ -84,7 +84,8 @@ def test_a_person_counts_if_their_arm_or_their_outcome_by_the_horizon_differs(ro
 
 def test_covariates_count_only_between_cuts_with_the_same_outcomes_and_covariates():
     before, older = Tally.of(FEW, STUDY), ROWS[:40].assign(age=ROWS.age + (ROWS.index < 3))
-    assert Tally.of(cohort := read_site(older, STUDY, "B"), STUDY).people_differing(before) == 3
+    cohort = read_site(older, STUDY, "B")
+    assert Tally.of(cohort, STUDY).people_differing(before) == 3
     assert changed(0, older, arm=0).people_differing(before) == 1
     fewer = replace(cohort, covariates=cohort.covariates[:1])
     assert Tally.of(fewer, STUDY).people_differing(before) == 0
