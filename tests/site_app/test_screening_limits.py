@@ -74,6 +74,7 @@ def test_a_gap_is_a_share_of_the_shortest_horizon_that_reports_its_end():
 def test_the_times_of_another_endpoint_or_of_a_private_source_are_not_held_together():
     close = {"times": [21, 60]}
     assert said(close | {"time": "other"}) == said(close | {"parameter": "PFS"}) == []
+    assert said(close | {"parameter": "PFS"}, parameter="OS") == []
     assert said(close, **PRIVATE) == []
     assert len(said(close, site="A", **PRIVATE)) == 1
 
@@ -83,6 +84,7 @@ def test_one_time_may_not_be_counted_in_two_units_where_gaps_are_limited():
     converted = {"time_unit": "days", "convert_time": True}
     assert said({"time_unit": "weeks"}, time_unit="days") == [units]
     assert said(converted, time_unit="days") == [units]
+    assert said({"time": "other", "time_unit": "weeks"}, time_unit="days") == []
     assert said({"time_unit": "weeks"}, time_unit="days", rules={"min_time_gap": 0}) == []
 
 
@@ -199,6 +201,17 @@ def test_an_outcome_of_another_kind_on_the_last_day_is_a_difference(was):
     rows = rows.assign(other=rows.event.mask(is_it, 2))
     other = {"name": "x", "event": "other", "event_values": 1, "competing_values": 2}
     assert [*kept_out(rows, analyses=[other])] == ["x"]
+
+
+@pytest.mark.parametrize(("main", "further"), [(1, 365), (365, 1)])
+def test_a_difference_is_found_between_years_and_days_and_at_time_zero(main, further):
+    def in_unit(days):
+        return {"horizon": 60 / days, "times": [60 / days]}
+
+    first, second = (ROWS.time.mask(ROWS.index == row, 0) for row in EARLY[:2])
+    rows = ROWS.assign(time=first / main, other=second / further)
+    other = {"name": "x", "time": "other"} | in_unit(further)
+    assert [*kept_out(rows, analyses=[other], **in_unit(main))] == ["x"]
 
 
 def test_two_further_endpoints_are_held_against_each_other():
