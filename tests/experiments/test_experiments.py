@@ -178,3 +178,10 @@ def test_membership_shows_without_noise_and_stays_within_epsilons_bound_with_it(
     assert (inside > np.quantile(outside, 0.9)).mean() < 1 - np.exp(-views.EPSILON) * 0.9
     # The Gaussian mechanism's own limit is an AUC of 0.68; the margin is five standard errors.
     assert membership.measure(scores[:, 3])["auc"] < 0.68 + 0.16
+
+
+def test_a_whole_plan_is_timed_beside_its_analyses(tmp_path):
+    quick("whole_plan", tmp_path)
+    (row,) = pd.read_csv(tmp_path / "whole_plan.csv").itertuples()
+    assert (row.way, row.analyses) == ("by_fit", 2)
+    assert row.ratio == pytest.approx(row.together / row.apart, rel=0.01)
