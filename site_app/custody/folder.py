@@ -11,7 +11,7 @@ from secure_agg import Identity
 from site_app.cohort import Cohort
 from site_app.custody.approval import Approvals, Export
 from site_app.custody.heads import note_head
-from site_app.custody.keys import read_identity, write_site_keys
+from site_app.custody.keys import named_card, new_card, read_identity, write_card, write_site_keys
 from site_app.custody.ledger import Ledger
 from site_app.custody.policy import Policy, policy_text
 from site_app.custody.releases import KeptRelease
@@ -31,6 +31,7 @@ from study_protocol.base.files import (
     is_vacant,
     move,
     read_settings,
+    remove,
     require_private,
     write_atomically,
 )
@@ -70,6 +71,15 @@ class SiteFolder:
         finally:
             shutil.rmtree(draft, ignore_errors=True)
         return cls(path)
+
+    def rename(self, name: str) -> Self:
+        """Give the card another name, which is possible only while the ledger is empty."""
+        if self.ledger.entries():
+            raise InputError("The name cannot change any more, because the ledger is in use.")
+        card = new_card(name, self.card.identity, self.card.node_key)
+        remove(named_card(self.path, self.card.name))
+        write_card(self.path, card)
+        return type(self)(self.path)
 
     def renew_keys(self) -> Self:
         """Replace the keys and the card. The ledger stays; old approvals stop matching.

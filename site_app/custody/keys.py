@@ -44,11 +44,7 @@ def write_site_keys(folder: Path, name: str) -> None:
     """Write new keys under keys/, and the card that holds their public halves."""
     identity, node = Identity.generate(), ec.generate_private_key(ec.SECP384R1())
     ssh = serialization.Encoding.OpenSSH, serialization.PublicFormat.OpenSSH
-    try:
-        node_key = node.public_key().public_bytes(*ssh).decode()
-        card = Card(name=name, identity=identity.public.data.hex(), node_key=node_key)
-    except ValidationError as error:
-        raise InputError(*explain(error, Card.model_fields)) from None
+    card = new_card(name, identity.public.data.hex(), node.public_key().public_bytes(*ssh).decode())
     node_secret = node.private_bytes(
         serialization.Encoding.PEM,
         serialization.PrivateFormat.OpenSSH,
@@ -57,5 +53,18 @@ def write_site_keys(folder: Path, name: str) -> None:
     (folder / "keys").mkdir(mode=0o700, exist_ok=True)
     write_identity(folder / "keys" / "identity.toml", identity)
     write_atomically(folder / "keys" / "node.key", node_secret, private=True)
+    write_card(folder, card)
+
+
+def new_card(name: str, identity: str, node_key: str) -> Card:
+    """Return the card with these public keys, or raise `InputError` if no site can have `name`."""
+    try:
+        return Card(name=name, identity=identity, node_key=node_key)
+    except ValidationError as error:
+        raise InputError(*explain(error, Card.model_fields)) from None
+
+
+def write_card(folder: Path, card: Card) -> None:
+    """Write card.toml and its named copy."""
     for path in (named_card(folder, card.name), folder / "card.toml"):
         write_atomically(path, tomli_w.dumps(card.model_dump()))

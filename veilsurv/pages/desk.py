@@ -1,4 +1,4 @@
-"""What a page remembers while it runs: no more than a command's options, and its messages."""
+"""What a page remembers while it runs: a command's options, unsaved choices, and messages."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -11,6 +11,7 @@ from flask import current_app
 
 from site_app.custody.approval import Export
 from site_app.custody.folder import SiteFolder
+from site_app.reading import SiteMapping
 from veilsurv.mailbox.letters import OTHER_SITES
 from veilsurv.pages.work import Jobs, Journal, Task
 
@@ -39,6 +40,7 @@ class Desk:
         self.folder, self.shared = folder.absolute(), shared.absolute() if shared else None
         self.out = out.absolute() if out else None  # for a coordinator's result
         self.options: dict[str, Options] = {}  # by invitation
+        self.unsaved: dict[tuple[str, str], SiteMapping] = {}  # by invitation and saved edition
         self.notices: dict[str, Notice] = {}  # by the screen that will show them
         self.questions: dict[str, Any] = {}  # of the screen that chooses a file
         self.browsed: Path | None = None

@@ -100,6 +100,11 @@ def pages(screen: str) -> Blueprint:
     own = Blueprint("exchange", __name__, url_prefix="/exchange")
 
     def use(path: Path) -> Response:
+        if path.samefile(desk().folder):
+            raise InputError(
+                "That folder holds your secret keys, so it must never be shared. Choose the one "
+                "that the coordinator and the sites can all reach."
+            )
         desk().watch.stop()
         desk().shared = path
         return go(url_for(screen))

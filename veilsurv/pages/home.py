@@ -58,6 +58,7 @@ def overview() -> Response:
     return show(
         "overview",
         fingerprint=fingerprint(site.card.digest),
+        is_unused=not site.ledger.entries(),
         export=export,
         has_export=export.is_file(),
         waiting=list(inbox.waiting(site)),
@@ -70,6 +71,16 @@ def card() -> Response:
     """Offer the site's card to save."""
     site = desk().site
     return download(site.path / "card.toml", named_card(site.path, site.card.name).name)
+
+
+@action(pages, "/name", "Changing the name", ".overview")
+def rename() -> Response:
+    """Correct the name of a site that has approved nothing yet."""
+    if not (name := request.form.get("name", "").strip()):
+        raise InputError("Give the site's name.")
+    site = desk().site.rename(name)
+    said = f"The site is called {site.card.name} now. Send the new card to the coordinator."
+    return go(url_for(".overview"), said)
 
 
 @action(pages, "/export", "Opening the list of files", ".overview")

@@ -40,6 +40,8 @@ _CONVERSIONS: dict[str, dict[str, tuple[float, float]]] = {
     "°c": _CELSIUS,
     "years": _YEARS,
 }
+_MISSING = " missing"  # no code starts with a space
+_STAND_IN = "(missing)"
 _UNSAID = ("", "Work it out from the file")
 _LAYOUT: dict[str, tuple[str, Choices]] = {
     "sheet": ("Sheet", ()),
@@ -142,28 +144,43 @@ def layout_fields(mapping: SiteMapping) -> Iterator[Field]:
 
 def coded_columns(study: Study) -> list[str]:
     """List the study's columns that may hold codes."""
-    plain = (study.time, study.start, study.end, study.site, *study.subject_columns)
+    plain = (study.time, study.start, study.end, *study.subject_columns)
     return [name for name in study.named_columns if name not in plain]
 
 
-def code_fields(study: Study, mapping: SiteMapping, name: str, found: list[Found]) -> list[Field]:
-    """Return a field for each value in a column, or none if the column holds no codes."""
-    pairs = entry(study_codes(study), name) or []
+def measured_columns(study: Study) -> list[str]:
+    """List the study's columns that may hold numbers in some unit."""
+    return [name for name in study.measured if name not in study.levels]
+
+
+def code_fields(
+    study: Study, mapping: SiteMapping, name: str, found: list[Found], site: str
+) -> list[Field]:
+    """Return a field for each value in a column of `site`, or none if it holds no codes."""
+    pairs = [(site, "this site")] if name == study.site else entry(study_codes(study), name) or []
     if not pairs and len(found) > _FEW_CODES:
         return []
     recoding = {code_key(own): code for own, code in mapping.recoding(name).items()}
     listed = [*{code: f"{code} ({meaning})" for code, meaning in pairs}.items()]
     meanings = {code_key(code): words for code, words in listed}
+    if name not in measured_columns(study):  # those have a field for their codes for missing
+        listed.append((_MISSING, "Missing, or not known"))
+        unknown = {*map(code_key, entry(mapping.missing_values, name) or ())}
+        recoding = dict.fromkeys(unknown, _MISSING) | {
+            key: _MISSING if code_key(new) in unknown else new for key, new in recoding.items()
+        }
     fields = []
     for own in found:
         value, meaning = recoding.get(code_key(own.code), ""), meanings.get(code_key(own.code))
         choices = [("", f"As it is: {meaning}" if meaning else "Not matched"), *listed]
+        if not pairs and value == _MISSING:  # a line of text could not show that
+            choices = [("", "As it is"), *listed]
         fields.append(
             Field(
                 _name("codes", name, mapping.own_name(name), own.code),
                 own.shown or "(empty)",
                 value,
-                _listing(choices, value) if pairs else (),
+                _listing(choices, value) if pairs or value == _MISSING else (),
                 f"{own.rows:,}",
             )
         )
@@ -228,13 +245,15 @@ def _read_column(
     own = given["columns", name] or name
     _put(keys["columns"], name, given["columns", name] or None)
     is_same = label_key(own) == label_key(saved.own_name(name))
-    codes = dict(saved.recoding(name)) if is_same else {}
-    for path, text in given.items():
-        if path[:2] == ("codes", name) and label_key(path[2]) == label_key(own):
-            codes = {old: new for old, new in codes.items() if code_key(old) != code_key(path[3])}
-            codes |= {path[3]: text.strip()} if text.strip() else {}
+    chosen = {
+        path[3]: text
+        for path, text in given.items()
+        if path[:2] == ("codes", name) and label_key(path[2]) == label_key(own)
+    }
+    codes, unknown = _recoded(saved if is_same else SiteMapping(), name, chosen)
     _put(keys["codes"], name, codes or None)
     if ("unit", name) not in given:
+        _put(keys["missing_values"], name, unknown or None)
         return
     missing = given.get(("missing_values", name), "")
     if missing != "; ".join(entry(saved.missing_values, name) or ()):
@@ -247,6 +266,31 @@ def _read_column(
         scale, offset = _CONVERSIONS[label_key(study.variable(name).unit)][unit]
     _put(keys["scale"], name, scale)
     _put(keys["offset"], name, offset or None)
+
+
+def _recoded(
+    before: SiteMapping, name: str, chosen: Mapping[str, str]
+) -> tuple[dict[str, str], list[str]]:
+    """Return a column's recoding and its codes for missing, with what is `chosen` for each code.
+
+    The reading looks for missing codes after it has recoded. So where 1 becomes 0 and the site's
+    own 0 is missing, that 0 needs a stand-in, or both would be lost.
+    """
+    shown = {*map(code_key, chosen)}
+    lost = [code for code, text in chosen.items() if text == _MISSING]
+    matched = {code: text.strip() for code, text in chosen.items() if text != _MISSING}
+    codes = {old: new for old, new in before.recoding(name).items() if code_key(old) not in shown}
+    codes |= {code: text for code, text in matched.items() if text}
+    in_use = {code_key(text or code) for code, text in matched.items()}
+    codes |= {code: _STAND_IN for code in lost if code_key(code) in in_use}
+    known = in_use | {*map(code_key, matched)}
+    earlier = entry(before.missing_values, name) or ()
+    unknown = {code_key(own): own for own in earlier if code_key(own) not in known}
+    if _STAND_IN not in codes.values():
+        unknown.pop(code_key(_STAND_IN), None)
+    for code in lost:
+        unknown.setdefault(code_key(codes.get(code, code)), codes.get(code, code))
+    return codes, [*unknown.values()]
 
 
 def _put(table: dict[str, Any], name: str, value: object) -> None:

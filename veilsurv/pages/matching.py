@@ -13,7 +13,7 @@ from flask import Blueprint, request, url_for
 from werkzeug import Response
 
 from site_app.custody.approval import Export
-from site_app.custody.editing import change_settings, edition, mapping_keys
+from site_app.custody.editing import change_settings, mapping_keys
 from site_app.custody.folder import SiteFolder
 from site_app.custody.policy import Policy
 from site_app.custody.review import chosen_export
@@ -67,7 +67,8 @@ class Matching:
         invitation = Invitation.load(inbox.invitation_file(site, key))
         export, used = chosen_export(site, invitation, options.files)
         data, file = site.data_file(export), export.mapping_file or site.path / "policy.toml"
-        code, saved = code_of(f"{data} {file} {edition(file)}"), site.mapping(export)
+        saved = site.mapping(export)
+        code = code_of(repr((data, file, mapping_keys(saved))))
         joined = None if used == saved else Path(str(subject_file(data, used)))
         return cls(key, site, invitation, invitation.agreement().study, export, code, saved, joined)
 
@@ -88,6 +89,7 @@ class Matching:
     def save(self, mapping: SiteMapping) -> None:
         """Write the mapping where the commands look for it."""
         keys = mapping_keys(mapping)
+        desk().unsaved.pop((self.key, self.edition), None)
         if self.export.mapping_file:
             others = dict.fromkeys(SiteMapping.model_fields.keys() - {"format_version"})
             change_settings(self.file, SiteMapping, others | keys)
@@ -98,7 +100,7 @@ class Matching:
         """Raise `InputError` if the form was drawn from other settings than the present ones."""
         if request.form.get("edition") != self.edition:
             raise InputError(
-                f"Nothing was saved, because {self.file.name} or the choice of export changed "
+                "Nothing was saved, because the mapping or the choice of export changed "
                 "meanwhile, perhaps in another tab. Here is the mapping as it is now."
             )
 
@@ -106,8 +108,10 @@ class Matching:
 @pages.get("")
 @slow(_READING)
 def match(key: str) -> Response:
-    """Show the saved mapping, with a guess for each column that it lacks."""
+    """Show the last choices, or else the saved mapping with a guess for each column it lacks."""
     found = Matching.of(key)
+    if (unsaved := desk().unsaved.get((key, found.edition))) is not None:
+        return _screen(found, unsaved, {})
     try:
         draft = draft_mapping(found.data, found.study, found.to_read(found.saved))
     except DataError:
@@ -120,8 +124,12 @@ def match(key: str) -> Response:
 def change(key: str) -> Response:
     """Show the counts under the form's mapping, or save it and go on."""
     (found := Matching.of(key)).require_unchanged()
+    if "undo" in request.form:
+        desk().unsaved.pop((key, found.edition), None)
+        return go(url_for(".match", key=key))
     mapping, problems = form.read_form(request.form, found.saved, found.study)
     if problems or "save" not in request.form:
+        desk().unsaved[key, found.edition] = mapping
         return _screen(found, mapping, request.form, problems)
     found.save(mapping)
     return go(url_for("approving.read", key=key))
@@ -194,8 +202,11 @@ def _screen(
         values = codes_found(found.data, reading, form.coded_columns(study))
     except DataError:  # the check says why
         header, columns, values = (), [], {}
-    codes = {name: form.code_fields(study, mapping, name, own) for name, own in values.items()}
-    measured = [name for name in study.measured if name not in study.levels] if header else []
+    site = found.site.card.name
+    codes = {
+        name: form.code_fields(study, mapping, name, own, site) for name, own in values.items()
+    }
+    measured = form.measured_columns(study) if header else []
     return show(
         "match",
         typed,

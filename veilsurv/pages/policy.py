@@ -1,6 +1,7 @@
 """Edit the site's policy. The form is made from the policy's own keys and their descriptions."""
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -118,6 +119,11 @@ def _value(key: str, text: str) -> object:
         return None
     if key == "allowed_columns":
         return [line.strip() for line in text.splitlines() if line.strip()]
+    if re.fullmatch(r"[1-9]\d{0,2}\.\d\d0", text):  # much of the world writes thousands so
+        raise InputError(
+            f"{_TITLES.get(key, key)}: {text} can be read in two ways. Write "
+            f"{text.replace('.', '')} or {float(text):g}."
+        )
     for kind in (int, float):
         try:
             if math.isfinite(number := kind(text)):
