@@ -139,7 +139,7 @@ class SiteFolder:
         require_site_libraries(study, self.card.name)
         cohort = read_site(self.data_file(export), study, self.card.name, mapping)
         if self.card.name == agreement.target:
-            check_rows([cohort], study)
+            check_rows([cohort], study, at_site=True)
         elif study.survey:
             check_blinding(cohort, study)
         return cohort

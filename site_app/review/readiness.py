@@ -15,14 +15,17 @@ from study_protocol.plan.study import Study
 _IMPLAUSIBLE = 0.001  # the chance of a site without competing events, if all sites were alike
 
 
-def check_rows(cohorts: Sequence[Cohort], study: Study) -> None:
-    """Check the target, which comes first, beside whichever sources are on this machine."""
+def check_rows(cohorts: Sequence[Cohort], study: Study, *, at_site: bool = False) -> None:
+    """Check the target, which comes first, beside whichever sources are on this machine.
+
+    `at_site`, the advice is for a steward.
+    """
     if study.survey:
         check_survey(study, cohorts)
         return
     target = cohorts[0]
     try:
-        check_target(target, study, at_site=len(cohorts) == 1)
+        check_target(target, study, at_site=at_site)
     except DataError as error:
         short = np.bincount(target.arm, minlength=len(study.arm_names)).min() < MIN_ARM
         lost = [note for note in target.notes if note.startswith(("Left out", "Dropped"))]

@@ -164,7 +164,7 @@ def _check_site(
     settled, private = settle_mapping(path, study, name, given), is_private_source(study, name)
     cohort = read_site(path, study, name, settled if private else given)
     if _is_target(study, cohort) or study.survey:
-        check_rows([cohort], study)
+        check_rows([cohort], study, at_site=True)
     found = _checked(study, [cohort], _sources(study, agreement), policy, [])
     found = replace(found, reading=tuple(describe_mapping(settled)) if private else ())
     named = (study.target, *study.sources) if study.sources else ()

@@ -126,7 +126,9 @@ class Federation:
                 continue
             found = analyse(turn)
             results[left[0]] = found.without_other_targets()
-            results |= {name: found.analyses[name] for name in also if name in found.analyses}
+            for name in (name for name in also if name in found.analyses):
+                of_the_run = {"warnings": found.run.warnings, "rounds": found.run.rounds}
+                results[name] = found.analyses[name].annotated(**of_the_run)
             skipped |= {name: why for name, why in found.skipped.items() if name in also}
         if not results:
             raise DataError(*skipped.values())
