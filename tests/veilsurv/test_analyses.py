@@ -10,6 +10,7 @@ from tests.helpers import KEYS, assert_same, study
 from tests.plans import PLAN, SEPARATELY, plan_trial
 from veilsurv import DataError, Result, fit, fit_each_target
 from veilsurv.flower.local import run_locally
+from veilsurv.flower.runtime import run_on_flower
 from veilsurv.local.federation import Federation
 
 FRAME = plan_trial()
@@ -39,6 +40,16 @@ def test_the_encrypted_run_equals_fit_in_three_rounds_and_signatures(whole):
         assert_same(ours, plain)
         pd.testing.assert_frame_equal(ours.weights, plain.weights, atol=1e-8)
         assert ours.diagnostics == plain.diagnostics
+
+
+@pytest.mark.simulation
+def test_flowers_own_engine_equals_fit(whole):
+    pytest.importorskip("ray")
+    found = run_on_flower(Federation(study(**BASE | PLAN), FRAME), print)
+    assert list(found.analyses) == list(whole.analyses)
+    for name, plain in whole.analyses.items():
+        assert_same(found.analyses[name], plain)
+        assert list(found.analyses[name].diagnostics) == list(plain.diagnostics)
 
 
 def test_a_result_is_saved_and_loaded_with_its_analyses(whole, tmp_path):
