@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -14,11 +15,11 @@ from study_protocol.base.waiting import polling
 from veilsurv import Study
 from veilsurv.jobs.workers import Workers
 
-# One worker's first five replicates take many minutes.
+# These trials cannot be computed as a batch, and take minutes.
 SLOW_DESIGN = f"""
-replicates = 10
+replicates = 100
 factors = {[1 + step / 100 for step in range(1, 16)]}
-study = {{ target = "A", horizon = 12, times = [12], grid_step = 0.01 }}
+study = {{ target = "A", horizon = 12, times = [12], tolerance = "cv" }}
 regions.A = {{ size = 50000, control_risk = 0.5, hazard_ratio = 0.7 }}
 regions.B = {{ size = 50000, control_risk = 0.5, hazard_ratio = 0.7 }}
 """
@@ -63,5 +64,6 @@ def test_a_stopped_plan_does_not_wait_for_its_workers_or_leave_any(stop, tmp_pat
         except BaseException:
             os.killpg(plan.pid, signal.SIGKILL)
             raise
+    said = re.sub(rb"Simulated trials: .*\n", b"", said)  # on a busy machine there is time for that
     expected = (130, b"veilsurv: stopped.\n") if stop == signal.SIGINT else (-stop, b"")
     assert (plan.returncode, said) == expected
