@@ -150,6 +150,11 @@ class Column:
             counts[self.texts[at]] += int(totals[at])
         return counts
 
+    def spellings(self) -> dict[str, str]:
+        """Return each code's commonest spelling, by the form in which codes are compared."""
+        rarest_first = sorted(self.counts().items(), key=lambda pair: (pair[1], pair[0]))
+        return {label_key(text): text for text, _ in rarest_first}
+
     def listing(self, rows: Array | None = None) -> str:
         """List the commonest values in the marked rows, with their counts."""
         counts = self.counts(rows)

@@ -19,7 +19,7 @@ from site_app.reading.mapping import toml_key
 from site_app.reading.measurements import holds_numbers, read_numbers
 from site_app.reading.reading import Reading
 from study_protocol.base.errors import DataError
-from study_protocol.base.labels import YES, has_control_characters, label_key
+from study_protocol.base.labels import YES, has_control_characters
 from study_protocol.base.limits import MAX_CATEGORIES, MAX_NAME
 from study_protocol.base.records import Array
 
@@ -118,8 +118,7 @@ def _categories(reading: Reading, column: Column, present: Array) -> Covariate:
         )
     index = {label: at for at, label in enumerate(labels)}
     positions = np.array([index.get(key, np.nan) for key in column.keys], dtype=float)
-    rarest_first = sorted(column.counts().items(), key=lambda pair: (pair[1], pair[0]))
-    shown = {label_key(text): text for text, _ in rarest_first}
+    shown = column.spellings()
     shown |= {code_key(level): level for level in reading.study.levels.get(column.role, ())}
     spellings = tuple(shown[label] for label in labels)
     return Covariate(column.role, positions[column.codes], tuple(labels), spellings)

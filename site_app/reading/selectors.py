@@ -50,8 +50,7 @@ def _read_codes(reading: Reading, name: str, declared: list[str]) -> Covariate:
     column = reading.labelled(reading.column(name, declared), declared or None)
     labels, positions = np.unique(column.keys, return_inverse=True)
     values = np.where(column.declared_missing, np.nan, positions)[column.codes]
-    rarest_first = sorted(column.counts().items(), key=lambda pair: (pair[1], pair[0]))
-    shown = {label_key(text): text for text, _ in rarest_first}
+    shown = column.spellings()
     keys = tuple(labels.tolist())
     return Covariate(name, values, keys, tuple(shown.get(key, key) for key in keys))
 

@@ -84,10 +84,7 @@ class AnalysisPlan:
 
     def joined(self, terms: Mapping[str, Array]) -> Array:
         """Put a site's terms in their slots. It adds zeros to every other analysis."""
-        vector = np.zeros(self.length)
-        for name, own in terms.items():
-            vector[self.slots[name]][: len(own)] = own
-        return vector
+        return _placed(terms, self.slots, self.length)
 
     def unreadable(self, blocked: Mapping[str, Blocked]) -> Array:
         """Mark the entries of the sum that a site spoils in order to block these analyses."""
@@ -161,10 +158,7 @@ class AnalysisPlan:
 
     def joined_weights(self, weights: Mapping[str, Array]) -> Array:
         """Put a site's weights in their places. It has none where it is not a source."""
-        vector = np.zeros(self.weight_count)
-        for name, own in weights.items():
-            vector[self.weight_slots[name]] = own
-        return vector
+        return _placed(weights, self.weight_slots, self.weight_count)
 
 
 def without_own_estimates(study: Study) -> Study:
@@ -175,6 +169,14 @@ def without_own_estimates(study: Study) -> Study:
 def _own_entries(study: Study) -> Array:
     nothing = Sums.read(study, np.zeros(term_count(study)))
     return replace(nothing, own=np.ones(OwnSums.length(study))).flat(study) > 0
+
+
+def _placed(parts: Mapping[str, Array], slots: Mapping[str, slice], length: int) -> Array:
+    """Put each analysis's numbers at the start of its slot, in a vector that is otherwise 0."""
+    vector = np.zeros(length)
+    for name, own in parts.items():
+        vector[slots[name]][: len(own)] = own
+    return vector
 
 
 def _slices(widths: Sequence[int]) -> Iterator[slice]:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
 
 from fl_strategy.attempts import study_folder
@@ -11,6 +11,7 @@ from fl_strategy.conduct import Outcome, Progress
 from study_protocol.base.errors import InputError, RunError
 from study_protocol.base.files import move, remove, write_atomically
 from study_protocol.base.waiting import polling
+from study_protocol.exchange.deadline import readable
 from study_protocol.exchange.roster import Agreement
 from veilsurv.output import storage
 from veilsurv.results.result import Result
@@ -33,7 +34,7 @@ def readable_time(text: str) -> str:
     '2031-05-06 07:08 UTC'
     """
     try:
-        return f"{datetime.fromisoformat(text).astimezone(UTC):%Y-%m-%d %H:%M} UTC"
+        return readable(datetime.fromisoformat(text))
     except (ValueError, OverflowError):
         return text
 
