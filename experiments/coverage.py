@@ -102,7 +102,8 @@ def by_column(table: pd.DataFrame, results: Array) -> pd.DataFrame:
     """Compute coverage over each column's claims together.
 
     Claims that are not promised, or never printed, count only if there are no others. The error
-    takes each trial as one observation.
+    takes each trial as one observation. `lowest` is the least coverage of any one claim that most
+    trials print.
     """
     rows = []
     for column, part in table.groupby("column", sort=False):
@@ -122,6 +123,7 @@ def by_column(table: pd.DataFrame, results: Array) -> pd.DataFrame:
                 "coverage": coverage,
                 "coverage_mcse": error,
                 "gap": part.gap.any() or (promised and coverage + 1.96 * error < FLOOR),
+                "lowest": part.coverage[part.withheld < 0.5].min(),
             }
         )
     return pd.DataFrame(rows)
@@ -135,7 +137,10 @@ def markdown(table: pd.DataFrame) -> str:
 
 
 def summary(columns: pd.DataFrame) -> str:
-    """Write the table of docs/coverage.md, in percent, with a row for each shape."""
+    """Write a table of coverage in percent, with a row for each shape.
+
+    Brackets hold the share that is withheld, † marks broken assumptions, and bold marks a gap.
+    """
 
     def cell(row: pd.Series) -> str:
         text = "-" if np.isnan(row.coverage) else f"{100 * row.coverage:.0f}"

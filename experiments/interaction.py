@@ -43,7 +43,8 @@ def study_of(shape: Shape) -> Study:
     horizon = shape.horizon / shapes.DAYS_IN[shape.unit]
     study = shapes.study(shape, times=[horizon / 4, horizon], arms=None, treated=shape.arms[1:])
     kept = [e.name for e in study.entries if e.is_contrast and not e.reads("median")]
-    return study.replace(estimands=kept, **{} if shape.regions[1:] else {"methods": ["target"]})
+    methods = [name for name in study.methods if name in METHODS]
+    return study.replace(estimands=kept, methods=methods if shape.regions[1:] else ["target"])
 
 
 def replicate(setting: tuple[Shape, Study], rng: np.random.Generator) -> Array:

@@ -1,6 +1,7 @@
 """Running the estimators on one simulated federation, and scoring them over replicates."""
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,12 @@ PAPER: dict[str, Any] = {"tolerance": "cv", "max_borrow": 1, "interval": "oracle
 POINTWISE: dict[str, Any] = {"borrowing": "pointwise", "interval": "adjusted"}
 
 
+@cache
+def _variant(study: Study, **keys: Any) -> Study:
+    """Return the study with these keys, validated once for all replicates."""
+    return study.replace(**keys)
+
+
 def estimate_all(
     sites: tuple[designs.Site, ...],
     study: Study,
@@ -29,7 +36,7 @@ def estimate_all(
     The methods are target-only, each of `variants` (`fed`, or `bounded` if it has a `bias_bound`),
     then the study's other methods. The variants share one fit.
     """
-    studies = [study.replace(**keys) for keys in variants]
+    studies = [_variant(study, **keys) for keys in variants]
     widest = max(studies, key=lambda s: (s.cross_validated, s.borrowing == "pointwise"))
     pipeline = Pipeline(widest, designs.draw(sites, rng))
     fusers = [pipeline.fuser(variant) for variant in studies]

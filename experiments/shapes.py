@@ -9,6 +9,7 @@ the event. Everything is drawn in days and then converted. `experiments.truths` 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -254,10 +255,16 @@ def pipeline(frame: pd.DataFrame, settings: Study) -> Pipeline:
     return Pipeline(settings, federation.cohorts)
 
 
+@cache
+def _record(settings: Study, *sites: str) -> RunRecord:
+    """Return one record for all replicates, since looking up the libraries' versions is slow."""
+    return RunRecord.of(settings, "fit", sites)
+
+
 def result(analysis: Pipeline) -> Result:
     """Assemble what `fit` returns, but for the diagnostics, which are slow and hold no interval."""
     names = [cohort.name for cohort in analysis.cohorts]
     fusion, weights = analysis.fusion()
-    run = RunRecord.of(analysis.study, "fit", names)
+    run = _record(analysis.study, *names)
     by_site = dict(zip(names[1:], weights, strict=True))
     return Result.assemble(run, fusion, by_site, comparators=analysis.comparators())

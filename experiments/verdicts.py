@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,8 +76,9 @@ def holds(lower: float, upper: float, value: float) -> int:
 
 def _rows(shape: Shape, table: pd.DataFrame) -> Iterator[tuple[Any, int, float]]:
     """Yield each row of a result's table, with the number of its arm and its time in days."""
-    row: Any
-    for row in table.itertuples():
+    columns = list(table.columns)
+    for values in table.to_numpy(object):  # which is many times faster than `itertuples`
+        row = SimpleNamespace(**dict(zip(columns, values, strict=True)))
         name = getattr(row, "arm", shape.arms[1])
         arm = shape.arms.index(name) if CATALOGUE[row.estimand].involves_treated else 0
         yield row, arm, round(row.time * DAYS_IN[shape.unit], 6)

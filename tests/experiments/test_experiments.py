@@ -55,6 +55,8 @@ def test_an_interrupted_simulation_resumes_to_the_same_tables_on_fewer_cores(tmp
     assert f"{total - 2} of {total} replicates already done" in quick("simulation", tmp_path)
     assert (tmp_path / "simulation.csv").read_text() == first
     assert pd.read_csv(tmp_path / "simulation.csv").method.nunique() == 10
+    table = pd.read_csv(tmp_path / "simulation_shrunk.csv")
+    assert (set(table.method), set(table.time)) == ({"target", "fed", "shrunk"}, {90})
 
 
 def test_the_bias_sweep_covers_every_setting(tmp_path):
@@ -78,15 +80,9 @@ def test_coverage_is_measured_for_every_estimand_method_and_shape(tmp_path):
     kinds = {"interval", "band", "retained", "interaction", "tipping", "dropout", "p-value"}
     assert set(table.kind) == kinds
     assert table.coverage[table.promised].mean() > 0.9
+    columns = set(pd.read_csv(tmp_path / "coverage.csv").dropna().column)
+    assert columns >= {"`others`", "`shrunk`", "Interaction", "Adjusted ratio", "Dropouts"}
     assert all(f"\n| {name} |" in (tmp_path / "coverage.md").read_text("utf-8") for name in SHAPES)
-
-
-def test_others_and_shrunk_can_be_measured_on_their_own(tmp_path):
-    quick("regional", tmp_path)
-    columns = set(pd.read_csv(tmp_path / "coverage_regional.csv").dropna().column)
-    assert columns >= {"`others`", "`shrunk`", "Interaction"}
-    table = pd.read_csv(tmp_path / "simulation_shrunk.csv")
-    assert (set(table.method), set(table.time)) == ({"target", "fed", "shrunk"}, {90})
 
 
 def test_the_hazard_ratios_tests_and_dropouts_are_measured_on_their_own(tmp_path):

@@ -167,3 +167,4 @@ def test_a_gap_is_a_promised_figure_under_the_floor_beyond_monte_carlo_error():
     assert table.coverage_mcse[near] == pytest.approx(np.sqrt(0.91 * 0.09 / 800))
     columns = coverage.by_column(table, results)
     assert list(columns.column[columns.gap]) == ["`fed`"]
+    assert columns.set_index("column").lowest["`target`"] == 0.91
