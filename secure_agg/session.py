@@ -10,6 +10,12 @@ from secure_agg.identity import PublicIdentity, bind
 
 LABEL = b"veilsurv multiparty CKKS 1"
 MAX_LENGTH = 2**20
+_CHUNK_BYTES = 3 * ring.DATA_PRIMES * ring.DEGREE * 8  # a ciphertext and a partial decryption
+
+
+def longest_sum(parties: int, transcript_bytes: int) -> int:
+    """Return the most values that a sum can hold, if its transcript may have that many bytes."""
+    return min(MAX_LENGTH, transcript_bytes // (parties * _CHUNK_BYTES) * ring.DEGREE)
 
 
 @dataclass(frozen=True)
@@ -45,7 +51,7 @@ class Session:
     @property
     def transcript_bytes(self) -> int:
         """The size of every party's ciphertext and partial decryption together."""
-        return len(self.roster) * self.chunks * 3 * ring.DATA_PRIMES * ring.DEGREE * 8
+        return len(self.roster) * self.chunks * _CHUNK_BYTES
 
     @cached_property
     def digest(self) -> bytes:

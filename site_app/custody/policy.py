@@ -29,7 +29,8 @@ class Policy(Record):
         3,
         ge=1,
         description="Fewest sources in a study. With 1 the sum is that source's own values. With 2 "
-        "it can usually be solved for how far each is from the target, and with 3 sometimes.",
+        "the other source reads them exactly, and with 3 another source can usually solve for how "
+        "far this site is from the target.",
     )
     min_rows: int = Field(50, ge=0, description="Fewest rows with which this site takes part.")
     min_events: int = Field(
@@ -136,7 +137,8 @@ class Policy(Record):
         14,
         gt=0,
         le=3650,
-        description="In an exchange by files: days for which a run's key share is kept.",
+        description="Most days from now to an invitation's deadline. Without a deadline, in an "
+        "exchange by files: days for which a run's key share is kept.",
     )
     mapping: SiteMapping = SiteMapping()
 

@@ -10,8 +10,8 @@ from pydantic import Field
 
 from secure_agg import PublicIdentity, Session
 from secure_agg.identity import bind
-from secure_agg.session import MAX_LENGTH
-from study_protocol.base.errors import InputError, ProtocolError, StudyError, suggest
+from secure_agg.session import MAX_LENGTH, longest_sum
+from study_protocol.base.errors import InputError, ProtocolError, StudyError, counted, suggest
 from study_protocol.base.labels import label_key
 from study_protocol.base.limits import MAX_SOURCES
 from study_protocol.base.records import Name, Record
@@ -108,12 +108,15 @@ class Agreement:
                 f"With several targets every site adds to the sum, and the limit is {MAX_SOURCES} "
                 "sites. Group the smallest ones."
             )
-        too_long = plan.length > MAX_LENGTH
-        if too_long or self.session(b"", plan).transcript_bytes > 0.9 * MAX_REQUEST_BYTES:
+        most_bytes, parties = int(0.9 * MAX_REQUEST_BYTES), len(self.contributors)
+        if plan.length > (most := longest_sum(parties, most_bytes)):
+            validated = any(own.study.cross_validated for own in plan.running.values())
+            tolerance = ', or a `tolerance` other than "cv"' if validated else ""
             raise StudyError(
-                f"Each site would have to check over {int(0.9 * MAX_REQUEST_BYTES) >> 20} MiB of "
-                f"encrypted messages, or sum over {MAX_LENGTH:,} numbers, which is too much. Use "
-                "fewer `times`, `estimands`, analyses or sources."
+                f"With {counted(parties, 'source')} the encrypted sum can hold {most:,} numbers, "
+                f"and this study needs {plan.length:,}. A sum never holds over {MAX_LENGTH:,}, and "
+                f"no site checks over {most_bytes >> 20} MiB of encrypted messages. Use fewer "
+                f"`times`, `estimands`, analyses or sources{tolerance}."
             )
 
     def leaving_out(self, names: Iterable[str]) -> Self:

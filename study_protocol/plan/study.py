@@ -175,7 +175,11 @@ class Study(Describing):
             )
         curves = len(self.arm_names) * (2 if self.competing_values else 1)
         if curves * len(self.times) > MAX_CELLS:
-            yield f"With {curves} curves the limit is {MAX_CELLS // curves} `times`; give fewer."
+            competing = " and competing events" if self.competing_values else ""
+            yield (
+                f"With {len(self.arm_names)} arms{competing} the limit is {MAX_CELLS // curves} "
+                f"`times`, and the study has {len(self.times)}. Give fewer."
+            )
 
     def _method_problems(self) -> Iterator[str]:
         if (self.epsilon is None) != (self.delta is None):
