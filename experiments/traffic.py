@@ -3,12 +3,15 @@
 import argparse
 import time
 from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from experiments.runner import HERE
 from fl_strategy.coordinator import Coordinator
+from study_protocol.base.files import write_atomically
 from study_protocol.plan.study import Study
 from veilsurv.flower.local import LocalSites
 from veilsurv.local.federation import Federation
@@ -63,11 +66,15 @@ def measure(sources: int) -> dict[str, float]:
 
 
 def main() -> None:
-    """Print the traffic of a run for each number of sources."""
+    """Save and print the traffic of a run for each number of sources."""
     parser = argparse.ArgumentParser("python -m experiments.traffic", description=__doc__)
     parser.add_argument("sources", type=int, nargs="*", default=[3, 10, 50])
+    parser.add_argument("--out", type=Path, default=HERE / "results", help="for traffic.csv")
+    args = parser.parse_args()
     with threadpool_limits(1):
-        table = pd.DataFrame(map(measure, parser.parse_args().sources))
+        table = pd.DataFrame(map(measure, args.sources))
+    args.out.mkdir(parents=True, exist_ok=True)
+    write_atomically(args.out / "traffic.csv", table.to_csv(index=False, float_format="%.4g"))
     print(table.to_string(index=False, float_format="{:.2f}".format))
 
 

@@ -18,6 +18,9 @@ from study_protocol.plan.study import Study
 GROUPS = (1, 5, 10)  # people in the target who have a rare category
 UNKNOWN = (1, 30, 299)  # of the target's other rows, to an observer of membership
 TARGET = designs.Site(designs.TARGET_ROWS)
+# The attacks read the encoding and the shared model. Neither depends on the target's own working
+# models, so those are the cheapest that there are.
+STUDY = designs.study(learners=["km"], propensity=0.5, repeats=1)
 
 
 def _brief(cohort: Cohort, study: Study) -> Briefing:
@@ -85,7 +88,7 @@ def main() -> None:
     cells = (1, 5) if options.quick else (1, 2, 5, 10, 20)
     rows = []
     for cell, results in run(
-        options, replicate, {c: designs.study(min_cell=c) for c in cells}
+        options, replicate, {c: STUDY.replace(min_cell=c) for c in cells}
     ).items():
         row = views.mean_and_error(["event_days_auc"], results[:, :1])
         pairs = results[:, 1:].T.reshape(-1, 2, len(results))

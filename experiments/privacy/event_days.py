@@ -37,7 +37,7 @@ def replicate(study: Study, rng: np.random.Generator) -> Array:
     anywhere, once = truth.sum(axis=0) > 0, truth.sum(axis=0) == 1
     figures = []
     for design in views.DESIGNS:
-        seen = noisy if design == views.DESIGNS[-1] else exact
+        seen = noisy if design == views.NOISY else exact
         mean_u = views.residuals(design, seen.study, seen.prepared[1], seen.discrepancies)[..., :-1]
         jumps = np.nan_to_num(np.diff(mean_u, prepend=0)).max(axis=1)
         score = np.repeat(jumps, DAYS // len(study.times), axis=1)

@@ -23,10 +23,11 @@ from study_protocol.plan.study import Study
 from veilsurv.local.pipeline import Pipeline
 
 STUDY = designs.study(estimands=["survival_control", "survival_treated", "rmst_treated"])
+PRIVATE = views.private(STUDY)
 FALSE_POSITIVES = 0.01
 LACKING = (0.01, 0.1, 0.5)  # the share of every source's rows that an observer does not have
 PEOPLE = ("typical row", "extreme row")
-NOISELESS = ("plain summaries", "veilsurv")
+NOISELESS = (views.PLAIN, views.SUMMED)
 
 
 def _released(study: Study, briefing: Briefing, cohorts: list[Cohort]) -> list[Discrepancy]:
@@ -56,34 +57,24 @@ def _candidates(extreme: bool, rng: np.random.Generator) -> list[Cohort]:
 
 
 def replicate(setting: tuple[int, bool], rng: np.random.Generator) -> Array:
-    """Return the observer's score (designs, 2) with the person in, and with another instead.
+    """Return the observer's score under noise, with the person in and with another instead.
 
-    The score is how far the view lies from the second world's towards the first's. The
-    observer knows every other row, so without noise its view is one of the two by construction.
+    The score is how far the view lies from the second world's towards the first's. The observer
+    knows every other row. Without noise its view would be one of the two, and it would never err.
     """
     count, extreme = setting
     target, victim, *others = designs.draw(designs.federation("homogeneous", 600, count), rng)
     worlds = [stack([victim, person]).canonical() for person in _candidates(extreme, rng)]
-    noisy = views.private(STUDY)
-    plain_briefing, noisy_briefing = (Pipeline(s, [target]).prepared[1] for s in (STUDY, noisy))
-    rest = _released(STUDY, plain_briefing, others)
-    exact = [[*_released(STUDY, plain_briefing, [world]), *rest] for world in worlds]
-    scores = []
-    for design in views.DESIGNS:
-        study, briefing, known, seen = STUDY, plain_briefing, exact, exact
-        if design == views.DESIGNS[-1]:
-            study, briefing = noisy, noisy_briefing
-            known = [_expected(study, briefing, [world, *others]) for world in worlds]
-            seen = [_released(study, briefing, [world, *others]) for world in worlds]
-        inside, outside, *observed = (
-            views.residuals(design, study, briefing, each)[0].ravel() for each in (*known, *seen)
-        )
-        direction = np.nan_to_num(inside - outside)
-        direction /= np.linalg.norm(direction) or 1
-        scores.append(
-            [np.nan_to_num(view - (inside + outside) / 2) @ direction for view in observed]
-        )
-    return np.array(scores)
+    briefing = Pipeline(PRIVATE, [target]).prepared[1]
+    rest = _expected(PRIVATE, briefing, others)
+    known = [[own, *rest] for own in _expected(PRIVATE, briefing, worlds)]
+    seen = [_released(PRIVATE, briefing, [world, *others]) for world in worlds]
+    inside, outside, *observed = (
+        views.residuals(views.NOISY, PRIVATE, briefing, each)[0].ravel() for each in (*known, *seen)
+    )
+    direction = np.nan_to_num(inside - outside)
+    direction /= np.linalg.norm(direction) or 1
+    return np.nan_to_num(np.array(observed) - (inside + outside) / 2) @ direction
 
 
 def partial_views(sources: int, rng: np.random.Generator) -> Array:
@@ -158,10 +149,8 @@ def main() -> None:
     settings = {"typical row, 4 sources": (4, False), "extreme row, 1 source": (1, True)}
     bound = np.exp(views.EPSILON) * FALSE_POSITIVES + views.DELTA
     rows = [
-        {"case": name, "design": design, **measure(results[:, index])}
-        | {"bound": bound if design == "veilsurv with DP" else 1}
+        {"case": name, "design": views.NOISY, **measure(results), "bound": bound}
         for name, results in run(options, replicate, settings).items()
-        for index, design in enumerate(views.DESIGNS)
     ]
     options.save("privacy_membership", pd.DataFrame(rows))
     options.save("privacy_membership_partial", partial_knowledge(options))

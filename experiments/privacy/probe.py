@@ -136,16 +136,15 @@ def replicate(attack: str, rng: np.random.Generator) -> Array:
         others = rng.permutation(np.delete(np.arange(len(own)), person))[: CENTRE_ROWS - 1]
         cohorts[1].covariates[1].values[[person, *others]] = -1
     truth = own.arm[person], np.searchsorted(STUDY.times, np.ceil(own.time[person]))
-    found = []
-    for defence in DEFENCES:
-        pipeline = Pipeline(views.private(STUDY) if "DP" in defence else STUDY, cohorts)
+    exact, noisy, found = Pipeline(STUDY, cohorts), Pipeline(views.private(STUDY), cohorts), []
+    for defence, pipeline in zip(DEFENCES, (exact, exact, noisy), strict=True):
         briefing = crafted(
             pipeline.prepared[1], shape(*(c.values[person] for c in cohorts[1].covariates[:2]))
         )
         briefing.check(pipeline.study)
         with _guards(on="on" in defence) as floor:
             released = [compare(site, briefing, floor) for site in pipeline.sites[1:]]
-        curves = views.residuals("veilsurv", pipeline.study, briefing, released)[0, :, :-1]
+        curves = views.residuals(views.SUMMED, pipeline.study, briefing, released)[0, :, :-1]
         jumps = np.nan_to_num(np.diff(curves, prepend=0)) + 1e-12 * rng.random(curves.shape)
         found.append(np.unravel_index(jumps.argmax(), jumps.shape) == truth)
     return np.array(found, dtype=float)

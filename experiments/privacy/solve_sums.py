@@ -39,11 +39,11 @@ def _observed(study: Study, released: Sequence[Discrepancy]) -> Array:
 
 
 def _terms(distance: Array, precision: Array, tolerance: float) -> Array:
-    """Compute the attacker's model of those sums, (sources, terms)."""
-    disagreement = (distance**2).mean(axis=1, keepdims=True) * 2 * precision / (1 + precision)
+    """Compute the attacker's model of those sums, (..., sources, terms)."""
+    disagreement = (distance**2).mean(axis=-1, keepdims=True) * 2 * precision / (1 + precision)
     w = np.maximum(0, 1 - disagreement / tolerance) * precision
     blocks = w, w**2 / precision, precision, w * distance, w * distance**2, precision * distance
-    return np.hstack(blocks)
+    return np.concatenate(blocks, axis=-1)
 
 
 def solve(study: Study, observed: Array, sizes: Array, rng: np.random.Generator) -> Array:
@@ -54,10 +54,10 @@ def solve(study: Study, observed: Array, sizes: Array, rng: np.random.Generator)
     prior = np.tile(np.append(observed[-_READOUTS:] / observed[2], 0), (count, 1))
     own = np.zeros((width, width))
     own[:-1, :-1], own[-1, -1] = _WHITEN / 2, 1 / 0.1
-    firmness = np.kron(np.eye(count), own)
+    firmness, nudges = np.kron(np.eye(count), own), 1e-7 * np.eye(width + 1, width)[:, None]
 
     def terms(guess: Array) -> Array:
-        return _terms(guess[:, :-1], typical * np.exp(guess[:, -1:].clip(-9, 9)), tolerance)
+        return _terms(guess[..., :-1], typical * np.exp(guess[..., -1:].clip(-9, 9)), tolerance)
 
     def misfit(flat: Array, trust: float) -> Array:
         total = terms(flat.reshape(count, width)).sum(axis=0)
@@ -65,8 +65,8 @@ def solve(study: Study, observed: Array, sizes: Array, rng: np.random.Generator)
 
     def slope(flat: Array, trust: float) -> Array:
         """Nudge all sources at once, since each one's terms depend on its own values alone."""
-        guess = flat.reshape(count, width)
-        nudged = np.array([terms(guess + step) for step in 1e-7 * np.eye(width)]) - terms(guess)
+        found = terms(flat.reshape(count, width) + nudges)  # the last one is not nudged
+        nudged = found[:-1] - found[-1]
         return np.vstack([trust * 1e7 * nudged.T.reshape(len(observed), -1), firmness])
 
     fits = []
@@ -79,20 +79,29 @@ def solve(study: Study, observed: Array, sizes: Array, rng: np.random.Generator)
     return min(fits, key=lambda fit: fit.cost).x.reshape(count, width)[:, _DAY_60]
 
 
-def replicate(sources: tuple[designs.Site, ...], rng: np.random.Generator) -> Array:
-    """Attack one federation's sums, and return (`OBSERVERS`, `FIGURES`).
+def replicate(
+    setting: tuple[tuple[designs.Site, ...], tuple[int, ...]], rng: np.random.Generator
+) -> Array:
+    """Draw the sources, and `attack` the sums of the first few, for each count."""
+    sources, counts = setting
+    cohorts = designs.draw((TARGET, *sources), rng)
+    exact, noisy = Pipeline(STUDY, cohorts), Pipeline(views.private(STUDY), cohorts)
+    return np.array([attack(exact, noisy, count, rng) for count in counts])
+
+
+def attack(exact: Pipeline, noisy: Pipeline, count: int, rng: np.random.Generator) -> Array:
+    """Attack the sums of the first `count` sources, and return (`OBSERVERS`, `FIGURES`).
 
     They are the share of the other sources whose χ is recovered under the right name, and whether
     some source's is recovered to a thousandth of a standard error.
     """
-    cohorts, sizes = designs.draw((TARGET, *sources), rng), SIZES[: len(sources)]
-    exact, noisy = Pipeline(STUDY, cohorts), Pipeline(views.private(STUDY), cohorts)
-    truth = np.array([source.distance[_EFFECT, _DAY_60] for source in exact.discrepancies])
+    sizes = SIZES[:count]
+    truth = np.array([source.distance[_EFFECT, _DAY_60] for source in exact.discrepancies[:count]])
     figures = np.full((len(OBSERVERS), len(FIGURES)), np.nan)
     # The last source is the observer: it subtracts its own terms.
     for row, (seen, others) in enumerate([(exact, None), (exact, -1), (noisy, None)]):
         if len(sizes[:others]):
-            observed = _observed(seen.study, seen.discrepancies[:others])
+            observed = _observed(seen.study, seen.discrepancies[:count][:others])
             guess = solve(seen.study, observed, sizes[:others], rng)
             weighted_mean = observed[3 + _DAY_60] / max(observed[0], 1e-12)
             nearest = np.abs(np.append(guess, weighted_mean)[:, None] - truth[:others]).min()
@@ -107,17 +116,20 @@ def replicate(sources: tuple[designs.Site, ...], rng: np.random.Generator) -> Ar
 def main() -> None:
     """Run the attack for each number of sources, and save its table and figure."""
     options = parse_options("privacy.solve_sums", __doc__, replicates=100)
-    far, settings = biased(TARGET, 0, FAR), {}
-    for count in (1, 2) if options.quick else (1, 2, 3, 4, 5, 7, 10):
-        agreeing = tuple(replace(TARGET, rows=int(rows)) for rows in SIZES[:count])
-        settings["all agree", count] = agreeing
-        if count > 1:
-            others = (replace(far, rows=site.rows) for site in agreeing[1:])
-            settings["only one agrees", count] = (agreeing[0], *others)
+    counts = (1, 2) if options.quick else (1, 2, 3, 4, 5, 7, 10)
+    agreeing, far = (
+        tuple(replace(site, rows=int(rows)) for rows in SIZES[: max(counts)])
+        for site in (TARGET, biased(TARGET, 0, FAR))
+    )
+    settings = {
+        "all agree": (agreeing, counts),
+        "only one agrees": ((agreeing[0], *far[1:]), counts[1:]),
+    }
     table = pd.DataFrame(
         {"case": case, "sources": count, "observer": observer}
-        | views.mean_and_error(FIGURES, results[:, index])
-        for (case, count), results in run(options, replicate, settings).items()
+        | views.mean_and_error(FIGURES, results[:, place, index])
+        for case, results in run(options, replicate, settings).items()
+        for place, count in enumerate(settings[case][1])
         for index, observer in enumerate(OBSERVERS)
     )
     options.save("privacy_solve_sums", table)

@@ -4,6 +4,7 @@ The observer is anyone who reads the sums, and knows how many people the differe
 is complete and the sites are alike, which is the observer's best case.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -29,7 +30,7 @@ from study_protocol.plan.study import Study
 
 SITES, ROWS, SMALL, HORIZON, RISK = "ABCDE", 300, 30, 100, 0.3
 ONE_PERSON, SMALL_SUBGROUP = "one person left out", "a subgroup of 30 withheld"
-NO_GUARD, DEFAULT, BLOCKING = "no guard", "default policy", "block_when_withheld"
+GUARDS = NO_GUARD, DEFAULT, BLOCKING = "no guard", "default policy", "block_when_withheld"
 
 
 def draw(case: str, rng: np.random.Generator) -> tuple[pd.DataFrame, Array]:
@@ -48,24 +49,26 @@ def draw(case: str, rng: np.random.Generator) -> tuple[pd.DataFrame, Array]:
     return frame.assign(arm=rng.integers(0, 2, total), group=group), sought
 
 
-def summed(plan: AnalysisPlan, frame: pd.DataFrame, guard: str, rng: np.random.Generator) -> Array:
-    """Run the study, and return each analysis's rows and events at the sources as they read."""
+def summed(plan: AnalysisPlan, frame: pd.DataFrame, rng: np.random.Generator) -> Iterator[Array]:
+    """Run the study under each of `GUARDS`, and yield each analysis's rows and events as read."""
     target, *sources = map(SiteAnalyses, read_federation(frame, plan.study))
     prepared = {name: summarise_target(target.models(a)) for name, a in plan.running.items()}
-    briefings, total = {name: own[1] for name, own in prepared.items()}, np.zeros(plan.length)
-    policy = Policy(min_difference=1) if guard == NO_GUARD else Policy()
-    for site in sources:
-        guards = Guards(MIN_EFFECTIVE_SIZE, held_back(policy, plan, site, as_target=False))
-        if guard != NO_GUARD:
-            guards = replace(guards, blocks="all" if guard == BLOCKING else "own")
-        found = Contribution.of(site, plan, briefings, guards)
-        total += found.terms(plan) + plan.unreadable(found.blocked) * rng.uniform(1e6, 1e13)
-    return np.array(
-        [
-            counts_in(analysis.study, prepared[name][0], total[plan.slots[name]], guard)
-            for name, analysis in plan.running.items()
-        ]
-    )
+    briefings = {name: own[1] for name, own in prepared.items()}
+    for guard in GUARDS:
+        policy = Policy(min_difference=1) if guard == NO_GUARD else Policy()
+        total = np.zeros(plan.length)
+        for site in sources:
+            guards = Guards(MIN_EFFECTIVE_SIZE, held_back(policy, plan, site, as_target=False))
+            if guard != NO_GUARD:
+                guards = replace(guards, blocks="all" if guard == BLOCKING else "own")
+            found = Contribution.of(site, plan, briefings, guards)
+            total += found.terms(plan) + plan.unreadable(found.blocked) * rng.uniform(1e6, 1e13)
+        yield np.array(
+            [
+                counts_in(analysis.study, prepared[name][0], total[plan.slots[name]], guard)
+                for name, analysis in plan.running.items()
+            ]
+        )
 
 
 def counts_in(study: Study, summary: TargetSummary, slot: Array, guard: str) -> tuple[float, float]:
@@ -86,9 +89,9 @@ def counts_in(study: Study, summary: TargetSummary, slot: Array, guard: str) -> 
     return rows, rows * (1 - survival)
 
 
-def replicate(setting: tuple[str, bool, str], rng: np.random.Generator) -> Array:
-    """Return whether the observer gets the events of the people sought exactly, and the error."""
-    case, adjusted, guard = setting
+def replicate(setting: tuple[str, bool], rng: np.random.Generator) -> Array:
+    """Return for each guard whether the observer gets the events sought exactly, and the error."""
+    case, adjusted = setting
     frame, sought = draw(case, rng)
     further = {"analyses": [{"name": "Per protocol", "where": {"group": "in"}}]}
     study = Study(
@@ -101,29 +104,32 @@ def replicate(setting: tuple[str, bool, str], rng: np.random.Generator) -> Array
     )
     plan = AnalysisPlan.of(study, SITES)
     assert next(iter(plan.running)) == MAIN
-    whole, *parts = summed(plan, frame, guard, rng)
-    rows, events = whole - np.sum(parts, axis=0)
-    # Whoever else is in the difference is taken to have had events at the usual rate.
-    others = rows - sought.sum() if rows > sought.sum() + 10 else 0
-    guess = np.clip(np.round(events - others * frame.event.mean()), 0, sought.sum())
     truth, usual = frame.event[sought].sum(), np.round(sought.sum() * frame.event.mean())
-    return np.array([guess == truth, abs(guess - truth), usual == truth, abs(usual - truth)], float)
+    figures = []
+    for whole, *parts in summed(plan, frame, rng):
+        rows, events = whole - np.sum(parts, axis=0)
+        # Whoever else is in the difference is taken to have had events at the usual rate.
+        others = rows - sought.sum() if rows > sought.sum() + 10 else 0
+        guess = np.clip(np.round(events - others * frame.event.mean()), 0, sought.sum())
+        figures.append([guess == truth, abs(guess - truth), usual == truth, abs(usual - truth)])
+    return np.array(figures, dtype=float)
 
 
 def main() -> None:
     """Run the attack in each case, with and without covariates, and under each guard."""
     options = parse_options("privacy.subgroups", __doc__, replicates=100)
     settings = [
-        (case, adjusted, guard)
+        (case, adjusted)
         for case in (ONE_PERSON, SMALL_SUBGROUP)
         for adjusted in ((False,) if options.quick else (False, True))
-        for guard in (NO_GUARD, DEFAULT, BLOCKING)
     ]
     results = run(options, replicate, {setting: setting for setting in settings})
     names = ["exact", "error", "exact_by_guessing", "error_by_guessing"]
     rows = [
-        {"case": case, "covariates": adjusted, "guard": guard, **views.mean_and_error(names, found)}
-        for (case, adjusted, guard), found in results.items()
+        {"case": case, "covariates": adjusted, "guard": guard}
+        | views.mean_and_error(names, found[:, index])
+        for (case, adjusted), found in results.items()
+        for index, guard in enumerate(GUARDS)
     ]
     options.save("privacy_subgroups", pd.DataFrame(rows))
 

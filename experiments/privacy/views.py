@@ -1,8 +1,8 @@
-"""What an observer of the sums sees under each of four designs.
+"""What an observer of the sums sees under each of three designs.
 
-It always has the briefing too, as every site does. Under veilsurv it gets the
-plain sum, which the encrypted one equals to 2^-41 a source. Under a shared key it decrypts each
-source's terms, so that view is the plain one after a round trip, and no separate attack.
+It always has the briefing too, as every site does. Under veilsurv it gets the plain sum, which the
+encrypted one equals to 2^-41 a source. Encryption under one key that all sites share needs no view
+of its own: a site that colludes with the coordinator decrypts the plain summaries.
 """
 
 from collections.abc import Sequence
@@ -10,7 +10,6 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.stats import rankdata
 
-from experiments.encryption import decrypt_shared, encrypt_shared
 from study_protocol.base.records import Array
 from study_protocol.inference.arrays import divide
 from study_protocol.inference.borrowing import source_terms
@@ -20,7 +19,7 @@ from study_protocol.plan.layout import Layout
 from study_protocol.plan.study import Study
 from veilsurv.planning import monte_carlo
 
-DESIGNS = ("plain summaries", "shared key", "veilsurv", "veilsurv with DP")
+DESIGNS = PLAIN, SUMMED, NOISY = "plain summaries", "veilsurv", "veilsurv with DP"
 EPSILON, DELTA = 3.0, 1e-5
 
 
@@ -44,12 +43,10 @@ def residuals(
     design: str, study: Study, briefing: Briefing, released: Sequence[Discrepancy]
 ) -> Array:
     """Return the observer's best reading of each source's mean ωU, (sources, arms, columns)."""
-    terms = [source_terms(study, source) for source in released]
-    if design == "plain summaries":
+    if design == PLAIN:
         distances = [source.distance for source in released]
-    elif design == "shared key":
-        distances = [_pooled(study, decrypt_shared(encrypt_shared(own))) for own in terms]
     else:
+        terms = [source_terms(study, source) for source in released]
         distances = [_pooled(study, np.sum(terms, axis=0))] * len(terms)
     chi = Layout.of(study).to_arms @ (np.array(distances) * np.sqrt(briefing.channel_variance))
     return briefing.reference[0] - chi
