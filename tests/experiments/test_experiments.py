@@ -163,17 +163,19 @@ def test_the_cost_of_protection_is_measured(tmp_path):
 
 def test_membership_shows_without_noise_and_stays_within_epsilons_bound_with_it(tmp_path):
     quick("privacy.membership", tmp_path)
-    assert len(pd.read_csv(tmp_path / "privacy_membership.csv")) == 8
+    assert len(pd.read_csv(tmp_path / "privacy_membership.csv")) == 2
     assert pd.read_csv(tmp_path / "privacy_membership_partial.csv").auc.between(0, 1).all()
     scores = np.array(
         [membership.replicate((1, True), np.random.default_rng(i)) for i in range(150)]
     )
-    assert min(membership.measure(scores[:, index])["auc"] for index in range(3)) > 0.999
+    # Without noise, knowing every other row is enough as soon as the two worlds' views differ.
+    from_all_rows = membership.partial_views(4, np.random.default_rng(0))[0]
+    assert (np.ptp(from_all_rows, axis=2).max(axis=-1) > 1e-6).all()
     # At a threshold of 10% false positives, so that 150 replicates say something.
-    inside, outside = scores[:, 3].T
+    inside, outside = scores.T
     assert (inside > np.quantile(outside, 0.9)).mean() < 1 - np.exp(-views.EPSILON) * 0.9
     # The Gaussian mechanism's own limit is an AUC of 0.68; the margin is five standard errors.
-    assert membership.measure(scores[:, 3])["auc"] < 0.68 + 0.16
+    assert membership.measure(scores)["auc"] < 0.68 + 0.16
 
 
 def test_a_whole_plan_is_timed_beside_its_analyses(tmp_path):
