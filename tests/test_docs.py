@@ -108,9 +108,36 @@ def test_an_install_runs_outside_the_checkout(tmp_path, checkout, source):
 
 
 def test_the_tutorial(tmp_path):
-    follow(blocks("docs/tutorial.md"), tmp_path, os.environ | {"PATH": search_path()})
-    assert veilsurv.Result.load(tmp_path / "paper").study.tolerance == "cv"
-    assert len(veilsurv.Regions.load(tmp_path / "regions").results) == 4
+    """Each quotation and each number in its tables is one that the reader will see."""
+    page, study, printed = (ROOT / "docs/tutorial.md").read_text("utf-8"), "", ""
+    environment = os.environ | {"PATH": search_path()}
+    for language, code in blocks("docs/tutorial.md"):
+        if language == "toml":  # the second block replaces one line of the first
+            study = re.sub(r"subgroups\.age .*\n", "", study) + code
+            (tmp_path / "study.toml").write_text(study)
+        else:
+            printed += run(["bash", "-ec", code], tmp_path, environment)
+            printed = "" if "veilsurv demo" in code else printed
+    report = (tmp_path / "result/report.html").read_text("utf-8")
+    seen = " ".join((printed + re.sub(r"<[^>]*>", " ", report)).split())
+    prose = re.sub(r"^```.*?^```", "", page, flags=re.M | re.S)
+    quoted = re.findall(r"^> (.+)", prose, re.M) + re.findall(r'"(.+?)"', " ".join(prose.split()))
+    quoted += re.findall(r"\| (\d[^|]*) (?=\|)", prose)
+    assert len(quoted) == 16
+    assert [text for text in quoted if text.lower() not in seen.lower()] == []
+
+    assert veilsurv.Result.load(tmp_path / "survey").estimates.empty
+    result = veilsurv.Result.load(tmp_path / "result")
+    assert list(result.analyses) == ["weight below 60", "weight 60 and over"]
+    assert f"p-value is {result.subgroups.p_interaction[0]:.3f}" in prose
+    assert "1,274 rows count as 774" in prose
+    assert "Brazil and Peru 1,274 774" in seen
+    assert "Brazil and Peru: Imbalance" in seen
+    assert "Bias tipping point. There is none" in seen
+
+    ((_, paper),) = blocks("docs/python.md")
+    checked = paper + "assert result.study.tolerance == 'cv' and 'clcox' in result.study.methods"
+    run([sys.executable, "-c", checked], tmp_path, environment)
 
 
 @pytest.mark.parametrize(

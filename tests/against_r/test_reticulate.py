@@ -22,6 +22,15 @@ for (table in result[c("estimates", "weights", "bands", "tipping", "consistency"
 }
 stopifnot(anyNA(result$estimates$p_value), !any(is.nan(result$estimates$p_value)))
 
+whole <- do.call(veilsurv_fit, c(keys, list(
+  score = survey$score, targets = "all", subgroups = list(stage = c(), age = 60),
+  analyses = list(list(name = "By stage alone", score = FALSE, covariates = "stage"))
+)))
+region <- function(size) list(size = size, control_risk = 0.45, hazard_ratio = 0.7)
+planned <- veilsurv_plan(
+  study = list(target = "Japan", horizon = 24, times = 24), follow_up = c(18, 36), factors = 1,
+  regions = list(Japan = region(300), Europe = region(700)), replicates = 50
+)
 write.csv(survey$participants, "participants.csv", row.names = FALSE)
 write.csv(whole$subgroups, "subgroups.csv", row.names = FALSE)
 write.csv(whole$analyses[["By stage alone"]]$estimates, "by_stage.csv", row.names = FALSE)
