@@ -1,4 +1,8 @@
-"""Kits as `veilsurv kit` downloads them, run with no network: that for Windows under Wine."""
+"""Kits as `veilsurv kit` downloads them, run with no network: that for Windows under Wine.
+
+These tests take three CPU minutes and run only on request. On Debian, install wine, wine64,
+binutils and micromamba, and then run `make test TESTS="-m kit -n 0 tests/kit"`.
+"""
 
 import json
 import os
