@@ -51,7 +51,8 @@ def summed_tests(study: Study, of_all: OwnSums, of_sources: OwnSums) -> tuple[Sc
     """Make the tests over all regions and over the other regions, as far as the study has those.
 
     That of proportional hazards adds up the sites' scores for a slope, each taken at the site's own
-    ratio. So regions whose ratios differ, but stay constant, do not count against it.
+    ratio. So regions whose ratios differ, but stay constant, do not count against it. It is
+    not R's `cox.zph` on pooled rows, whose one curve would need the sites' event times.
     """
     found = []
     for method, sums in zip(SUMMED, (of_all, of_sources), strict=True):

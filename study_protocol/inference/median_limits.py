@@ -1,6 +1,7 @@
 """Limits for medians and their differences, from tests of whether survival is a half.
 
 Nothing here assumes that a curve is smooth, so the limits hold when visits find the events too.
+A difference's limits take the arms as independent.
 """
 
 from collections.abc import Sequence

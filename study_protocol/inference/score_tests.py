@@ -2,6 +2,14 @@
 
 They are the covariate-adjusted log-rank test, the check of proportional hazards and Gray's test.
 Each compares one treated arm with the control, on one degree of freedom.
+
+The `reason` for an empty test is one of these:
+
+- "few_events": there are fewer than `FEWEST_EVENTS`.
+- "many_covariates": the covariates are too many for an arm's rows, or explain nearly everything.
+- "heavy_ties": all events are at one time, or ties alone would move the statistic.
+- "no_information": the arms' events do not overlap in time within any stratum.
+- "no_region": no region could add to a test over several regions.
 """
 
 from collections.abc import Sequence

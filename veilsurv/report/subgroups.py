@@ -128,7 +128,12 @@ def _numbers(own: ResultView | None, method: str, arm: int) -> list[float]:
 
 
 def table(result: ResultView) -> pd.DataFrame:
-    """Tabulate the primary result by variable, level, method and arm, as subgroups.csv has it."""
+    """Tabulate the primary result by variable, level, method and arm, as subgroups.csv has it.
+
+    `rows` and `events` count the two arms compared, up to the horizon. They are empty for the
+    comparators, and for an overall hazard ratio that has more regions than were counted. The
+    p-value stands only on the levels that were tested.
+    """
     study, entry, records = result.study, result.study.primary, []
     series = [(m, a) for m in result.rows.methods for a in arms_of(study, entry)]
     series = [(method, arm) for method, arm in series if result.rows.get(method, entry, arm)]
