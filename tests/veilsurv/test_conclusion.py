@@ -120,6 +120,10 @@ def test_the_overall_effect_and_consistency_are_reported_for_one_target_and_for_
     counts = " v ".join(f"{events.sum()[arm]:,}/{events.size()[arm]:,}" for arm in (1, 0))
     for chart in (forests.forest(result), forests.regional_forests(regions)["forest"]):
         assert (chart.rows[-1], chart.columns[0][-1]) == ("All regions", counts)
+    for text in (said(regions), page(regions)):  # the row of all regions is no target's alone
+        assert (
+            "No borrowing (95% CI)" in text.partition("Primary result:")[2].split("Target only")[0]
+        )
 
 
 def test_six_arms_with_competing_events_are_named_and_counted():

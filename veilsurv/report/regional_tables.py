@@ -117,7 +117,8 @@ def regional(regions: RegionsView, *, with_fused: bool = True) -> ReportTable:
             )
             rows.append([arm, name, counts, *interval_cells(first, row), "", ""])
     study = first.study
-    alone = interval_header(first, "Target only", contrast=study.primary.is_contrast)
+    column = "No borrowing" if "overall" in study.methods else "Target only"  # true of every row
+    alone = interval_header(first, column, contrast=study.primary.is_contrast)
     notes = [
         "Events are by the horizon, treated v control. No interval allows for looking at "
         "several regions."
