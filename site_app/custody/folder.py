@@ -163,11 +163,13 @@ class SiteFolder:
 
     def breaches(self, agreement: Agreement, cohort: Cohort) -> list[Refused]:
         """List every rule of the policy that answering would break."""
+        of_the_study = plan_breaches(self.policy, agreement.plan(), self.card.name)
+        return [*of_the_study, *self.breaches_with_rows(agreement, cohort)]
+
+    def breaches_with_rows(self, agreement: Agreement, cohort: Cohort) -> list[Refused]:
+        """List the rules that these rows, or what is left of the privacy budget, would break."""
         policy, study, is_target = self.policy, agreement.study, self.card.name == agreement.target
-        breaches = [
-            *plan_breaches(policy, agreement.plan(), self.card.name),
-            *policy.data_breaches(study, cohort, is_target=is_target),
-        ]
+        breaches = [*policy.data_breaches(study, cohort, is_target=is_target)]
         asked = agreement.study_digest, cohort.digest()
         entries = self.ledger.entries()
         briefings = {entry.briefing for entry in entries if entry.release}

@@ -91,6 +91,15 @@ def _sources_together(policy: Policy, plan: AnalysisPlan, site: str) -> Iterator
         )
 
 
+def held_back_in_turn(
+    policy: Policy, plan: AnalysisPlan, site: SiteAnalyses
+) -> tuple[dict[str, Refused], dict[str, Refused]]:
+    """Foresee what the site would skip as a target, and what it would then withhold as a source."""
+    skipped = held_back(policy, plan, site, as_target=True)
+    rest = plan.skipping(dict.fromkeys(skipped, "data"))
+    return skipped, held_back(policy, rest, site, as_target=False)
+
+
 def held_back(
     policy: Policy, plan: AnalysisPlan, site: SiteAnalyses, *, as_target: bool
 ) -> dict[str, Refused]:

@@ -67,7 +67,7 @@ class Steward:
         self._check_study(agreement)
         if agreement.role(folder.card.name).is_source and not agreement.study.private:
             self._check_subtraction(binding, agreement)
-        for breach in folder.breaches(agreement, self.cohort(binding)):
+        for breach in folder.breaches_with_rows(agreement, self.cohort(binding)):
             raise breach
 
     def accept(self, binding: Binding, briefing: str) -> None:

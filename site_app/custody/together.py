@@ -8,7 +8,7 @@ from site_app.analyses import SiteAnalyses
 from site_app.cohort import Cohort
 from site_app.custody.disclosure import Disclosure
 from site_app.custody.policy import Policy
-from site_app.custody.screening import held_back
+from site_app.custody.screening import held_back_in_turn
 from study_protocol.base.limits import MAX_ANALYSES
 from study_protocol.inference.analysis_plan import AnalysisPlan
 from study_protocol.plan.analyses import MAIN, Analysis, open_variables
@@ -63,9 +63,7 @@ class Together:
         plan = AnalysisPlan.of(study, sites, (), site.categories(study, most))
         unsupported = site.unsupported(plan)
         why = dict.fromkeys(unsupported, "too few rows in an arm, or too short a follow-up")
-        for as_target in (True, False):
-            left = plan.skipping(dict.fromkeys(why, "data"))
-            found = held_back(policy, left, site, as_target=as_target)
+        for found in held_back_in_turn(policy, plan.skipping(unsupported), site):
             why |= {name: str(breach) for name, breach in found.items()}
         further = (analysis for name, analysis in plan.analyses.items() if name != MAIN)
         parts = tuple(_involvement(site, own, why.get(own.name, "")) for own in further)

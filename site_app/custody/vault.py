@@ -19,6 +19,7 @@ from site_app.participant import RunState
 from study_protocol.base.errors import InputError, ProtocolError
 from study_protocol.base.files import read_record, remove, require_private, write_record
 from study_protocol.base.records import Blob, Record
+from study_protocol.exchange.deadline import readable
 from study_protocol.exchange.refusals import Refused
 from study_protocol.exchange.wire import pack, unpack
 
@@ -81,7 +82,7 @@ class LockedState(Record):
     def unlock(self) -> RunState:
         """Decrypt the state. Raises `Refused` if the run cannot go on."""
         if self.expires <= now():
-            raise Refused("expired", f"its keys expired at {self.expires:%Y-%m-%d %H:%M} UTC")
+            raise Refused("expired", f"its keys expired at {readable(self.expires)}")
         if not (path := _key_file(self.key)).exists():
             raise Refused(
                 "order",

@@ -41,14 +41,16 @@ def among(choices: tuple[str, ...], *, custom: bool = False) -> AfterValidator:
     return AfterValidator(check)
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float | np.number) and not isinstance(value, bool)
+def is_number(value: Any) -> bool:
+    """Tell whether a key's value is a finite number. True and False are none."""
+    is_real = isinstance(value, int | float | np.integer | np.floating)
+    return is_real and not isinstance(value, bool) and -math.inf < value < math.inf
 
 
 def _chances(value: Any) -> float | tuple[float, ...]:
     several = isinstance(value, list | tuple)
     each = value if several else [value]
-    if each and all(_is_number(p) and LEAST_CHANCE <= p <= 1 - LEAST_CHANCE for p in each):
+    if each and all(is_number(p) and LEAST_CHANCE <= p <= 1 - LEAST_CHANCE for p in each):
         return tuple(map(float, each)) if several else float(value)
     raise ValueError(f"choose from {', '.join(PROPENSITIES)}, or a probability in 0.025..0.975")
 
@@ -62,7 +64,7 @@ def _propensity(value: Any) -> Any:
 
 
 def _tolerance(value: Any) -> Any:
-    if (isinstance(value, str) and value == "cv") or (_is_number(value) and 0 < value < math.inf):
+    if (isinstance(value, str) and value == "cv") or (is_number(value) and value > 0):
         return value
     raise ValueError('expected a positive number or "cv"')
 

@@ -5,25 +5,20 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import Annotated, Any
 
-import numpy as np
 from pydantic import BeforeValidator
 
 from study_protocol.base.labels import label_key
 from study_protocol.plan.codes import as_codes, listed
+from study_protocol.plan.keys import is_number
 
 Range = dict[str, float]  # with the keys "from" and "below", or one of them
 _ENDS = ("from", "below")
 
 
-def _is_number(value: Any) -> bool:
-    is_real = isinstance(value, int | float | np.integer | np.floating)
-    return is_real and not isinstance(value, bool) and math.isfinite(value)
-
-
 def _condition(value: Any) -> Any:
     if not isinstance(value, Mapping):
         return as_codes(value)
-    if not (value and set(value) <= set(_ENDS) and all(map(_is_number, value.values()))):
+    if not (value and set(value) <= set(_ENDS) and all(map(is_number, value.values()))):
         raise ValueError("a range has `from`, `below` or both, as in { from = 18, below = 90 }")
     ends = {end: float(value[end]) for end in _ENDS if end in value}
     if not lower(ends) < upper(ends):
@@ -37,7 +32,7 @@ def _split(value: Any) -> Any:
         raise ValueError(
             'expected [] for every category, categories as ["F", "M"], or cuts as [65]'
         )
-    if values and all(map(_is_number, values)):
+    if values and all(map(is_number, values)):
         if any(first >= second for first, second in pairwise(values)):
             raise ValueError("cuts must rise, as in [65, 75]")
         return tuple(map(float, values))

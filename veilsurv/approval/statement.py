@@ -11,6 +11,7 @@ from docx.oxml import OxmlElement
 from docx.oxml.ns import qn
 from docx.shared import Mm, Pt, RGBColor
 
+from study_protocol.exchange.deadline import readable
 from veilsurv import __version__
 from veilsurv.approval.blocks import Block, Line, Listing, Section, Table, printable, section
 from veilsurv.approval.decision import CONSENTS, FINGERPRINT, OBSTACLES, Decision
@@ -49,7 +50,7 @@ def statement(decision: Decision) -> bytes:
     facts = {
         "Study": f"{decision.title} ({decision.label})",
         FINGERPRINT: decision.fingerprint,
-        "Written": f"{now:%Y-%m-%d %H:%M} UTC, by veilsurv {__version__}",
+        "Written": f"{readable(now)}, by veilsurv {__version__}",
     }
     _write_blocks(file, (Line(text, label) for label, text in facts.items()))
     first = (

@@ -8,8 +8,6 @@ from typing import Any
 from pydantic import ValidationError
 from threadpoolctl import threadpool_limits
 
-from site_app.analyses import SiteAnalyses
-from site_app.models.learners import Estimators
 from site_app.reading import EVERY_SITE, Data, SiteMapping
 from site_app.review.expectations import require_as_expected
 from study_protocol.base.errors import InputError, explain
@@ -84,7 +82,7 @@ def fit(
     >>> list(result.estimates.method.unique())
     ['fed', 'target']
     """
-    return analyse(*_prepare(frame, study, mappings, subjects, accept, keys))
+    return analyse(_prepare(frame, study, mappings, subjects, accept, keys))
 
 
 def fit_each_target(
@@ -101,8 +99,7 @@ def fit_each_target(
     It takes the same arguments, and returns `Regions`: each target's `Result`, and the reason for
     any site that cannot be a target.
     """
-    federation, estimators = _prepare(frame, study, mappings, subjects, accept, keys)
-    return federation.each_target(lambda turn: analyse(turn, estimators))
+    return _prepare(frame, study, mappings, subjects, accept, keys).each_target(analyse)
 
 
 def survey(
@@ -130,16 +127,16 @@ def survey(
     """
     if not isinstance(study, Study | None):
         study = Study.load(study, **AS_A_SURVEY)
-    return analyse(*_prepare(frame, study, mappings, subjects, accept, AS_A_SURVEY | keys))
+    return analyse(_prepare(frame, study, mappings, subjects, accept, AS_A_SURVEY | keys))
 
 
-def analyse(federation: Federation, estimators: Estimators | None = None) -> Result:
+def analyse(federation: Federation) -> Result:
     """Check the federation's data, and compute its result with a plain sum."""
     federation.check()
     if federation.study.survey:
         return plain_survey(federation)
     study, plan, local = federation.study, federation.plan, federation.unfit()
-    sites = {cohort.name: SiteAnalyses(cohort, estimators) for cohort in federation.cohorts}
+    sites, estimators = federation.sites, federation.estimators
     fusions, weights = {}, defaultdict[str, dict[str, Array]](dict)
     with threadpool_limits(1):  # the matrices are small, and threads only slow them down
         for name, analysis in plan.running.items():
@@ -167,7 +164,7 @@ def _prepare(
     subjects: Tables | None,
     accept: str | Collection[str],
     keys: dict[str, Any],
-) -> tuple[Federation, Estimators]:
+) -> Federation:
     estimators: dict[str, Any] = {}
 
     def named(value: Any) -> Any:
@@ -194,6 +191,6 @@ def _prepare(
     if subjects is not None:
         by_site = subjects if isinstance(subjects, Mapping) else {EVERY_SITE: subjects}
         checked = with_subjects(checked, by_site)
-    federation, codes = Federation(study, frame, checked), listed(accept)
+    federation, codes = Federation(study, frame, checked, estimators), listed(accept)
     require_as_expected(federation.cohorts, study, codes, 'accept=["{}"]')
-    return federation, estimators
+    return federation

@@ -1,7 +1,7 @@
 """Every site's data on one machine, as in `fit` and in a simulation."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Self
@@ -9,9 +9,10 @@ from typing import Self
 from site_app.analyses import SiteAnalyses, check_analysis
 from site_app.cohort import Cohort
 from site_app.custody.policy import Policy
-from site_app.custody.screening import held_back, plan_breaches
+from site_app.custody.screening import held_back_in_turn, plan_breaches
 from site_app.estimation.target import shared_encoding
 from site_app.models.encoding import check_design, check_types, learn_encoding
+from site_app.models.learners import Estimators
 from site_app.reading import (
     EVERY_SITE,
     Data,
@@ -35,11 +36,15 @@ _SECOND_FILE = " A subject-level file, such as ADSL, goes after --subjects."
 
 @dataclass(frozen=True)
 class Federation:
-    """A study with one table that has a site column, or with one table for each site."""
+    """A study with one table that has a site column, or with one table for each site.
+
+    `estimators` are the user's own, which only a plain sum can use.
+    """
 
     study: Study
     data: Data | Mapping[str, Data]
     mappings: Mapping[str, SiteMapping] = field(default_factory=dict)
+    estimators: Estimators | None = None
 
     @classmethod
     def from_arguments(
@@ -65,6 +70,11 @@ class Federation:
         """Each site's rows: the target's, and then the sources'."""
         return read_federation(self.data, self.study, self.mappings)
 
+    @cached_property
+    def sites(self) -> dict[str, SiteAnalyses]:
+        """Each site's rows and models for every analysis, by its name and with the target first."""
+        return {cohort.name: SiteAnalyses(cohort, self.estimators) for cohort in self.cohorts}
+
     def check(self) -> None:
         """Raise `DataError` for whatever would stop a site in the middle of a run."""
         if problems := self._problems[MAIN]:
@@ -72,14 +82,13 @@ class Federation:
 
     @cached_property
     def _whole_plan(self) -> AnalysisPlan:
-        categories = SiteAnalyses(self.cohorts[0]).categories(self.study)
-        return AnalysisPlan.of(self.study, [c.name for c in self.cohorts], (), categories)
+        categories = self.sites[self.cohorts[0].name].categories(self.study)
+        return AnalysisPlan.of(self.study, list(self.sites), (), categories)
 
     @cached_property
     def _problems(self) -> dict[str, list[str]]:
-        sites = {cohort.name: SiteAnalyses(cohort) for cohort in self.cohorts}
         return {
-            name: _problems_of(analysis, [sites[site].cohort(analysis) for site in analysis.sites])
+            name: _problems_of(analysis, [self.sites[s].cohort(analysis) for s in analysis.sites])
             for name, analysis in self._whole_plan.analyses.items()
         }
 
@@ -102,7 +111,7 @@ class Federation:
         others = [c.name for c in self.cohorts if c.name != name]
         sources = others if self.study.sources else None
         study = self.study.replace(target=name, sources=sources, targets=also or None)
-        led = type(self)(study, self.data, self.mappings)
+        led = replace(self, study=study)
         if name == self.cohorts[0].name:  # otherwise they are read anew, with the target first
             vars(led)["cohorts"] = self.cohorts
         return led
@@ -140,16 +149,13 @@ class Federation:
         Here one user holds every file.
         """
         policy, plan, sites_by_rule = Policy(), self.plan, dict[tuple[str, str], list[str]]()
-        for index, cohort in enumerate(self.cohorts):
-            site, name = SiteAnalyses(cohort), cohort.name
+        for index, (name, site) in enumerate(self.sites.items()):
             breaches = [
                 *plan_breaches(policy, plan, name),
-                *policy.data_breaches(self.study, cohort, is_target=index == 0),
+                *policy.data_breaches(self.study, site.rows, is_target=index == 0),
             ]
             found = [(breach.code, "refuse") for breach in breaches]
-            skipped = held_back(policy, plan, site, as_target=True)
-            rest = plan.skipping(dict.fromkeys(skipped, "data"))
-            withheld = held_back(policy, rest, site, as_target=False)
+            skipped, withheld = held_back_in_turn(policy, plan, site)
             found += [(why.code, f"skip the analysis {n!r}") for n, why in skipped.items()]
             found += [(why.code, f"add nothing to {n!r}") for n, why in withheld.items()]
             for rule_and_effect in found:

@@ -112,7 +112,7 @@ def simulated_result(
     """Assemble the result of a simulated run, with the comparators and each site's diagnostics."""
     if outcome.unconfirmed:  # no network is to blame here
         raise RunError("\n".join(outcome.unconfirmed.values()))
-    sites, local = {c.name: SiteAnalyses(c) for c in federation.cohorts}, federation.unfit()
+    sites, local = federation.sites, federation.unfit()
     warnings = federation.policy_warnings()
     run = RunRecord.of(federation.study, mode, [*sites], rounds=outcome.rounds, warnings=warnings)
     if federation.study.survey:
