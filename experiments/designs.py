@@ -1,4 +1,14 @@
-"""The simulated federations and their true values. docs/simulation.md states the design."""
+"""The simulated federations and their true values.
+
+The covariates, the propensity, the Weibull shape and scale and the last day follow the paper's
+appendix. Source k has the appendix's γ = k under covariate shift, and likewise k times the other
+shifts. Two things differ from what the appendix prints:
+
+- Its hazards have no treatment effect at the target, which contradicts its stated true values. The
+  ones here are from the authors' published scripts, and reproduce those values.
+- Its propensity for poor overlap treats 99.8% of the target. We read the last two terms as
+  exp(-6 + X2/4) + exp(-6 + X3), which gives propensities from about 0.1 to over 0.99.
+"""
 
 from dataclasses import dataclass
 from functools import cache
