@@ -20,7 +20,7 @@ from study_protocol.plan.study import FROM_OWN_ESTIMATES, Study
 from veilsurv.approval import items
 from veilsurv.approval.items import AnyRisk
 
-ENOUGH_SOURCES = FEW_SOURCES + 2  # from here on, solving the sums was near guessing (docs/leaks.md)
+ENOUGH_SOURCES = FEW_SOURCES + 2  # from here on, solving the sums mostly failed (docs/leaks.md)
 _LARGER_GROUP = 10
 _FEWER_TIMES = 4
 _EPSILON, _LESS_EPSILON, _DELTA = 3, 1, 1e-5  # those measured in docs/leaks.md
