@@ -7,9 +7,13 @@
 `recover()` repeats it and asserts that nothing was lost. An optional `finish()` then does the rest
 of the work. Faults that leave the same files behind are recovered from once, and recoveries that
 do are finished once. Afterwards `root` is as it was before.
+
+Every forked process starts from the same files, so all of them take the costly arithmetic, random
+keys included, from one rehearsal. `recover()` and `finish()` compute and draw their own.
 """
 
 import builtins
+import copy
 import errno
 import gc
 import io
@@ -25,7 +29,12 @@ import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 import pytest
+from pydantic import BaseModel
+
+from secure_agg import lattice, ring
+from study_protocol.inference import analysis_plan
 
 # Each fault, and the changes that it can hit. "Held" is Windows' PermissionError while another
 # program has the file open for a moment: the command must then succeed without being repeated.
@@ -34,6 +43,11 @@ FAULTS = {
     "full disk": {"create", "write", "flush", "mkdir", "rename"},
     "denied": {"create", "open", "mkdir", "rename", "remove", "rmdir", "truncate"},
     "held": {"open", "rename", "remove"},
+}
+_COSTLY = {
+    lattice: ["new_key_share", "encrypt_zeros", "partial_decryption", "from_ntt"],
+    ring: ["expand", "smudging", "decode"],
+    analysis_plan: ["fuse"],
 }
 _NEED_SPACE = {"create", "write", "mkdir"}
 _CRASHED = 70
@@ -135,6 +149,43 @@ class _File:
         return self._file.write(data)
 
 
+def _spelled(value):
+    """Arguments in a form that can be compared and looked up."""
+    if isinstance(value, tuple):
+        return tuple(map(_spelled, value))
+    if isinstance(value, BaseModel):
+        return value.model_dump_json()
+    return (value.shape, value.tobytes()) if isinstance(value, np.ndarray) else value
+
+
+def _rehearsed(command):
+    """Run `command` here, and return one that looks up the costly calls that it made.
+
+    A result serves once, and only for the same arguments, so a second key is still a new one.
+    """
+    calls = {}
+
+    def record(function, key, arguments):
+        calls[key] = copy.deepcopy(result := function(*arguments))
+        return result
+
+    def replay(function, key, arguments):
+        return calls.pop(key) if key in calls else function(*arguments)
+
+    def through(handle, function):
+        return lambda *arguments: handle(function, (function, _spelled(arguments)), arguments)
+
+    def run(handle):
+        with pytest.MonkeyPatch.context() as patch:
+            for module, names in _COSTLY.items():
+                for name in names:
+                    patch.setattr(module, name, through(handle, getattr(module, name)))
+            return command()
+
+    run(record)
+    return lambda: run(replay)
+
+
 def _forked(command, disk):
     """The command's exit status on this disk, and the changes that it made if it survived."""
     with tempfile.TemporaryFile("w+") as report, warnings.catch_warnings():
@@ -199,6 +250,8 @@ def inject_faults(root, command, recover, finish=None, faults=tuple(FAULTS)):
 
 def _inject(root, command, recover, finish, faults):
     before = {path: (content, path.stat().st_mode) for path, content in _files(root).items()}
+    command = _rehearsed(command)
+    _restore(root, before)
     status, listed = _forked(command, _Disk(root, None, None))
     assert status == 0, f"Without any fault, the command ended with {status}.\n{listed}"
     changes = [line.split(" ", 1) for line in listed.splitlines()]

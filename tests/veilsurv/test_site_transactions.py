@@ -2,7 +2,6 @@
 
 import hashlib
 import shutil
-from functools import cache
 
 import pytest
 
@@ -14,7 +13,6 @@ from tests.faults import inject_faults
 from tests.site_folders import FRAME, cli
 from tests.veilsurv.test_file_exchange import Exchange
 from veilsurv import Result
-from veilsurv.cli.parser import build_parser
 
 PRIVATE = {"epsilon": 2, "delta": 1e-6}
 REPORT = {"report.html": b"report", "report-tables.docx": b"tables"}
@@ -26,7 +24,6 @@ def trial(tmp_path, capsys, monkeypatch):
     monkeypatch.setenv("VEILSURV_STEP_KEYS", str(tmp_path / "step-keys"))
     monkeypatch.setattr(Result, "files", lambda result: REPORT | result.data_files())
     monkeypatch.setattr(Result, "summary", lambda result: "")
-    monkeypatch.setattr("veilsurv.cli.build_parser", cache(build_parser))
     read, rows = site_folder.read_site, {}
 
     def read_once(path, study, name, mapping):
