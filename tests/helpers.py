@@ -32,6 +32,7 @@ SMOOTH = [
 ESTIMANDS = SMOOTH[:8]  # those that are linear in one cell of each arm, or in its logarithm
 NUMBERS = ["time", "estimate", "se", "lower", "upper", "p_value", "borrowed"]
 VEILSURV = [sys.executable, "-m", "veilsurv"]
+PATIENCE = 900  # seconds; it ends a test that hangs, and no busy machine should reach it
 NOT_DISTRIBUTED = "is not distributed with veilsurv"
 
 
@@ -86,7 +87,7 @@ def assert_same(one, other, tolerance=1e-8):
 def command(*arguments, **options):
     """Run the real command line in its own process."""
     words = [*VEILSURV, *map(str, arguments)]
-    return subprocess.run(words, capture_output=True, text=True, timeout=280, **options)
+    return subprocess.run(words, capture_output=True, text=True, timeout=PATIENCE, **options)
 
 
 def outside_data(name):

@@ -12,13 +12,12 @@ import psutil
 import pytest
 
 from study_protocol.base.waiting import polling
-from tests.helpers import VEILSURV
+from tests.helpers import PATIENCE, VEILSURV
 from tests.site_folders import Folders
 from veilsurv.jobs.processes import free_port, search_path
 
 PARTIES = ("hub", "A", "B", "C", "X", "Y")
 HUB = "10.77.0.1"
-PATIENCE = 150
 # The command line, with a clock that is off, or with a signal to itself on reading a request.
 ALTERED = """
 import os, signal, sys, time
@@ -38,10 +37,30 @@ def interrupted(self, request):
 Runner.receive = interrupted
 sys.exit(main(sys.argv[4:]))
 """
+# The command line, for which an hour passes with each byte that is added to a file.
+HURRIED = """
+import os, queue, subprocess, sys, threading, time  # these keep the true clock
+true_clock = time.monotonic
+time.monotonic = lambda: true_clock() + 3600 * os.path.getsize(sys.argv[1])
+from veilsurv.cli import main
+sys.exit(main(sys.argv[2:]))
+"""
 
 
 def altered(ahead=0, step="", sent="SIGKILL"):
     return [sys.executable, "-c", ALTERED, ahead, step, sent]
+
+
+class Clock:
+    """The commands that `program` starts reach their time limits when the test says so."""
+
+    def __init__(self, file):
+        self.file, self.program = file, [sys.executable, "-c", HURRIED, file]
+        file.touch()
+
+    def skip_an_hour(self):
+        with self.file.open("ab") as hours:
+            hours.write(b".")
 
 
 class Network:
@@ -95,13 +114,16 @@ class Party:
     def output(self):
         return self.log.read_text()
 
-    def await_text(self, text, times=1, patience=PATIENCE):
-        for _ in polling(patience, every=0.02):
+    def await_output(self, is_ready):
+        for _ in polling(PATIENCE, every=0.05):
             alive = self.process.poll() is None
-            if self.output.count(text) >= times:
+            if is_ready(self.output):
                 return
             assert alive, self.output
-        pytest.fail(f"{text!r} did not appear in:\n{self.output}")
+        pytest.fail(f"What was awaited did not appear in:\n{self.output}")
+
+    def await_text(self, text, times=1):
+        self.await_output(lambda output: output.count(text) >= times)
 
     def kill(self):
         self.process.kill()
@@ -122,7 +144,7 @@ class Trial(Folders):
             free_port(),
         )
         super().__init__(root, f"{network.host}:{self.port}")
-        self.out = root / "hub" / "out"
+        self.out, self.clock = root / "hub" / "out", Clock(root / "hours")
         clean = {name: v for name, v in os.environ.items() if not name.lower().endswith("_proxy")}
         self.environment = clean | {"VEILSURV_TEST": str(root), "OPENBLAS_NUM_THREADS": "1"}
 
@@ -150,6 +172,10 @@ class Trial(Folders):
         box = self.start("hub", sys.executable, script, *addresses, *as_proxy)
         box.await_text("ready")
         return box
+
+    def watch_link(self):
+        script, certificate = Path(__file__).with_name("await_link.py"), "hub/run/link-ca.crt"
+        return self.start("hub", sys.executable, script, self.link_port, self.root / certificate)
 
     def processes(self):
         """What is still alive of everything that this test started, nginx included."""

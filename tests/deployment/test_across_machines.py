@@ -94,7 +94,7 @@ def test_outsiders_are_kept_out_and_late_sites_are_named_while_the_punctual_one_
     punctual, unregistered, wrong_ca = map(trial.serve, "AXY")
     for site in (punctual, unregistered, wrong_ca):
         site.await_text("refused the connection")
-    hub = trial.coordinate("--wait", 20)
+    hub = trial.coordinate("--wait", 3000, program=trial.clock.program)
     hub.await_text("Listening")
     address = trial.network.host, trial.port, trial.link_port, trial.root / "hub/tls/own-ca.crt"
     probe = trial.start("X", sys.executable, "-c", PROBE, *address)
@@ -103,7 +103,9 @@ def test_outsiders_are_kept_out_and_late_sites_are_named_while_the_punctual_one_
     assert probe.output.split()[-1] == ("closed" if trial.network.isolated else "open")
     wrong_ca.ends(1, "not the approved coordinator")
     unregistered.ends(1, "did not accept this node")
-    hub.ends(1, "veilsurv: 'B', 'C' did not connect within 20 s")
+    hub.await_text("Connected: A")
+    trial.clock.skip_an_hour()
+    hub.ends(1, "veilsurv: 'B', 'C' did not connect within 3000 s")
     punctual.await_text("refused the connection", times=2)
     punctual.process.send_signal(signal.SIGINT)
     punctual.ends(130)
@@ -138,20 +140,20 @@ def test_a_value_in_a_broken_file_stays_at_its_site(trial):
 
 
 @pytest.mark.parametrize(
-    ("sent", "status", "timeout", "message"),
-    [
-        (signal.SIGKILL, -9, 10, "sent nothing for 10 s"),
-        (signal.SIGINT, 130, 900, "gave this run up"),
-    ],
+    ("sent", "status", "message"),
+    [(signal.SIGKILL, -9, "sent nothing for 3000 s"), (signal.SIGINT, 130, "gave this run up")],
 )
-def test_a_coordinator_that_dies_or_is_stopped_ends_the_run(trial, sent, status, timeout, message):
-    sites = [trial.serve(name, "--timeout", timeout) for name in "AB"]
+def test_a_coordinator_that_dies_or_is_stopped_ends_the_run(trial, sent, status, message):
+    sites = [trial.serve(name, "--timeout", 3000, program=trial.clock.program) for name in "AB"]
     slow = trial.serve("C", program=altered(step="contribute", sent="SIGSTOP"))
     hub = trial.coordinate()
     slow.await_text("Interrupted")
     slow.kill()
     hub.process.send_signal(sent)
     hub.ends(status)
+    if sent == signal.SIGKILL:
+        for site in sites:  # one that was still at work counts its silence from later
+            site.await_output(lambda said: message in said or trial.clock.skip_an_hour())
     for site in sites:
         site.ends(1, message)
     assert not trial.out.exists()

@@ -1,7 +1,6 @@
 """Studies that finish although sites, coordinators and the network between them fail."""
 
 import signal
-import time
 
 import pytest
 
@@ -13,7 +12,6 @@ from veilsurv import Result, fit
 from veilsurv.jobs.processes import free_port
 
 pytestmark = pytest.mark.deployment
-FLOWER_ENDS_A_SILENT_RUN = 60  # seconds
 
 
 def test_a_run_behind_a_forwarder_and_a_proxy_outlasts_restarts_an_outage_and_a_pause(trial):
@@ -40,16 +38,16 @@ def test_a_run_behind_a_forwarder_and_a_proxy_outlasts_restarts_an_outage_and_a_
     c = trial.serve("C", program=altered(step="contribute", sent="SIGSTOP"))
     c.await_text("Interrupted")
     hub.process.send_signal(signal.SIGSTOP)
-    paused = time.monotonic()
     forwarder.kill()
     c.process.send_signal(signal.SIGCONT)  # its ciphertext is now made, and cannot be sent
     for site in (b, c):
         site.await_text("refused the connection")
-    time.sleep(15)
+    link = trial.watch_link()
+    link.await_text("Every node is offline")
     trial.middlebox(trial.port, inner)
     for site in (a, b, c):
         site.await_text("going on with the run")
-    time.sleep(max(0, paused + FLOWER_ENDS_A_SILENT_RUN + 1 - time.monotonic()))
+    link.ends(0, "The run has expired")
     hub.process.send_signal(signal.SIGCONT)
 
     hub.ends(0)
@@ -63,11 +61,15 @@ def test_a_run_behind_a_forwarder_and_a_proxy_outlasts_restarts_an_outage_and_a_
 
 
 def test_a_source_killed_in_every_round_costs_no_result(trial):
-    sites, hub = [trial.serve(name) for name in "AB"], trial.coordinate("--timeout", 30)
+    sites = [trial.serve(name) for name in "AB"]
+    hub = trial.coordinate("--timeout", 3000, program=trial.clock.program)
     for step in steps_of(SOURCE):
         trial.serve("C", program=altered(step=step.name)).ends(-signal.SIGKILL, "Interrupted")
+    for site in sites:
+        site.await_text("Released: receipt")
+    hub.await_output(lambda said: said.count("Lost contact with C") > said.count("C is back"))
+    trial.clock.skip_an_hour()
     hub.ends(0, "Starting again with new keys")
-    assert "Lost contact with C" in hub.output
     expected, result = fit(FRAME, **KEYS), Result.load(trial.out)
     assert_same(result, expected)
     assert any("C" in finding and "has not signed" in finding for finding in result.findings)

@@ -48,7 +48,7 @@ def test_flwr_run_on_stock_supernodes_equals_fit(trial):
     (root / "hub/home/flwr/config.toml").write_text(tomli_w.dumps({"superlink": {"ours": ours}}))
     settings = f"invitation='{root / 'hub/invitation.toml'}' out='{trial.out}' without='C'"
     run = flower("hub", "flwr", "run", ROOT, "ours", "--stream", "--run-config", settings)
-    run.await_text("Wrote ", patience=400)
+    run.await_text("Wrote ")
 
     expected, result = fit(FRAME, **KEYS, sources=["B"]), Result.load(trial.out)
     assert_same(result, expected)

@@ -12,13 +12,13 @@ from experiments.scoring import score
 from experiments.shapes import SHAPES
 from study_protocol.plan.catalogue import CATALOGUE
 from study_protocol.plan.study import METHODS
-from tests.helpers import ROOT
+from tests.helpers import PATIENCE, ROOT
 
 
 def quick(name, folder, *options):
     words = [sys.executable, "-m", f"experiments.{name}", "--quick", "--jobs", "1", *options]
     words += ["--work", folder / "work", "--out", folder]
-    done = subprocess.run(words, cwd=ROOT, capture_output=True, text=True, timeout=400)
+    done = subprocess.run(words, cwd=ROOT, capture_output=True, text=True, timeout=PATIENCE)
     assert done.returncode == 0, done.stderr
     return done.stderr
 

@@ -7,6 +7,7 @@ binutils and micromamba, and then run `make test TESTS="-m kit -n 0 tests/kit"`.
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 from functools import partial
@@ -15,13 +16,13 @@ from threading import Timer
 import pandas as pd
 import pytest
 
-from tests.helpers import KEYS, assert_same, trial
-from tests.kit.wine import PATIENCE, Wine, without_network
+from tests.helpers import KEYS, PATIENCE, assert_same, trial
+from tests.kit.wine import PROGRAMS, Wine, without_network
 from tests.site_folders import FRAME, Folders, cli
 from veilsurv import Result, fit
 from veilsurv.kit import hashes
 
-pytestmark = pytest.mark.kit
+pytestmark = [pytest.mark.kit, pytest.mark.xdist_group("kit")]
 # Has a Command Prompt run a quoted command, which prints the words that it was given.
 PASTE = """
 import subprocess, sys
@@ -51,6 +52,8 @@ def offline():
 
 @pytest.fixture(scope="module")
 def wine(tmp_path_factory, offline):
+    if not (PROGRAMS / "wine64").exists() or not shutil.which("micromamba"):
+        pytest.skip("this needs micromamba, and Debian's packages wine and wine64")
     with Wine(tmp_path_factory.mktemp("wine"), offline) as machine:
         # As on a PC that has another Python, which the kit must not notice.
         other = machine.home / "AppData/Roaming/Python/Python311/site-packages"

@@ -6,10 +6,10 @@ import subprocess
 from contextlib import contextmanager
 from pathlib import Path
 
+from tests.helpers import PATIENCE
 from veilsurv.jobs.processes import search_path
 
 PROGRAMS = Path("/usr/lib/wine")  # where Debian puts them
-PATIENCE = 600
 # Wine 8 lacks this part of Windows 10, which cryptography takes its random numbers from. The older
 # function of the same meaning stands in for it, in Wine's system folder and never in a kit.
 RANDOM_NUMBERS = "LIBRARY bcryptprimitives.dll\nEXPORTS\nProcessPrng = advapi32.SystemFunction036\n"
@@ -27,7 +27,6 @@ def without_network():
 
 class Wine:
     def __init__(self, folder, offline):
-        assert (PROGRAMS / "wine64").exists(), "Install Debian's packages wine and wine64."
         self.drive, self.offline = folder / "prefix/drive_c", offline
         self.home = self.drive / "users/Zoë Ø"
         self.environment = {
@@ -44,7 +43,7 @@ class Wine:
 
     def __enter__(self):
         self.drive.parent.mkdir(exist_ok=True)
-        self._server("--persistent=60")
+        self._server(f"--persistent={PATIENCE}")
         # Wine's services outlive this command, and would keep a pipe open.
         with self.start("winecfg", "-v", "win10", output=subprocess.DEVNULL) as first:
             assert first.wait(PATIENCE) == 0

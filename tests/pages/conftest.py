@@ -7,6 +7,7 @@ from threading import Thread
 
 import pytest
 
+from tests.helpers import PATIENCE
 from tests.pages.visitors import Client, Visitor
 from tests.site_folders import Folders
 from veilsurv.pages.server import Server
@@ -35,7 +36,7 @@ def serve():
         for app, _ in running:
             app.extensions["desk"].closed.set()
         for _, thread in running:
-            thread.join(60)
+            thread.join(PATIENCE)
             assert not thread.is_alive()
 
 
@@ -57,7 +58,9 @@ def chromium():
         pytest.skip("chromium is not installed")
     only_loopback = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
     with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=program, args=[only_loopback])
+        yield driver.chromium.launch(
+            executable_path=program, args=[only_loopback], timeout=1000 * PATIENCE
+        )
 
 
 @pytest.fixture
@@ -68,7 +71,7 @@ def visit(chromium, serve):
     def open_page(app, *, scripts=True):
         size = {"width": 1120, "height": 800}
         context = chromium.new_context(java_script_enabled=scripts, viewport=size)
-        context.set_default_timeout(90_000)
+        context.set_default_timeout(1000 * PATIENCE)
         visitors.append(Visitor(context.new_page(), serve(app), folder and Path(folder)))
         return visitors[-1]
 

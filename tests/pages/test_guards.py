@@ -20,7 +20,7 @@ import psutil
 import pytest
 
 from study_protocol.base.waiting import polling
-from tests.helpers import ROOT, VEILSURV
+from tests.helpers import PATIENCE, ROOT, VEILSURV
 from tests.pages.visitors import Client
 from tests.site_folders import cli
 from veilsurv.pages import home, policy, screens
@@ -34,7 +34,7 @@ def steward(trial, client):
 
 
 def stranger(address, **headers):
-    return httpx.get(address, headers=headers, trust_env=False)
+    return httpx.get(address, headers=headers, trust_env=False, timeout=PATIENCE)
 
 
 def contents(folder):
@@ -125,7 +125,7 @@ def test_uploads_are_limited_and_their_names_unused(steward, trial):
     invitation, before = (trial.root / "hub/invitation.toml").read_bytes(), contents(trial.root)
     large = {"invitation": ("export.csv", bytes(screens.MAX_FORM))}
     assert steward.get().press("Read the invitation", files=large).response.status_code == 413
-    connection = HTTPConnection(urlsplit(steward.origin).netloc, timeout=60)
+    connection = HTTPConnection(urlsplit(steward.origin).netloc, timeout=PATIENCE)
     size = {"Content-Length": str(screens.MAX_UPLOAD + 1)}
     connection.request("POST", f"{steward.root}/exchange/add", headers=size)
     assert connection.getresponse().status == 413  # before any of it is sent
@@ -165,14 +165,16 @@ def test_a_double_click_acts_once_and_a_stale_tab_not_at_all(steward, trial, mon
 
 def test_quitting_lets_the_work_in_hand_finish(trial, monkeypatch):
     server, waiting, save = Server(site_page(trial.root / "B")), Event(), policy.change_settings
-    monkeypatch.setattr(policy, "change_settings", lambda *all: waiting.wait(60) and save(*all))
+    monkeypatch.setattr(
+        policy, "change_settings", lambda *all: waiting.wait(PATIENCE) and save(*all)
+    )
     monkeypatch.setattr(screens, "PATIENCE", 0)
     (thread := Thread(target=server.run, args=[lambda said: waiting.set()], daemon=True)).start()
     steward = Client(server.guard.new_address())
     address, fields = steward.get("/policy").form("Save the policy")
     steward.http.post(address, data=fields | {"min_rows": "70"})
     assert "has stopped" in steward.get().press("Quit").text
-    thread.join(60)
+    thread.join(PATIENCE)
     assert trial.site("B").policy.min_rows == 70
 
 
@@ -198,7 +200,7 @@ def test_the_command_keeps_its_secret_from_other_users(tmp_path, chromium):
             assert tuple(listener.laddr) == ("127.0.0.1", address.port)
             given = tmp_path / "given"
             url = next(
-                t for _ in polling(60) if given.exists() and (t := given.read_text().strip())
+                t for _ in polling(PATIENCE) if given.exists() and (t := given.read_text().strip())
             )
             opener = Path(url2pathname(url.removeprefix("file://")))
             assert address.query.partition("=")[2] not in url
@@ -207,6 +209,7 @@ def test_the_command_keeps_its_secret_from_other_users(tmp_path, chromium):
                 0o700,
             ]
             with chromium.new_context() as context:
+                context.set_default_timeout(1000 * PATIENCE)
                 (page := context.new_page()).goto(url, wait_until="commit")
                 page.get_by_role("heading", name="Make your site").wait_for()
                 assert "ticket" not in page.url
@@ -214,7 +217,7 @@ def test_the_command_keeps_its_secret_from_other_users(tmp_path, chromium):
             assert stranger(address.geturl()).status_code == 403
             process.send_signal(signal.SIGINT)
             rest = process.stdout.read()
-            assert process.wait(60) == 130
+            assert process.wait(PATIENCE) == 130
         finally:
             process.kill()
     assert rest.splitlines() == ["Keep this window open. Ctrl-C stops.", "veilsurv: stopped."]

@@ -7,7 +7,7 @@ from threading import Event
 import docx
 import pytest
 
-from tests.helpers import KEYS, assert_same
+from tests.helpers import KEYS, PATIENCE, assert_same
 from tests.site_folders import FRAME, cli
 from veilsurv import Result, fit
 from veilsurv.pages import matching
@@ -267,7 +267,7 @@ def test_by_keyboard_alone_with_progress_on_a_narrow_screen(trial, visit, tmp_pa
 
     assert trial.invite("ACD") == 0
     read, check = Event(), matching.check_at_site
-    monkeypatch.setattr(matching, "check_at_site", lambda *all: read.wait(60) and check(*all))
+    monkeypatch.setattr(matching, "check_at_site", lambda *all: read.wait(PATIENCE) and check(*all))
     steward.field("invitation").set_input_files(tmp_path / "hub/invitation.toml")
     steward.control("Read the invitation").press("Enter")
     steward.sees("This screen goes on by itself.")

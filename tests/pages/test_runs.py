@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from study_protocol.base.waiting import polling
-from tests.helpers import VEILSURV, study
+from tests.helpers import PATIENCE, VEILSURV, study
 from tests.site_folders import FRAME, Folders, cli
 from veilsurv import Result, fit
 from veilsurv.jobs.processes import free_port, search_path
@@ -17,7 +17,7 @@ STEP, AGAIN = "Take a step", "Start a new run"
 
 
 def shows(client, path, text):
-    for _ in polling(150, every=0.3):
+    for _ in polling(PATIENCE, every=0.3):
         if text in (screen := client.get(path)).text:
             return screen
     pytest.fail(screen.text)
@@ -116,7 +116,7 @@ def test_over_the_network(tmp_path, client, monkeypatch):
     for steward in stewards:
         steward.get("/steps").press("Connect and take part")
     words = ["coordinator", "run", tmp_path / "hub", "--out", tmp_path / "out"]
-    subprocess.run([*VEILSURV, *words], check=True, timeout=280)
+    subprocess.run([*VEILSURV, *words], check=True, timeout=PATIENCE)
     for steward in stewards:
         shows(steward, "/steps", "Finished. This site has checked and signed the result.")
     assert Result.load(tmp_path / "out").run.sites == tuple("ABC")

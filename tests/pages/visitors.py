@@ -6,6 +6,8 @@ from urllib.parse import urlsplit
 import httpx
 from lxml import html
 
+from tests.helpers import PATIENCE
+
 _OPAQUE = r"(/([a-z]+|[0-9a-f]{16,64}|page\.(css|js)|icon\.svg))*/?"
 _UNNAMED = """() => [...document.querySelectorAll("input:not([type=hidden]), select, textarea")]
     .filter((field) => !field.labels.length && !field.ariaLabel).map((field) => field.name)"""
@@ -91,7 +93,7 @@ class Client:
         self.address, self.origin = address, f"http://{parts.netloc}"
         self.root = parts.path.removesuffix("/open")
         self.http = httpx.Client(
-            base_url=self.origin, headers={"Origin": self.origin}, trust_env=False, timeout=120
+            base_url=self.origin, headers={"Origin": self.origin}, trust_env=False, timeout=PATIENCE
         )
         self.welcome = self.http.get(address)
         assert self.welcome.status_code == 200

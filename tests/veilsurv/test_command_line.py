@@ -16,6 +16,7 @@ from study_protocol.exchange.schedule import ROUNDS
 from tests.helpers import (
     KEYS,
     PACKAGES,
+    PATIENCE,
     ROOT,
     assert_same,
     command,
@@ -134,7 +135,7 @@ def test_plain_flwr_run_works_from_the_checkout(tmp_path):
     words = [flwr, "run", ".", "--stream", "--run-config", f"out='{tmp_path / 'out'}'"]
     try:
         done = subprocess.run(
-            words, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=280
+            words, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=PATIENCE
         )
     finally:  # Flower leaves the SuperLink that this command started running
         for process in (ours := marked(str(tmp_path))):

@@ -6,12 +6,14 @@ import re
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 
 import psutil
 import pytest
 
 from study_protocol.base.errors import InputError, RunError
 from study_protocol.base.waiting import polling
+from tests.helpers import PATIENCE
 from veilsurv import Study
 from veilsurv.jobs.workers import Workers
 
@@ -46,6 +48,17 @@ def test_a_workers_error_arrives_whole_and_its_death_is_named():
             workers.submit(os._exit, 1).result()
 
 
+def last_words(plan, allowed):
+    """Read until the last worker ends. `allowed` has the CPU seconds by which each must."""
+    for _ in polling(PATIENCE):
+        with suppress(subprocess.TimeoutExpired):
+            return plan.communicate(timeout=0.1)[1]
+        for worker, seconds in allowed.items():
+            with suppress(psutil.NoSuchProcess):
+                assert worker.cpu_times().user < seconds
+    pytest.fail("The plan or a worker did not end.")
+
+
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_a_stopped_plan_does_not_wait_for_its_workers_or_leave_any(stop, tmp_path):
     (tmp_path / "design.toml").write_text(SLOW_DESIGN)
@@ -54,13 +67,15 @@ def test_a_stopped_plan_does_not_wait_for_its_workers_or_leave_any(stop, tmp_pat
         [sys.executable, "-m", "veilsurv", *words], stderr=subprocess.PIPE, start_new_session=True
     ) as plan:
         try:
-            for _ in polling(60):
+            for _ in polling(PATIENCE):
                 children = psutil.Process(plan.pid).children()
                 if sum(child.cpu_times().user > 2 for child in children) == 2:
                     break
+                assert plan.poll() is None
+            allowed = {child: child.cpu_times().user + 10 for child in children}
             # A terminal sends Ctrl-C to the workers too.
             (os.killpg if stop == signal.SIGINT else os.kill)(plan.pid, stop)
-            said = plan.communicate(timeout=10)[1]  # ends when the last worker does
+            said = last_words(plan, allowed)
         except BaseException:
             os.killpg(plan.pid, signal.SIGKILL)
             raise
