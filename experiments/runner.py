@@ -5,7 +5,7 @@ import hashlib
 import io
 import shutil
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
@@ -39,6 +39,7 @@ class Options:
     jobs: int
     out: Path
     work: Path
+    parts: Sequence[str] = ()
 
     def save(self, name: str, table: pd.DataFrame) -> None:
         """Write a summary table, and show it if it fits on a screen."""
@@ -53,8 +54,10 @@ class Options:
         write_atomically(self.out / f"{name}.png", render(figure)["png"])
 
 
-def parse_options(name: str, description: str | None, replicates: int = 500) -> Options:
-    """Parse the command line that every experiment takes."""
+def parse_options(
+    name: str, description: str | None, replicates: int = 500, parts: Sequence[str] = ()
+) -> Options:
+    """Parse the command line that every experiment takes, with `--parts` if it has `parts`."""
     parser = argparse.ArgumentParser(f"python -m experiments.{name}", description=description)
     parser.add_argument("--quick", action="store_true", help="a small run that checks the code")
     parser.add_argument("--replicates", type=int, help=f"default: {replicates}")
@@ -63,6 +66,8 @@ def parse_options(name: str, description: str | None, replicates: int = 500) -> 
     parser.add_argument("--fresh", action="store_true", help="discard finished replicates")
     parser.add_argument("--out", type=Path, help="default: experiments/results")
     parser.add_argument("--work", type=Path, default=HERE / "replicates", help="for resuming")
+    if parts:
+        parser.add_argument("--parts", nargs="+", choices=parts, help="run only these")
     args = parser.parse_args()
     if args.jobs < 1 or args.seed < 0 or (args.replicates is not None and args.replicates < 2):
         parser.error("--jobs must be at least 1, --seed at least 0 and --replicates at least 2")
@@ -76,6 +81,7 @@ def parse_options(name: str, description: str | None, replicates: int = 500) -> 
         jobs=args.jobs,
         out=args.out or (args.work / "quick" if args.quick else HERE / "results"),
         work=args.work / name,
+        parts=getattr(args, "parts", None) or (),
     )
 
 
