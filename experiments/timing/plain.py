@@ -110,7 +110,7 @@ def analyse(cohorts: list[Cohort], study: Study) -> dict[str, Array]:
     bases = [(x - raw[0].mean(axis=0)) / raw[0].std(axis=0) for x in raw]
     by_arm = ((bases[0][data.cohort.arm == a], np.ones(1), data.of_arm(a)) for a in (0, 1))
     arms = [(fit_arm_model(*own, grid, common, 5),) for own in by_arm]
-    shared = [SharedModel(tuple(arms), np.zeros(1), common).cox(arm) for arm in (0, 1)]
+    shared = [SharedModel(tuple(arms), np.zeros(1), common).cox[arm][0] for arm in (0, 1)]
     xi = common.reduce(np.array([model.survival(bases[0]) for model in shared])) - phi
     rows, theta = phi.shape[1], phi.mean(axis=1)
     phi, xi = (np.tensordot(CHANNELS, values, 1) for values in (phi, xi))

@@ -124,6 +124,8 @@ class SiteModels:
         It adds nearly the same to every estimate that is made on that grid, so it is taken off.
         """
         error = np.zeros(self.layout.shape)
+        if self.exact[0].size == self.grid.size:
+            return error
         for sign, (grid, follow_up) in ((1, (self.grid, self.follow_up)), (-1, self.exact)):
             for arm in self.arms:
                 causes = follow_up.take(self.cohort.arm == arm).causes()
@@ -191,11 +193,6 @@ class SiteModels:
         """The grid points at which each arm's event curves can move."""
         return {arm: self._steps(self.of_arm(arm)) for arm in self.arms}
 
-    @cached_property
-    def censoring_steps(self) -> dict[int, JumpPoints]:
-        """The grid points at which each arm's censoring curve can move."""
-        return {arm: self._steps(self.of_arm(arm).censoring()) for arm in self.arms}
-
     def _steps(self, process: FollowUp) -> JumpPoints:
         if not STEPPED.issuperset(self.study.learners):
             return self.every_step
@@ -203,9 +200,8 @@ class SiteModels:
 
     def censoring(self, block: RowBlock, columns: Array) -> Array:
         """Return the chance G of being uncensored for the block's rows, raised to its floor."""
-        needed, at = self.censoring_steps[block.arm].behind(columns)
-        fitted = self.censoring_models[block.arm].survival(block.rows, needed)
-        return np.maximum(fitted, self.censoring_floors[block.arm][needed]).take(at, axis=1)
+        fitted = self.censoring_models[block.arm].survival(block.rows, columns)
+        return np.maximum(fitted, self.censoring_floors[block.arm][columns], order="F")
 
     def cross_fit(self, arm: int, process: FollowUp, observable: Array) -> Ensemble:
         """Fit the study's learners to one arm's `process`. `observable` is as in `fit_ensemble`."""
@@ -308,8 +304,12 @@ class SiteModels:
 
         They are the curves of the site's own event models, less `ratio` times the residuals U.
         """
-        values = np.zeros((len(self.every_arm), len(block.rows), self.layout.shape[1]))
+        values = np.zeros((*self.layout.shape, len(block.rows))).swapaxes(1, 2)
         for arm, steps in self.event_steps.items():
+            model, *competing = self.event_models[arm]
+            if arm != block.arm and not competing:
+                values[arm] = model.survival(block.rows, steps.kept, steps.grid.reduce)
+                continue
             causes = self.causes(arm, block.rows)
             values[arm] = steps.read(curves_from(causes))
             if arm == block.arm:

@@ -15,7 +15,6 @@ from site_app.estimation.own import own_estimate, own_terms
 from site_app.estimation.site_models import SiteModels, by_name
 from site_app.models.encoding import encode, learn_encoding, standardise
 from site_app.models.own_grid import followed_until, reaching_horizon
-from site_app.models.residuals import curves_from
 from site_app.models.score import with_score
 from site_app.models.shared import SharedModel, fit_arm_model
 from site_app.privacy import bounded_residual
@@ -171,9 +170,10 @@ def _reference(site: SiteModels, shared: SharedModel, basis: Array, own: Moments
     moments, arms = SplitMoments(site.layout, site.validation_folds, per_arm=2), len(site.arms)
     for block in site.blocks():
         phi = site.influence(block)
-        curves = (curves_from(shared.causes(arm, basis[block.rows])) for arm in site.arms)
-        predicted = [np.hstack([*map(shared.grid.reduce, own)]) for own in curves]
-        moments.add(np.concatenate([phi, predicted - phi]), block.rows)
+        both, psi = np.concatenate([phi, -phi]), basis[block.rows]
+        for arm in site.arms:
+            both[arms + arm] += shared.columns(arm, psi)
+        moments.add(both, block.rows)
         own.add(phi)
     means, covariances = (
         np.array([getattr(part, name) for part in moments.kept]) for name in ("mean", "covariance")

@@ -11,7 +11,7 @@ import numpy as np
 
 from site_app.models.curves import Task
 from site_app.models.encoding import standardise
-from site_app.models.exponentials import survival_table
+from site_app.models.exponentials import Reader, survival_table, whole
 from site_app.models.follow_up import FollowUp
 from site_app.models.newton import Objective, Squares, minimise, minimise_each
 from site_app.models.product_limit import hazard_jumps
@@ -41,9 +41,9 @@ class CoxModel:
         """Return the relative risk of each row of `x`."""
         return relative_risk((x - self.centre) @ self.coefficients)
 
-    def survival(self, x: Array, columns: Array | slice = slice(None)) -> Array:
+    def survival(self, x: Array, columns: Array | slice = slice(None), read: Reader = whole) -> Array:
         """Predict survival in the first stratum, (rows, columns)."""
-        return survival_table(self.risk(x), self.hazard[0, columns])
+        return survival_table(self.risk(x), self.hazard[0, columns], read)
 
 
 class PartialLikelihood:
@@ -136,9 +136,9 @@ class RiskCurves:
     risk: Array
     hazard: Array
 
-    def survival(self, rows: Array, columns: Array | slice) -> Array:
+    def survival(self, rows: Array, columns: Array | slice, read: Reader = whole) -> Array:
         """Predict these rows' survival at the grid `columns`."""
-        return survival_table(self.risk[rows], self.hazard[columns])
+        return survival_table(self.risk[rows], self.hazard[columns], read)
 
 
 def cross_fit_cox(task: Task) -> RiskCurves:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+from site_app.models.exponentials import Reader, whole
 from site_app.models.folds import Folds
 from site_app.models.follow_up import FollowUp
 from study_protocol.base.records import Array
@@ -22,9 +23,10 @@ class Task:
 class Curves(Protocol):
     """A fitted learner, which predicts the survival of the site's rows."""
 
-    def survival(self, rows: Array, columns: Array | slice) -> Array:
-        """Predict survival at the grid `columns`: (rows, columns), or (1, columns) if the same for
-        all.
+    def survival(self, rows: Array, columns: Array | slice, read: Reader = whole) -> Array:
+        """Predict survival at the grid `columns`, and return what `read` makes of it.
+
+        The result has a single row if it is the same for all.
         """
 
 
@@ -37,9 +39,9 @@ class MarginalCurve:
 
     curve: Array
 
-    def survival(self, rows: Array, columns: Array | slice) -> Array:
+    def survival(self, rows: Array, columns: Array | slice, read: Reader = whole) -> Array:
         """Return the curve at the grid `columns`, as a single row."""
-        return self.curve[None, columns]
+        return read(self.curve[None, columns])
 
 
 def kaplan_meier(task: Task) -> Curves:

@@ -1,11 +1,13 @@
 """Mixing learners by simplex weights on their Brier loss."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.optimize import nnls
 
 from site_app.models.curves import Curves, Learner, Task, kaplan_meier
+from site_app.models.exponentials import Reader, whole
 from site_app.models.folds import row_blocks
 from site_app.models.follow_up import FollowUp, just_before
 from study_protocol.base.records import Array
@@ -32,14 +34,19 @@ class Ensemble:
     models: list[Curves]
     weights: Array
 
-    def survival(self, rows: Array, columns: Array | slice = slice(None)) -> Array:
-        """Predict the survival of these rows of the site, (rows, columns)."""
+    def survival(self, rows: Array, columns: Array | slice = slice(None), read: Reader = whole) -> Array:
+        """Predict these rows' survival (rows, columns), and return what `read` makes of it."""
+
+        def weighted(weight: float, curves: Array) -> Array:
+            return weight * read(curves)
+
         pairs = zip(self.weights, self.models, strict=True)
-        parts = (w * model.survival(rows, columns) for w, model in pairs if w > 0)
+        parts = (model.survival(rows, columns, partial(weighted, w)) for w, model in pairs if w > 0)
         total, *others = sorted(parts, key=len, reverse=True)
         for part in others:
             total += part
-        return np.broadcast_to(total, (len(rows), total.shape[1]))
+        shape = len(rows), total.shape[1]
+        return total if total.shape == shape else np.broadcast_to(total, shape)
 
 
 def fit_ensemble(
@@ -68,12 +75,12 @@ def fit_ensemble(
 def _weighted_errors(
     predicted: list[Array], follow_up: FollowUp, observable: Array, scored: Array
 ) -> list[Array]:
-    last = follow_up.last[:, None]
-    failed = follow_up.happened[:, None] & (last <= scored)
-    known = failed | (last >= scored)
+    """Return the errors in predicting who is event-free, (scored, rows), among those known."""
+    last, scored = follow_up.last, scored[:, None]
+    failed = follow_up.happened & (last <= scored)
     weight = np.maximum(observable, FLOOR) ** -0.5
-    weight, alive = np.where(known, weight[np.minimum(last, scored)], 0), 1.0 - failed
-    return [(survival - alive) * weight for survival in predicted]
+    weight = np.where(last >= scored, weight[scored], weight[last] * follow_up.happened)
+    return [(survival.T - ~failed) * weight for survival in predicted]
 
 
 def _life_table_errors(predicted: list[Array], follow_up: FollowUp, scored: Array) -> list[Array]:

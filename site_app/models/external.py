@@ -12,6 +12,7 @@ from sksurv.util import Surv
 
 from site_app.models.cox import CoxModel, fit_cox
 from site_app.models.curves import Curves, MarginalCurve, Task
+from site_app.models.exponentials import Reader, whole
 from site_app.models.follow_up import FollowUp
 from study_protocol.base.errors import StudyError
 from study_protocol.base.limits import FOLDS
@@ -35,7 +36,7 @@ class _OutOfFold:
     deals: Array  # (repeats, rows)
     models: list[list[Model]]  # by repeat and fold
 
-    def survival(self, rows: Array, columns: Array | slice) -> Array:
+    def survival(self, rows: Array, columns: Array | slice, read: Reader = whole) -> Array:
         order, parts = [], []
         for deal, models in zip(self.deals[:, rows], self.models, strict=True):
             for fold in np.unique(deal):
@@ -46,7 +47,7 @@ class _OutOfFold:
         total = np.zeros((len(rows), parts[0].shape[1]))
         for held, curves in zip(order, parts, strict=True):
             total[held] += curves
-        return total / len(self.deals)
+        return read(total / len(self.deals))
 
 
 def cross_fit(fit: Callable[[Array, FollowUp], Model], task: Task, repeats: int) -> Curves:

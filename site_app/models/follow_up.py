@@ -86,8 +86,9 @@ class FollowUp:
         """Return the same risk sets on a grid of the event times alone, after one for time before
         them.
         """
-        times = np.unique(self.last[self.happened])
-        return type(self)(np.searchsorted(times, self.last, "right"), self.happened, len(times) + 1)
+        times = np.flatnonzero(np.bincount(self.last[self.happened]))
+        passed = np.searchsorted(times, np.arange(-1, self.size), "right")
+        return type(self)(passed[self.last + 1], self.happened, len(times) + 1)
 
     def table(self, weights: Array | None = None) -> tuple[Array, Array]:
         """Count the events, and the rows at risk, at each grid point."""

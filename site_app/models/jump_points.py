@@ -29,13 +29,6 @@ class JumpPoints:
         latest = np.searchsorted(kept, np.arange(grid.size), "right") - 1
         return cls(kept, latest, TimeGrid(grid.points[kept], latest[grid.readouts]))
 
-    def behind(self, columns: Array) -> tuple[Array, Array]:
-        """Return the grid indices of the steps that `columns` stand on, and each column's among
-        those.
-        """
-        needed, at = np.unique(self.latest[columns], return_inverse=True)
-        return self.kept[needed], at
-
     def place(self, follow_up: FollowUp) -> FollowUp:
         """Move follow-up onto these points.
 

@@ -22,7 +22,7 @@ def own_grid(cohort: Cohort, shared: TimeGrid) -> TimeGrid:
     """Return the `shared` grid with the cohort's event times, thinned by rank if there are many."""
     times = event_times(cohort, shared)
     exact = shared.with_times(times)
-    if len(np.unique(exact.at_or_after(times))) <= MOST_EVENT_TIMES:
+    if np.count_nonzero(np.bincount(exact.at_or_after(times))) <= MOST_EVENT_TIMES:
         return exact
     ranks = np.arange(1, MOST_EVENT_TIMES + 1) * len(times) // MOST_EVENT_TIMES - 1
     return shared.with_times(times[ranks])

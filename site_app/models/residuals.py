@@ -4,6 +4,7 @@ Arrays are (rows, grid). The curves are survival S and, with competing events, t
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from site_app.models.follow_up import FollowUp, just_before
 from study_protocol.base.records import Array
 
 TINY = 1e-12  # S is floored here; only ratios S(t)/S(u) <= 1 enter U, so U stays bounded
+_MANY_ROWS = 200  # from which adding whole columns beats `cumsum`, which takes one row at a time
 
 
 def curves_from(causes: Sequence[Array]) -> list[Array]:
@@ -31,12 +33,12 @@ def _weighted_martingale(survival: Array, censoring: Array, follow_up: FollowUp)
     It stops at `follow_up.width`, after which every step is 0.
     """
     width = follow_up.width
-    inverse = np.divide(1, survival[:, :width], order="C")
+    inverse = np.divide(1, survival[:, :width], order="F")
     steps = np.empty_like(inverse)
-    np.subtract(inverse.ravel()[:-1], inverse.ravel()[1:], out=steps.ravel()[1:])
+    np.subtract(inverse[:, :-1], inverse[:, 1:], out=steps[:, 1:])
     steps[:, 0] = 1 - inverse[:, 0]
     first = follow_up.last.min(initial=width) + 1
-    steps[:, first:][np.arange(first, width) > follow_up.last[:, None]] = 0
+    steps.T[first:] *= np.arange(first, width)[:, None] <= follow_up.last
     events = np.flatnonzero(follow_up.happened), follow_up.last[follow_up.happened]
     steps[events] += inverse[events]
     steps[:, 1:] /= censoring
@@ -45,10 +47,15 @@ def _weighted_martingale(survival: Array, censoring: Array, follow_up: FollowUp)
 
 def _running_sum(steps: Array, size: int) -> Array:
     """Sum `steps` along a grid of `size` points, of which they cover the first."""
-    total, width = np.empty((len(steps), size)), steps.shape[1]
-    np.cumsum(steps, axis=1, out=total[:, :width])
-    total[:, width:] = total[:, width - 1 : width].copy()
-    return total
+    total, width = np.empty((size, len(steps))), steps.shape[1]
+    if len(steps) < _MANY_ROWS:
+        np.cumsum(steps.T, axis=0, out=total[:width])
+    else:
+        total[0] = steps[:, 0]
+        for step, (before, after) in zip(steps.T[1:], pairwise(total), strict=False):
+            np.add(before, step, after)
+    total[width:] = total[width - 1]
+    return total.T
 
 
 def residuals(causes: Sequence[Array], censoring: Array, follow_up: FollowUp) -> list[Array]:
@@ -67,7 +74,8 @@ def residuals(causes: Sequence[Array], censoring: Array, follow_up: FollowUp) ->
     survival = causes[0] if len(causes) == 1 else causes[0] * causes[1]
     if survival.min(initial=1) < TINY:
         survival = np.maximum(survival, TINY)
-    survival = np.broadcast_to(survival, shape)
+    if survival.shape != shape:
+        survival = np.broadcast_to(survival, shape)
     steps = _weighted_martingale(survival, censoring, follow_up)
     total, width = _running_sum(steps, follow_up.size), follow_up.width
     if len(causes) == 1:

@@ -5,12 +5,14 @@ the sources use the same one, so its errors cancel wherever the weights are righ
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from site_app.models.cox import CoxModel, fit_cox, relative_risk
 from site_app.models.follow_up import FollowUp
+from site_app.models.residuals import curves_from
 from study_protocol.base.records import Array
 from study_protocol.inference.briefing import MAX_COEFFICIENT, MAX_RATE, ArmModel, Briefing
 from study_protocol.plan.grid import TimeGrid
@@ -74,9 +76,12 @@ class SharedModel:
         """Return the shared model that a briefing describes."""
         return cls(briefing.model, briefing.basis_mean, grid, own)
 
-    def cox(self, arm: int, cause: int = 0) -> CoxModel:
-        """Return one arm's model of one cause, as a Cox model on the grid."""
-        model = self.models[arm][cause]
+    @cached_property
+    def cox(self) -> list[list[CoxModel]]:
+        """Each arm's model of each cause, as a Cox model on the grid."""
+        return [[self._on_grid(model) for model in causes] for causes in self.models]
+
+    def _on_grid(self, model: ArmModel) -> CoxModel:
         rates = model.rates[np.searchsorted(model.ends, np.arange(self.grid.size))]
         hazard = np.cumsum(rates * _steps(self.grid))
         if self.own is not None:
@@ -85,7 +90,14 @@ class SharedModel:
 
     def causes(self, arm: int, basis: Array) -> list[Array]:
         """Predict each cause's curve, (rows, grid)."""
-        return [self.cox(arm, cause).survival(basis) for cause in range(len(self.models[arm]))]
+        return [model.survival(basis) for model in self.cox[arm]]
+
+    def columns(self, arm: int, basis: Array) -> Array:
+        """Predict the layout's columns, (rows, columns)."""
+        reduce = (self.own or self.grid).reduce
+        if len(models := self.cox[arm]) == 1:
+            return models[0].survival(basis, read=reduce)
+        return np.hstack([*map(reduce, curves_from(self.causes(arm, basis)))])
 
 
 def _steps(grid: TimeGrid) -> Array:

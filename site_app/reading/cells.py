@@ -19,6 +19,7 @@ from study_protocol.base.records import Array
 Cell = str | float | timedelta  # a date is ISO text, and an empty cell is ""
 _NOT_NUMBERS = str, timedelta
 _EXACT = 1e15  # larger integers are kept as text, since a float could round them
+_SAMPLE = 4096  # cells that show at once whether a column has many ties
 
 
 def as_cell(value: object) -> Cell:
@@ -108,6 +109,8 @@ class Cells:
             numbers = values.astype(float) + 0.0
         if values.dtype.kind != "f" and (np.abs(numbers) >= _EXACT).any():
             return cls(codes, values.tolist()).converted()
+        if _all_differ(numbers[:_SAMPLE]) and _all_differ(numbers):  # a tenth of hashing's time
+            return cls(codes.astype(np.int32), Numbers(numbers))
         merged, distinct = pd.factorize(numbers, use_na_sentinel=False)
         return cls(merged.astype(np.int32)[codes], Numbers(distinct))
 
@@ -126,6 +129,11 @@ class Cells:
         if isinstance(self.distinct, Numbers):
             return Cells(codes, Numbers(self.distinct.array[used]))
         return Cells(codes, [self.distinct[at] for at in np.flatnonzero(used).tolist()])
+
+
+def _all_differ(numbers: Array) -> bool:
+    ordered = np.sort(numbers)  # NaN comes last
+    return not ((ordered[:-1] == ordered[1:]) | np.isnan(ordered[:-1])).any()
 
 
 def new_index() -> defaultdict[Any, int]:

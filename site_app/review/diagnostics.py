@@ -145,19 +145,20 @@ def _survival(
     vanishing = 0
     for block in site.blocks():
         last, size = site.follow_up.last[block.rows], site.grid.size
-        needed, at = site.censoring_steps[block.arm].behind(np.append(last, size - 1) - 1)
+        needed, at = np.unique(np.append(last, size - 1) - 1, return_inverse=True)
         curves = site.censoring_models[block.arm].survival(block.rows, needed)
         censoring[block.rows] = curves[:, at[-1]]
         used = np.where(last > 0, curves[np.arange(len(last)), at[:-1]], 1)
         floored += int((used < site.censoring_floors[block.arm][last - 1]).sum())
         vanishing += int((used < FLOOR).sum())
-        shared, basis = alignment.shared.cox(block.arm), alignment.basis[block.rows]
-        expected += float(shared.risk(basis) @ shared.hazard[0, last])
+    for block in site.blocks(1):
+        shared, basis = alignment.shared.cox[block.arm], alignment.basis[block.rows]
+        last = site.follow_up.last[block.rows]
+        expected += float(shared[0].risk(basis) @ shared[0].hazard[0, last])
         if is_target:
             causes = [m.survival(block.rows, slice(-1, None)) for m in site.event_models[block.arm]]
         else:
-            models = (alignment.shared.cox(block.arm, c) for c in range(len(site.layout.curves)))
-            causes = [model.survival(basis, slice(-1, None)) for model in models]
+            causes = [model.survival(basis, slice(-1, None)) for model in shared]
         survival[block.rows] = np.prod(causes, axis=0)[:, 0]
     ensembles = {("censoring", arm): model for arm, model in site.censoring_models.items()}
     for arm, by_cause in site.event_models.items() if is_target else ():

@@ -166,7 +166,7 @@ class CountedTrial:
             none = np.zeros((len(arm.last), 0)), empty()  # of covariates, and their spreads
             models.append((fit_arm_model(*none, arm, target.grid, layout.grid, study.min_cell),))
         shared = SharedModel(tuple(models), empty(), layout.grid)
-        predicted = np.exp(-np.array([shared.cox(arm).hazard[0] for arm in target.every_arm]))
+        predicted = np.exp(-np.array([shared.cox[arm][0].hazard[0] for arm in target.every_arm]))
         gradient, variance = rule_of(study).briefing(summary)
         between = transform(layout.to_channels, summary.reference_covariance[0])
         return predicted, Briefing.model_construct(  # type: ignore[call-arg]
