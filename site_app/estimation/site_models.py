@@ -112,7 +112,7 @@ class SiteModels:
         """Return the follow-up of one arm's rows."""
         return self.follow_up.take(self.cohort.arm == arm)
 
-    @cached_property
+    @property
     def exact(self) -> tuple[TimeGrid, FollowUp]:
         """A grid through every event time, however many there are, and the rows on it."""
         return exact_follow_up(self.cohort, self.layout.grid)
@@ -123,10 +123,10 @@ class SiteModels:
 
         It adds nearly the same to every estimate that is made on that grid, so it is taken off.
         """
-        error = np.zeros(self.layout.shape)
-        if self.exact[0].size == self.grid.size:
+        error, exact = np.zeros(self.layout.shape), self.exact
+        if exact[0].size == self.grid.size:
             return error
-        for sign, (grid, follow_up) in ((1, (self.grid, self.follow_up)), (-1, self.exact)):
+        for sign, (grid, follow_up) in ((1, (self.grid, self.follow_up)), (-1, exact)):
             for arm in self.arms:
                 causes = follow_up.take(self.cohort.arm == arm).causes()
                 curves = curves_from([cause.kaplan_meier() for cause in causes])
@@ -215,16 +215,16 @@ class SiteModels:
 
     def probability_of(self, label: Array, labels: int, model: str) -> Propensity:
         """Cross-fit each row's chance of each label, with the named `model`."""
-        members = label[:, None] == np.arange(labels)
+        members = (label == np.arange(labels)[:, None]).T
         if model == "ensemble":
             return mixed_with_share(self.probability_of(label, labels, "logistic"), members)
-        if (key := (model, labels, np.packbits(members).tobytes())) not in self._chances:
+        if (key := (model, labels, np.packbits(members.T).tobytes())) not in self._chances:
             self._chances[key] = fit_propensity(
                 model, self.x, members, self.folds, self.study, self.estimators
             )
         return self._chances[key]
 
-    @cached_property
+    @property
     def propensity(self) -> Propensity:
         """Each row's chance of each arm, which is known or else fitted.
 

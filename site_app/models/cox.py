@@ -1,6 +1,6 @@
 """Cox regression on the time grid, with Breslow's ties.
 
-scikit-survival's fit loops over rows in Python and is some thirty times slower, which matters in a
+scikit-survival's fit loops over rows in Python and is many times slower, which matters in a
 simulation study (docs/benchmark.md). The tests hold this one to its coefficients and curves.
 """
 
@@ -41,7 +41,9 @@ class CoxModel:
         """Return the relative risk of each row of `x`."""
         return relative_risk((x - self.centre) @ self.coefficients)
 
-    def survival(self, x: Array, columns: Array | slice = slice(None), read: Reader = whole) -> Array:
+    def survival(
+        self, x: Array, columns: Array | slice = slice(None), read: Reader = whole
+    ) -> Array:
         """Predict survival in the first stratum, (rows, columns)."""
         return survival_table(self.risk(x), self.hazard[0, columns], read)
 
@@ -58,13 +60,16 @@ class PartialLikelihood:
         self.shape = (1 if strata is None else int(strata.max()) + 1, follow_up.size)
         self.cell = cell[self.order]
         self._happened = follow_up.happened[self.order]
-        self.x = np.ascontiguousarray(x.T).take(self.order, axis=1).T  # each column in one piece
+        self.x = np.empty(x.shape, order="F")  # each column in one piece
+        for own, column in zip(self.x.T, x.T, strict=True):
+            own[:] = column[self.order]
         self._squares = Squares(self.x.T)
         self._starts = np.flatnonzero(np.diff(self.cell, prepend=-1))
+        self._cells = self.cell[self._starts]
 
     def _by_cell(self, values: Array) -> Array:
         sums = np.zeros((*values.shape[:-1], self.shape[0] * self.shape[1]))
-        sums[..., self.cell[self._starts]] = np.add.reduceat(values, self._starts, axis=-1)
+        sums[..., self._cells] = np.add.reduceat(values, self._starts, axis=-1)
         return sums
 
     def _within_strata(self, by_cell: Array, *, backwards: bool = False) -> Array:
@@ -74,8 +79,10 @@ class PartialLikelihood:
 
     def risk_sets(self, risk: Array) -> tuple[Array, Array]:
         """Return each risk set's total risk (fits, cells) and mean of x (fits, columns, cells)."""
-        by_cell = [self._by_cell(risk), *(self._by_cell(risk * column) for column in self.x.T)]
-        sums = self._within_strata(np.stack(by_cell, axis=1), backwards=True)
+        sums = np.zeros((len(risk), 1 + self.x.shape[1], self.shape[0] * self.shape[1]))
+        sums[:, 0, self._cells] = np.add.reduceat(risk, self._starts, axis=-1)
+        sums[:, 1:, self._cells] = np.add.reduceat(risk[:, None] * self.x.T, self._starts, axis=-1)
+        sums = self._within_strata(sums, backwards=True)
         total = np.maximum(sums[:, 0], 1e-100)
         return total, sums[:, 1:] / total[:, None]
 
@@ -147,13 +154,14 @@ def cross_fit_cox(task: Task) -> RiskCurves:
     The baseline then comes from all rows, for the reason that Kaplan-Meier's curve does.
     """
     centre, spread = standardise(task.x[task.rows])
-    x = (task.x - centre) / spread
-    likelihood = PartialLikelihood(x[task.rows], task.follow_up.compressed())
+    likelihood = PartialLikelihood(
+        (task.x[task.rows] - centre) / spread, task.follow_up.compressed()
+    )
     coefficients = minimise_each(
         lambda included: likelihood.of(included * 1.0),
         task.folds.training(task.rows[likelihood.order]),
-        x.shape[1],
+        len(centre),
         RIDGE,
     )
-    risk = relative_risk(task.folds.out_of_fold(x, coefficients))
+    risk = relative_risk(task.folds.out_of_fold(task.x, coefficients / spread, centre))
     return RiskCurves(risk, np.cumsum(hazard_jumps(task.follow_up, risk[task.rows])))

@@ -38,18 +38,20 @@ def fit_density_ratio(offset: Array, usable: Array, arm: Array) -> DensityRatio:
     weights = np.zeros(len(offset))
     if not usable.any():
         return DensityRatio(weights, 0)
-    x = offset[usable]
+    x = offset if usable.all() else offset[usable]
 
     def tilt(gamma: Array) -> tuple[float, Array]:
         score = x @ gamma
-        raw = np.exp(np.maximum(score - score.max(), -200))
-        return score.max() + np.log(raw.mean()), raw / raw.sum()
+        score -= (top := score.max())
+        raw = np.exp(np.maximum(score, -200, out=score), out=score)
+        return top + np.log(raw.mean()), np.divide(raw, raw.sum(), out=raw)
 
     def objective(points: Array) -> tuple[Array, Array, Array]:
         value, share = tilt(points[0])
         mean = share @ x
-        centred = x - mean
-        return np.array([value]), mean[None], ((centred.T * share) @ centred)[None]
+        weighted = x - mean
+        weighted *= np.sqrt(share, out=share)[:, None]
+        return np.array([value]), mean[None], (weighted.T @ weighted)[None]
 
     ratio = tilt(minimise(objective, np.zeros((1, x.shape[1])), RIDGE)[0])[1]
     weights[usable] = _scaled_within_cap(_in_a_crowd(ratio, arm[usable]))

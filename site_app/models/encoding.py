@@ -28,16 +28,17 @@ def _learn(
     if len(seen) < min_cell:
         return None
     name, flag = covariate.name, len(covariate.values) - len(seen) >= min_cell
-    values, counts = np.unique(seen, return_counts=True)
-    commonest = np.argsort(-counts, kind="stable")
+    starts = np.flatnonzero(np.append(True, seen[1:] != seen[:-1]))
+    values, counts = seen[starts], np.diff(starts, append=len(seen))
     if covariate.labels is not None:
+        commonest = np.argsort(-counts, kind="stable")
         named = values[commonest][counts[commonest] >= min_cell].astype(int)
         levels = tuple(covariate.labels[index] for index in named)
         return CovariateCode(name=name, levels=levels, flag_missing=flag) if levels else None
     if len(seen) - counts.max() < min_cell or seen.std() <= 1e-12 * np.abs(seen).max() + 1e-100:
         if counts.max() < min_cell:
             return None
-        only = (label_key(values[commonest[0]]),)
+        only = (label_key(values[counts.argmax()]),)
         return CovariateCode(name=name, levels=only, flag_missing=flag)
     # The median of an odd number of rows is one person's value, so average the middle cell.
     outer = (len(seen) - min_cell) // 2
@@ -78,7 +79,7 @@ def encode(cohort: Cohort, encoding: Encoding) -> tuple[Array, Array]:
             columns += [standard, standard**2] if code.squared else [standard]
         if code.flag_missing:
             columns.append(missing)
-    basis = np.empty((len(cohort), width))
+    basis = np.empty((len(cohort), width), order="F")  # sums over rows are then fast
     for index, column in enumerate(columns):
         basis[:, index] = column
     return basis, known

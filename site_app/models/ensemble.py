@@ -34,7 +34,9 @@ class Ensemble:
     models: list[Curves]
     weights: Array
 
-    def survival(self, rows: Array, columns: Array | slice = slice(None), read: Reader = whole) -> Array:
+    def survival(
+        self, rows: Array, columns: Array | slice = slice(None), read: Reader = whole
+    ) -> Array:
         """Predict these rows' survival (rows, columns), and return what `read` makes of it."""
 
         def weighted(weight: float, curves: Array) -> Array:

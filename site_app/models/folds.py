@@ -10,14 +10,14 @@ import numpy as np
 from study_protocol.base.limits import FOLDS
 from study_protocol.base.records import Array
 
-BLOCK_CELLS = 2**17  # rows times grid points held at once
+BLOCK_CELLS = 2**18  # rows times grid points held at once
 _MOST_REPEATS = 60
 _ROWS_FOR_A_COLUMN = 1500  # over all repeats
 _MOST_ROWS = 100_000  # likewise
 
 # glibc hands freed memory back to the system once it exceeds twice the largest array freed so far
 # (mallopt(3)). Freeing this one, untouched, lets blocks reuse their pages: a fifth of a small fit.
-np.empty(16 * BLOCK_CELLS)
+np.empty(8 * BLOCK_CELLS)
 
 
 def default_repeats(rows: int, columns: int) -> int:
@@ -53,12 +53,14 @@ class Folds:
         seen = self.of_row[:, None, rows] != np.arange(FOLDS)[:, None]
         return seen.reshape(len(self.of_row) * FOLDS, -1)
 
-    def out_of_fold(self, x: Array, coefficients: Array) -> Array:
-        """Return each row's linear score, averaged over the fits that did not see it."""
-        by_repeat = coefficients.reshape(len(self.of_row), FOLDS, -1)
-        rows = np.arange(len(x))
-        scores = ((x @ own.T)[rows, deal] for own, deal in zip(by_repeat, self.of_row, strict=True))
-        return sum(scores, np.zeros(len(x))) / len(self.of_row)
+    def out_of_fold(self, x: Array, coefficients: Array, centre: Array | float = 0.0) -> Array:
+        """Return each row's linear score in `x` less `centre`, averaged over the fits that did not see it."""
+        mean, first = np.empty(len(x)), FOLDS * np.arange(len(self.of_row))[:, None]
+        step = max(1, BLOCK_CELLS // len(coefficients))
+        for rows in (slice(start, start + step) for start in range(0, len(x), step)):
+            scores = coefficients @ (x[rows] - centre).T
+            mean[rows] = np.take_along_axis(scores, first + self.of_row[:, rows], 0).mean(axis=0)
+        return mean
 
 
 def row_blocks(rows: Array, width: int) -> Iterator[Array]:

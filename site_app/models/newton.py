@@ -1,7 +1,7 @@
 """Damped Newton steps for the small, strictly convex fits in this package, many fits at once.
 
-The libraries' own Cox and logistic fits take ten to thirty times as long at these sizes, and a
-simulation needs millions of them (docs/benchmark.md).
+A simulation needs millions of these fits, and at such sizes the libraries' own take several times as
+long, a Cox fit above all. docs/benchmark.md has the figures.
 """
 
 import warnings
@@ -17,6 +17,7 @@ BATCH_CELLS = 2**19  # fits times rows times columns held at once
 MAX_STEPS = 100
 _CONVERGED = 1e-10  # of the Newton decrement; the last step then leaves about its square
 _HALVINGS = 40
+_THIN = 8  # columns up to which their dot products are faster than one product of matrices
 
 
 class ConvergenceWarning(UserWarning):
@@ -37,7 +38,8 @@ class Squares:
         """Return the sums (fits, columns, columns) for these `weights` (fits, rows)."""
         x = self._x[:, rows]
         if self._products is None:
-            return (x * weights[:, None]) @ x.T
+            weighted = x * weights[:, None]
+            return np.vecdot(weighted[:, :, None], x) if len(x) <= _THIN else weighted @ x.T
         return (weights @ self._products[:, rows].T).reshape(len(weights), len(x), len(x))
 
 

@@ -74,7 +74,7 @@ def _logistic(x: Array, members: Array, folds: Folds) -> Array:
     centre, spread = standardise(x)
     design = np.ones((1 + x.shape[1], len(x)))
     design[1:] = ((x - centre) / spread).T
-    chances = np.zeros(members.shape)
+    chances = np.zeros(members.shape, order="F")
     first, *others = np.flatnonzero(members.any(axis=0))
     for label in others if len(others) == 1 else (first, *others):
         coefficients = fit_logistic(design, members[:, label], folds.training())
@@ -125,6 +125,7 @@ def mixed_with_share(found: Propensity, members: Array) -> Propensity:
     if "logistic" not in found.weights:
         return found
     share, logistic = np.broadcast_to(members.mean(axis=0), members.shape), found.probability
-    errors = np.array([(share - members).ravel(), (logistic - members).ravel()])
-    plain, fitted = simplex_weights(errors @ errors.T)
-    return Propensity(plain * share + fitted * logistic, {"share": plain, "logistic": fitted})
+    errors = [(chances - members).ravel("F") for chances in (share, logistic)]
+    plain, fitted = simplex_weights(np.array([[a @ b for a in errors] for b in errors]))
+    del errors
+    return Propensity(plain * share[0] + fitted * logistic, {"share": plain, "logistic": fitted})

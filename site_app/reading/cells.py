@@ -106,7 +106,7 @@ class Cells:
     def of_array(cls, codes: Array, values: Array) -> "Cells":
         """Do what `Cells(codes, values).converted()` does, but fast, for an array of numbers."""
         with np.errstate(all="ignore"):  # a signalling NaN
-            numbers = values.astype(float) + 0.0
+            numbers = np.add(values, 0.0, dtype=float)
         if values.dtype.kind != "f" and (np.abs(numbers) >= _EXACT).any():
             return cls(codes, values.tolist()).converted()
         if _all_differ(numbers[:_SAMPLE]) and _all_differ(numbers):  # a tenth of hashing's time
@@ -125,7 +125,7 @@ class Cells:
         used = np.bincount(codes, minlength=len(self.distinct)) > 0
         if used.all():
             return Cells(codes, self.distinct)
-        codes = (np.cumsum(used) - 1)[codes]
+        codes = (np.cumsum(used, dtype=np.int32) - 1)[codes]
         if isinstance(self.distinct, Numbers):
             return Cells(codes, Numbers(self.distinct.array[used]))
         return Cells(codes, [self.distinct[at] for at in np.flatnonzero(used).tolist()])

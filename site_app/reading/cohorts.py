@@ -155,6 +155,14 @@ def settle_whole_file(data: Data, study: Study, mapping: SiteMapping, own: str) 
 def _read(
     data: Data, study: Study, choices: Choices, own: str | None, *, whole: bool = False
 ) -> Read:
+    # The file's table is let go before the rows are sorted, which takes much memory of its own.
+    read = _read_in_file_order(data, study, choices, own, whole)
+    return replace(read, cohorts=[cohort.canonical() for cohort in read.cohorts])
+
+
+def _read_in_file_order(
+    data: Data, study: Study, choices: Choices, own: str | None, whole: bool
+) -> Read:
     reading = start_reading(data, study, choices, own)
     with reading.doubting():
         structure.check_other_rows(reading)
@@ -176,14 +184,14 @@ def _read(
         no_competing_events=bool(choices.mapping.no_competing_events),
         selectors=selectors,
         unadjusted=tuple(values.covariates[len(study.adjusted_for) :]),
-        numbers=reading.rows,
+        numbers=reading.rows.astype(np.int32),
     )
     if study.strata:
         sites = [selection.site_stratum(reading, study.site_stratum)] if study.site_stratum else []
         everyone = stratified(everyone, study.strata, sites)
     cohorts = [
         replace(
-            everyone.take(np.flatnonzero(ours & ~dropped)).canonical(),
+            everyone.take(np.flatnonzero(ours & ~dropped)),
             name=reading.names[index],
             notes=reading.notes(index),
             file_rows=int(reading.table.size if reading.own else site_rows[index]),

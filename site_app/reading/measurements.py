@@ -174,8 +174,7 @@ def _placeholders(column: Column, values: Array, ours: Array, place: str) -> str
     distinct = np.unique(values[ours])
     ends = np.unique(np.concatenate([distinct[:3], distinct[-3:]]))
     suspects = [value for value in ends if _PLACEHOLDER.fullmatch(f"{value:.7g}")]
-    rest = values[ours & ~np.isin(values, suspects)]
-    if not suspects or len(rest) < _ENOUGH:
+    if not suspects or len(rest := values[ours & ~np.isin(values, suspects)]) < _ENOUGH:
         return None
     low, high = rest.min(), rest.max()
     far = [

@@ -119,12 +119,13 @@ def check_subjects(reading: Reading, *, from_file: bool) -> None:
         return
     names = study.subject_columns or [*filter(reading.has, identifier_columns(study))][:1]
     columns = [reading.column(name) for name in names]
-    identified = np.full(len(reading.rows), bool(columns))
-    for column in columns:
-        none = np.array([text.casefold() == "none" for text in column.texts], dtype=bool)
-        identified &= ~(column.absent | none)[column.codes]
+    identified, folded = np.full(len(reading.rows), bool(columns)), [*map(_folded, columns)]
+    for column, cells in zip(columns, folded, strict=True):
+        identified &= ~column.absent[column.codes]
+        if "none" in cells.distinct:
+            identified &= cells.codes != cells.distinct.index("none")
     if identified.any():
-        _check_repeats(reading, columns, identified)
+        _check_repeats(reading, columns, [cells.codes for cells in folded], identified)
         reading.note(
             ~identified,
             lambda ours: (
@@ -144,14 +145,18 @@ def _settings(reading: Reading) -> str:
     return either(reading, site="the mapping", study="the study")
 
 
-def _numbered(column: Column) -> Array:
-    return Cells.of(text.casefold() for text in column.texts).codes[column.codes]
+def _folded(column: Column) -> Cells:
+    """Return the column's texts, whatever their letter case."""
+    merged = Cells.of(map(str.casefold, column.texts))
+    return Cells(merged.codes[column.codes], merged.distinct)
 
 
-def _check_repeats(reading: Reading, columns: Sequence[Column], identified: Array) -> None:
-    parts = [reading.site, *map(_numbered, columns)]
+def _check_repeats(
+    reading: Reading, columns: Sequence[Column], keys: Sequence[Array], identified: Array
+) -> None:
+    parts = [reading.site, *keys]
     if reading.study.regions and reading.has(reading.study.site):
-        parts.append(_numbered(site_column(reading)))  # numbering may restart in each
+        parts.append(_folded(site_column(reading)).codes)  # numbering may restart in each
     if not (
         again := pd.DataFrame(np.column_stack(parts)).duplicated().to_numpy() & identified
     ).any():

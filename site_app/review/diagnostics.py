@@ -131,7 +131,7 @@ def _arm_comparison(site: SiteModels) -> dict[str, object]:
             name: tuple(_histogram(1 - model.probability[rows, 0]) for rows in (~treated, treated))
             for name, model in models.items()
         },
-        "floored_propensity": int((site.propensity.of(site.cohort.arm) < FLOOR).sum()),
+        "floored_propensity": int((models[used].of(site.cohort.arm) < FLOOR).sum()),
         "e_value": e_value(risks[1] / risks[0]) if plain else None,
     }
 

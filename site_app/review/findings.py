@@ -160,11 +160,11 @@ def _covariate_findings(site: SiteModels) -> Iterator[str]:
             f"{_quoted(list(names[involved]))}: collinear in these {len(x):,} rows. The ridge "
             "keeps the fit stable, but consider removing one from `covariates`."
         )
-    flat = np.zeros(len(names), dtype=bool)
+    flat, columns = np.zeros(len(names), dtype=bool), x.T
     for fold in range(FOLDS):
         for arm in site.arms:
             rows = (site.folds.of_row[0] != fold) & (site.cohort.arm == arm)
-            flat |= np.ptp(x.T.compress(rows, axis=1), axis=1) == 0
+            flat |= np.ptp(columns.compress(rows, axis=1), axis=1) == 0
     if flat.any():
         yield (
             f"{_quoted(list(names[flat]))}: constant within an arm or a training fold. Merge rare "
@@ -173,8 +173,8 @@ def _covariate_findings(site: SiteModels) -> Iterator[str]:
     labels = {"arms": site.cohort.arm > 0, "events from the rest": site.follow_up.of_interest}
     for what, label in labels.items():
         if min(label.sum(), (~label).sum()) >= MIN_ARM:
-            one, other = x[label], x[~label]
-            apart = (one.min(axis=0) > other.max(axis=0)) | (one.max(axis=0) < other.min(axis=0))
+            one, other = columns.compress(label, axis=1), columns.compress(~label, axis=1)
+            apart = (one.min(axis=1) > other.max(axis=1)) | (one.max(axis=1) < other.min(axis=1))
             if apart.any():
                 yield (
                     f"{_quoted(list(names[apart]))}: separates the {what} in all {len(x):,} rows. "

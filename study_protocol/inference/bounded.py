@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from scipy.special import ndtri
@@ -59,32 +60,44 @@ def _is_known(channels: Channels) -> Array:
     return channels.has_sources & (channels.layout.variances(channels.pooled_covariance) > 0)
 
 
-def bounded_loan(study: Study, channels: Channels, bound: float) -> Loan:
-    """Return the loan whose share s, in each channel and column, lies in [0, 1] and minimises the
-    half-width z sqrt(V0 - 2 s g + s² (b + v̄)) + s B."""
+def bounded_loans(study: Study, channels: Channels) -> Callable[[float], Loan]:
+    """Return a function from a bound B to its loan.
+
+    The loan's share s, in each channel and column, lies in [0, 1] and minimises the half-width
+    z sqrt(V0 - 2 s g + s² (b + v̄)) + s B.
+    """
     layout, z = channels.layout, ndtri((1 + study.level) / 2)
     v0, g, c = (*map(layout.variances, (channels.v0, channels.g)), _discrepancy_variance(channels))
-    bound, least = min(bound, _NO_BOUND), np.maximum(v0 - g**2 / c, 0)
-    step_back = bound * np.sqrt(divide(least, c * (z**2 * c - bound**2), np.inf))
-    usable = _is_known(channels)
-    usable[0] &= not level_contradicts(study, channels, bound)
-    share = np.where(usable, g / c - step_back, 0).clip(0, 1)
-    weight = np.minimum(divide(share, 1 - share, np.inf), channels.pooled_weight)
-    return Loan(channels, share, weight)
+    least, known = np.maximum(v0 - g**2 / c, 0), _is_known(channels)
+    of_level = least_bounds(study, channels)[0]
+
+    def loan(bound: float) -> Loan:
+        bound = min(bound, _NO_BOUND)
+        step_back = bound * np.sqrt(divide(least, c * (z**2 * c - bound**2), np.inf))
+        share = np.where(known, g / c - step_back, 0).clip(0, 1)
+        if of_level > bound:  # see `level_contradicts`
+            share[0] = 0
+        weight = np.minimum(divide(share, 1 - share, np.inf), channels.pooled_weight)
+        return Loan(channels, share, weight)
+
+    return loan
 
 
 def bounded(
-    loan: Loan, quantities: Quantities, bound: float
+    loan: Loan, target: QuantityEstimate, bound: float
 ) -> tuple[CurveEstimate, QuantityEstimate]:
     """Return the curves of `loan`, and limits that keep α / 2 in each tail while the pooled sources
-    are off by at most `bound` in each channel and column that borrows."""
-    channels = loan.channels
+    are off by at most `bound` in each channel and column that borrows.
+
+    `target` is the target's own estimate of the quantities that are wanted.
+    """
+    channels, quantities = loan.channels, target.quantities
     from_sources = channels.layout.outer(loan.share) * channels.pooled_covariance
     curves = loan.curves(loan.share * channels.pooled_shift, from_sources)
     loading = loan.loading.swapaxes(0, 1)[:, quantities.term_arm, quantities.column]
-    scores = QuantityEstimate.of(quantities, curves, channels.target)
+    scores = QuantityEstimate.of(quantities, curves, target)
     # A ratio that the target cannot estimate would rest on the sources' noise about a zero.
-    gradient = scores.gradient * QuantityEstimate.of(quantities, channels.target).estimable
+    gradient = scores.gradient * target.estimable
     return curves, replace(scores, gradient=gradient, bias=min(bound, _NO_BOUND) * loading)
 
 
@@ -95,16 +108,13 @@ def tipping(study: Study, channels: Channels) -> tuple[Tipping, ...]:
     the rows, and so is the tipping point if any.
     """
     quantities, layout = Quantities.tipped(study), channels.layout
-    found: dict[float, Array] = {}
+    loan, target = bounded_loans(study, channels), QuantityEstimate.of(quantities, channels.target)
 
+    @cache
     def row(bound: float) -> Array:
-        """(estimate, lower, upper, borrowed), by arm."""
-        if bound not in found:
-            loan = bounded_loan(study, channels, bound)
-            scores = bounded(loan, quantities, bound)[1]
-            own = scores.inference(loan.borrowed(quantities), tested=False).reported()
-            found[bound] = np.array([own.estimate, own.lower, own.upper, own.borrowed])
-        return found[bound]
+        """Return the estimate, the lower limit and the upper limit, by arm."""
+        own = bounded(loan(bound), target, bound)[1].inference(tested=False).reported()
+        return np.array([own.estimate, own.lower, own.upper])
 
     # s reaches 0 at B = z g / √V0.
     reach = divide(layout.variances(channels.g), np.sqrt(np.abs(layout.variances(channels.v0))))
@@ -118,7 +128,7 @@ def tipping(study: Study, channels: Channels) -> tuple[Tipping, ...]:
     for arm in range(len(quantities)):
 
         def side(bound: float, arm: int = arm) -> int:
-            return finding(study, *row(bound)[1:3, arm])
+            return finding(study, *row(bound)[1:, arm])
 
         bounds, first = set(shown), side(0.0)
         tipped = next((b for b in searched if side(b) != first), None) if first else None
@@ -128,7 +138,9 @@ def tipping(study: Study, channels: Channels) -> tuple[Tipping, ...]:
                 middle = (held + tipped) / 2
                 held, tipped = (middle, tipped) if side(middle) == first else (held, middle)
             bounds.add(_rounded(held, _DIGITS, math.floor))
-        estimate, lower, upper, borrowed = np.transpose([row(b)[:, arm] for b in sorted(bounds)])
+        estimate, lower, upper = np.transpose([row(b)[:, arm] for b in sorted(bounds)])
+        borrowed = np.array([loan(b).borrowed(quantities)[arm] for b in sorted(bounds)])
+        borrowed[np.isnan(estimate)] = 0
         limits = {"estimate": estimate, "lower": lower, "upper": upper}
         tables.append(Tipping(bias_bound=np.array(sorted(bounds)), borrowed=borrowed, **limits))
     return tuple(tables)

@@ -13,7 +13,7 @@ from study_protocol.inference.borrowing.pointwise import PointwiseRule
 from study_protocol.inference.borrowing.rule import Borrowed, Totals
 from study_protocol.inference.bounded import (
     bounded,
-    bounded_loan,
+    bounded_loans,
     least_bound,
     level_contradicts,
     tipping,
@@ -107,9 +107,9 @@ class Fuser:
 
     def bounded(self, bound: float) -> Estimates:
         """Return the estimates whose limits allow for a bias of up to `bound` in the sources."""
-        loan, quantities = bounded_loan(self.study, self.channels, bound), Quantities.of(self.study)
-        curves, scores = bounded(loan, quantities, bound)
-        return self._reported(scores.inference(loan.borrowed(quantities)), curves)
+        loan = bounded_loans(self.study, self.channels)(bound)
+        curves, scores = bounded(loan, self.own, bound)
+        return self._reported(scores.inference(loan.borrowed(self.own.quantities)), curves)
 
     @cached_property
     def least_bound(self) -> float:

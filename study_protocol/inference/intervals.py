@@ -106,14 +106,12 @@ class QuantityEstimate:
     shared: Array | None = None  # for a pair, the correlation that borrowing added to the arms
 
     @classmethod
-    def of(
-        cls, quantities: Quantities, curves: CurveEstimate, own: CurveEstimate | None = None
-    ) -> Self:
+    def of(cls, quantities: Quantities, curves: CurveEstimate, own: Self | None = None) -> Self:
         """Estimate each quantity from the curves.
 
         A term's size is p (1 - p) / se², plus a `spare` that offsets the one more event in se². At
         p = 0 or 1 that is the number of people still followed. Curves that borrow take it from the
-        target's `own`, since the sources' one more event counts for far less.
+        target's `own` estimate, since the sources' one more event counts for far less.
         """
         layout = quantities.layout
         cells = curves.proper(layout)
@@ -124,11 +122,11 @@ class QuantityEstimate:
         covariance = quantities.between_terms(curves.covariance)
         spread = np.sqrt(np.maximum(np.einsum("iiq->iq", covariance), SMALLEST_VARIANCE))
         signed = np.sign(gradient) / spread
-        spare = quantities.behind((own or curves).spare_size(layout))
+        spare = quantities.behind(curves.spare_size(layout)) if own is None else own.spare
         parts = quantities.parts(cells)
         correlation, shared = np.clip(covariance * signed[:, None] * signed[None], -1, 1), None
         if own is not None and len(correlation) > 1:
-            before = np.minimum(cls.of(quantities, own).correlation[0, 1], 0)
+            before = np.minimum(own.correlation[0, 1], 0)
             shared = np.maximum(before - correlation[0, 1], 0)
         return cls(
             quantities=quantities,
@@ -202,9 +200,10 @@ class QuantityEstimate:
         rows = self._is_pair
         parts, size, correlation = self.parts[:2, rows], self.size[:2, rows], self.correlation[0, 1]
         sides, correlation = z[rows] * self.quantities.sign[:2, rows], correlation[rows]
-        apart = np.abs(wilson(parts, size, sides) - parts)
         shared = 0.0 if self.shared is None else self.shared[rows]
-        other = apart if self.shared is None else np.abs(wilson(parts, size, -sides) - parts)
+        both = sides[None] if self.shared is None else np.array([sides, -sides])
+        distances = np.abs(wilson(parts, size, both) - parts)
+        apart, other = distances[0], distances[-1]
         bias = None if self.bias is None else self.bias[:, :2, rows]
 
         def reach(w0: Array, w1: Array) -> Array:
@@ -219,7 +218,8 @@ class QuantityEstimate:
 
     def _distance(self, z: Array) -> Array:
         """Return the distance from each estimate to its limit at `z`, on the working scale."""
-        distance, rows = self._joined(z), self._is_pair
+        rows = self._is_pair
+        distance = np.empty(len(rows)) if rows.all() else self._joined(z)
         if not rows.any():
             return distance
         reach, ratio, upwards = self._reach(z), self._is_quotient[rows], z[rows] > 0

@@ -67,6 +67,8 @@ def read_parquet(file: IO[bytes], request: Request) -> Table:
 
 def _floats(column: Any) -> Cells:
     """Convert a column of floats, with the empty cell last as in a column of any other type."""
+    if not column.null_count:
+        return Cells.of_array(np.arange(len(column), dtype=np.int32), column.to_numpy())
     values, filled = column.drop_null().to_numpy(), column.is_valid().to_numpy()
     codes = np.where(filled, np.cumsum(filled) - 1, len(values))
     return Cells.of_array(codes, np.append(values, np.nan))

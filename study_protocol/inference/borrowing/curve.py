@@ -47,7 +47,7 @@ class CurveRule(Rule):
         curves = loan.curves(totals.shift, sum(map(channels.like_b, added), np.zeros(1)))
         return Borrowed(
             curves=curves,
-            quantities=QuantityEstimate.of(self.quantities, curves, channels.target),
+            quantities=QuantityEstimate.of(self.quantities, curves, target),
             share=loan.borrowed(self.quantities),
             multiplier=loan.credit(self.quantities) * m,
             inverse_tolerance=inverse_tolerances(self.study),
