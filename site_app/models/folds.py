@@ -54,7 +54,7 @@ class Folds:
         return seen.reshape(len(self.of_row) * FOLDS, -1)
 
     def out_of_fold(self, x: Array, coefficients: Array, centre: Array | float = 0.0) -> Array:
-        """Return each row's linear score in `x` less `centre`, averaged over the fits that did not see it."""
+        """Return each row's linear score about `centre`, averaged over the fits without it."""
         mean, first = np.empty(len(x)), FOLDS * np.arange(len(self.of_row))[:, None]
         step = max(1, BLOCK_CELLS // len(coefficients))
         for rows in (slice(start, start + step) for start in range(0, len(x), step)):
@@ -64,6 +64,11 @@ class Folds:
 
 
 def row_blocks(rows: Array, width: int) -> Iterator[Array]:
-    """Split row indices so that a block times `width` columns stays small."""
-    step = max(1, BLOCK_CELLS // width)
+    """Split row indices so that a block times `width` columns stays small.
+
+    Larger blocks need fewer calls, but memory is slow at its first use. So they are smaller where
+    there would be few of them.
+    """
+    few = len(rows) * width < 16 * BLOCK_CELLS
+    step = max(1, BLOCK_CELLS // (4 if few else 1) // width)
     return (rows[start : start + step] for start in range(0, len(rows), step))

@@ -1,7 +1,7 @@
 """Damped Newton steps for the small, strictly convex fits in this package, many fits at once.
 
-A simulation needs millions of these fits, and at such sizes the libraries' own take several times as
-long, a Cox fit above all. docs/benchmark.md has the figures.
+A simulation needs millions of these fits, and at such sizes the libraries' own take several times
+as long, a Cox fit above all. docs/benchmark.md has the figures.
 """
 
 import warnings

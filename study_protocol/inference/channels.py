@@ -66,7 +66,10 @@ class Channels:
 @dataclass(frozen=True)
 class Loan:
     """A `share` of each channel's discrepancy, added to the target's curves. Both arrays are
-    (channels, columns); `weight` is the sources' precision in units of the target's."""
+    (channels, columns); `weight` is the sources' precision in units of the target's.
+
+    With a leading axis of cases they are several loans, whose `curves` then have that axis too.
+    """
 
     channels: Channels
     share: Array
@@ -83,40 +86,43 @@ class Loan:
         arms, columns = layout.shape
         if not layout.is_single_arm.any():
             return np.broadcast_to(layout.to_arms[:, :, None], (arms, arms, columns))
-        whole, single = self.weight[:arms].T[:, None], self.weight[arms:].T[:, None]
+        whole, single = np.split(self.weight.mT[..., None, :], [arms], axis=-1)
         root = layout.to_arms / np.sqrt(1 + whole) @ layout.to_channels[:arms]
-        left = root @ root.swapaxes(1, 2)  # the covariance of that error, if each arm's was 1
+        left = root @ root.mT  # the covariance of that error, if each arm's was 1
         kept = np.linalg.inv(np.eye(arms) + left * single)
-        both = np.concatenate([kept @ layout.to_arms, kept @ left * (1 + single)], axis=2)
-        return both.transpose(1, 2, 0)
+        both = np.concatenate([kept @ layout.to_arms, kept @ left * (1 + single)], axis=-1)
+        return np.moveaxis(both, -3, -1)
 
     @cached_property
     def loading(self) -> Array:
         """How far each arm moves for a discrepancy in each channel, (arms, channels, columns)."""
-        return self.blend * self.share
+        return self.blend * self.share[..., None, :, :]
 
     def moved(self, shift: Array) -> Array:
         """Return the move of each cell, for a `shift` that is `share` times the discrepancies."""
-        return np.einsum("acm,cm->am", self.blend, shift)
+        return np.einsum("...acm,...cm->...am", self.blend, shift)
 
     @cached_property
     def pull(self) -> Array:
         """Minus the covariance of the target's own cells with their move: s g, between arms."""
         layout = self.channels.layout
         g = np.einsum("ai,icp->acp", layout.to_arms, self.channels.g[: len(layout.arms)])
-        return np.einsum("acp,bcp->abp", g, self.loading[:, :, layout.pairs[1]])
+        return np.einsum("acp,...bcp->...abp", g, self.loading[..., layout.pairs[1]])
 
     def covariance(self, from_sources: Array) -> Array:
         """Return the covariance of the move, s² b + `from_sources`, between arms."""
         layout = self.channels.layout
-        left, right = (self.blend[:, :, columns] for columns in layout.pairs)
+        left, right = (self.blend[..., columns] for columns in layout.pairs)
         by_channel = layout.outer(self.share) * self.channels.b + from_sources
-        return np.einsum("adp,bdp->abp", np.einsum("acp,cdp->adp", left, by_channel), right)
+        half = np.einsum("...acp,...cdp->...adp", left, by_channel)
+        return np.einsum("...adp,...bdp->...abp", half, right)
 
     def curves(self, shift: Array, from_sources: Array) -> CurveEstimate:
         """Return θ0 + `shift`, with the covariance V0 - 2 s g + s² b + `from_sources`."""
         target, mirrored = self.channels.target, self.channels.layout.mirrored
-        change = self.covariance(from_sources) - self.pull - self.pull.swapaxes(0, 1)[..., mirrored]
+        change = (
+            self.covariance(from_sources) - self.pull - self.pull.swapaxes(-3, -2)[..., mirrored]
+        )
         return target.with_values(target.value + self.moved(shift), target.covariance + change)
 
     def credit(self, quantities: Quantities) -> Array:

@@ -51,12 +51,11 @@ class CurveEstimate(Record):
         """Return the values as they are reported: in range, survival falling, and incidence rising
         but never above one minus survival.
         """
-        curves = self.value.reshape(len(layout.arms), len(layout.curves), -1).copy()
-        for arm in curves:
-            for name, curve in zip(layout.curves, arm, strict=True):
-                steps = np.diff(curve[:-1]) if name == "incidence" else -np.diff(curve[:-1])
-                if (steps < 0).any():
-                    curve[:-1] = isotonic_regression(curve[:-1], increasing=name == "incidence").x
+        curves = self.value.reshape(-1, len(layout.curves), layout.readouts).copy()
+        for name, arms in zip(layout.curves, curves[..., :-1].swapaxes(0, 1), strict=True):
+            steps = np.diff(arms) if name == "incidence" else -np.diff(arms)
+            for arm in np.flatnonzero((steps < 0).any(axis=1)):
+                arms[arm] = isotonic_regression(arms[arm], increasing=name == "incidence").x
         curves = np.clip(curves, 0, 1)
         curves[:, 1:] = np.minimum(curves[:, 1:], 1 - curves[:, :1])
-        return curves.reshape(layout.shape)
+        return curves.reshape(self.value.shape)

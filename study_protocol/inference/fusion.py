@@ -13,10 +13,9 @@ from study_protocol.inference.borrowing.pointwise import PointwiseRule
 from study_protocol.inference.borrowing.rule import Borrowed, Totals
 from study_protocol.inference.bounded import (
     bounded,
-    bounded_loans,
+    bounded_loan,
     least_bound,
     level_contradicts,
-    tipping,
 )
 from study_protocol.inference.channels import Channels
 from study_protocol.inference.curves import CurveEstimate
@@ -28,6 +27,7 @@ from study_protocol.inference.results import Band, Consistency, Counts, Estimate
 from study_protocol.inference.shrinkage import RandomEffects
 from study_protocol.inference.summaries import Medians, OwnEstimate, TargetSummary
 from study_protocol.inference.terms import OwnSums, Sums
+from study_protocol.inference.tipping import tipping
 from study_protocol.plan.layout import Layout
 from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
@@ -107,7 +107,7 @@ class Fuser:
 
     def bounded(self, bound: float) -> Estimates:
         """Return the estimates whose limits allow for a bias of up to `bound` in the sources."""
-        loan = bounded_loans(self.study, self.channels)(bound)
+        loan = bounded_loan(self.study, self.channels, bound)
         curves, scores = bounded(loan, self.own, bound)
         return self._reported(scores.inference(loan.borrowed(self.own.quantities)), curves)
 
@@ -238,7 +238,7 @@ def fuse(study: Study, summary: TargetSummary, total: Array, given: Totals | Non
         participants=participants(study, summary.description, fuser.sums.description),
         bound_contradicted=fuser.bound_contradicted,
         least_bound=fuser.least_bound,
-        level_contradicted=bound is not None and level_contradicts(study, channels, bound),
+        level_contradicted=bound is not None and bool(level_contradicts(study, channels, bound)),
         lenders={method: fuser.lenders(weight) for method, weight in weights.items()},
         multiplier=multiplier,
         arm_multipliers=arm_multipliers,

@@ -99,7 +99,7 @@ class Layout:
 
     def outer(self, factors: Array) -> Array:
         """Return what a covariance is multiplied by when the cells are multiplied by `factors`."""
-        return factors[:, None, self.pairs[0]] * factors[None, :, self.pairs[1]]
+        return factors[..., None, self.pairs[0]] * factors[..., None, :, self.pairs[1]]
 
     def one_more_event(self, sizes: Array) -> Array:
         """Return the covariance that one extra event in each arm of these effective sizes would

@@ -5,7 +5,7 @@ of each quantity in the cell behind each of its terms.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -24,8 +24,8 @@ _VAST = 1e100
 class Quantities:
     """Each estimand at each of its arms and times, as a function of the layout's cells.
 
-    The last four arrays are (terms, quantities). A term with `sign` 0 is padding, as are all terms
-    of an estimand that is not smooth.
+    The arrays from `sign` to `complement` are (terms, quantities). A term with `sign` 0 is padding,
+    as are all terms of an estimand that is not smooth.
     """
 
     layout: Layout
@@ -38,6 +38,7 @@ class Quantities:
     term_arm: Array
     column: Array
     complement: Array
+    case: Array | None = None  # see `in_cases`
 
     @staticmethod
     @lru_cache(maxsize=32)
@@ -65,6 +66,16 @@ class Quantities:
 
     def __len__(self) -> int:
         return len(self.entries)
+
+    def in_cases(self, count: int) -> "Quantities":
+        """Return these quantities once for each of `count` cases, so that all are computed at once.
+
+        Cells and covariances may then have a leading axis of cases, and each reads its own.
+        """
+        arrays = "arm", "time", "comparisons", "alpha", "sign", "term_arm", "column", "complement"
+        repeated = {name: np.tile(getattr(self, name), count) for name in arrays}
+        case = np.repeat(np.arange(count), len(self))
+        return replace(self, entries=self.entries * count, case=case, **repeated)
 
     def each(self, ask: Callable[[Estimand], object]) -> Array:
         """Return the answer of `ask` for each quantity's estimand."""
@@ -157,7 +168,8 @@ class Quantities:
 
     def behind(self, cells: Array) -> Array:
         """Return the cell behind each term, (terms, quantities)."""
-        return cells[self.term_arm, self.column]
+        own = (self.case,) if cells.ndim > 2 else ()
+        return cells[(*own, self.term_arm, self.column)]
 
     def linearise(self, cells: Array) -> tuple[Array, Array]:
         """Return each quantity's value at these cells, and its gradient.
@@ -176,13 +188,19 @@ class Quantities:
 
     @cached_property
     def _pair(self) -> Array:
-        index = {(left, right): at for at, (left, right) in enumerate(self.layout.pairs.T)}
-        find = np.vectorize(lambda left, right: index[left, right])
-        return find(self.column[:, None], self.column[None])
+        left, right = self.column[:, None], self.column[None]
+        columns = self.layout.shape[1]
+        found = np.where(
+            left == right, left, self.layout.pairs.shape[1]
+        )  # out of range if unpaired
+        for at, (one, other) in enumerate(self.layout.pairs.T[columns:], columns):
+            found[(left == one) & (right == other)] = at
+        return found
 
     def between_terms(self, covariance: Array) -> Array:
         """Return the covariance between each quantity's terms, (terms, terms, quantities)."""
-        return covariance[self.term_arm[:, None], self.term_arm[None], self._pair]
+        own = (self.case,) if covariance.ndim > 3 else ()
+        return covariance[(*own, self.term_arm[:, None], self.term_arm[None], self._pair)]
 
     def by_column(self, values: Array) -> Array:
         """Add up `values` (channels, terms, quantities) over terms that read the same column. The

@@ -112,7 +112,8 @@ class Study(Describing):
 
     def __hash__(self) -> int:
         """Hash a few keys, so that what a study compiles to can be cached."""
-        return hash((self.horizon, self.times, self.estimands))
+        fusing = self.target, self.interval, self.max_borrow, self.tolerance, self.bias_bound
+        return hash((self.horizon, self.times, self.estimands, fusing))
 
     @model_validator(mode="after")
     def _complete(self) -> Self:

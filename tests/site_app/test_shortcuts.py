@@ -1,6 +1,7 @@
 """Each shortcut in the arithmetic, against the obvious way."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import expit
 
@@ -11,19 +12,59 @@ from site_app.models.cox import RIDGE
 from site_app.models.exponentials import survival_table
 from site_app.models.folds import Folds
 from site_app.models.propensity import fit_logistic
+from site_app.models.residuals import _running_sum
+from site_app.reading.cells import Cells
 from study_protocol.base.limits import FOLDS
-from tests.helpers import KEYS, assert_same, trial
+from study_protocol.inference import tipping
+from tests.helpers import KEYS, assert_same, rows_of, trial
 from veilsurv import fit
 
 
 @pytest.mark.parametrize("top", [0, 1e-12, 0.01, 0.5, 3, 1e4])
 def test_the_table_of_curves_equals_the_exponential(top):
     rng = np.random.default_rng(0)
-    risk = np.append(np.exp(rng.normal(size=400)), [0, 1e-22, 5e21, 2 / (top or 1)])
+    risk = np.append(np.exp(rng.normal(size=400)), [0, 1e-22, 5e21, 4 / (top or 1)])
     hazard = np.append(0, np.sort(rng.uniform(0, top, 200)))
     table = survival_table(risk, hazard)
     np.testing.assert_allclose(table, np.exp(-np.outer(risk, hazard)), rtol=2e-14)
     assert (table[:, 0] == 1).all()
+    weights = rng.uniform(size=(len(hazard), 3))
+    read = survival_table(risk, hazard, lambda curves: curves @ weights)
+    np.testing.assert_allclose(read, table @ weights, rtol=2e-14)
+
+
+@pytest.mark.parametrize("rows", [3, 300])
+@pytest.mark.parametrize("width", [1, 7, 10])
+def test_a_running_sum_stays_level_after_its_last_step(rows, width):
+    steps = np.random.default_rng(0).normal(size=(rows, width))
+    expected = np.pad(steps, [(0, 0), (0, 10 - width)]).cumsum(axis=1)
+    np.testing.assert_array_equal(_running_sum(steps, 10), expected)
+
+
+@pytest.mark.parametrize("last", [[], [np.nan], [np.nan, np.nan], [7.0], [-0.0], [np.inf] * 2])
+def test_a_tie_after_thousands_of_different_numbers_is_one_cell(last):
+    values = np.append(np.arange(5000.0), last)
+    fast = Cells.of_array(np.arange(len(values)), values)
+    slow = Cells(np.arange(len(values)), values.tolist()).converted()
+    assert (fast.codes.tolist(), list(fast.distinct)) == (slow.codes.tolist(), slow.distinct)
+
+
+@pytest.mark.parametrize("primary", ["survival_difference", "risk_ratio", "rmst_difference"])
+def test_each_row_of_a_tipping_table_is_the_result_at_that_bound_alone(monkeypatch, primary):
+    frame = trial((600, 900, 900), seed=1)
+    frame.loc[(frame.arm == 1) & (frame.index % 2 == 0), "arm"] = 2
+    frame = frame[(frame.site != "C") | (frame.arm == 0)]
+    keys = KEYS | {"arms": [1, 2], "control": 0, "single_arm_sources": True}
+    keys |= {"estimands": [primary], "times": [40, 60], "level": 0.9999}
+    together = fit(frame, **keys).tipping
+    assert len(together) > 2 * 11  # so a tipping point was found
+    row = together.iloc[2]
+    alone = rows_of(fit(frame, **keys, bias_bound=row.bias_bound), "bounded", primary)
+    alone = alone[(alone.arm == row.arm) & (alone.time == 60)].iloc[0]
+    for name in ("estimate", "lower", "upper", "borrowed"):
+        assert row[name] == pytest.approx(alone[name], rel=1e-9)
+    monkeypatch.setattr(tipping, "_BATCH_CELLS", 0)
+    pd.testing.assert_frame_equal(together, fit(frame, **keys).tipping, rtol=1e-9)
 
 
 @pytest.mark.parametrize("competing", [False, True])

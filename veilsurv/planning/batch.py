@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from study_protocol.base.records import Array
-from study_protocol.inference.bounded import bounded, bounded_loans
+from study_protocol.inference.bounded import bounded, bounded_loan
 from study_protocol.inference.fusion import Fuser
 from study_protocol.inference.intervals import Inference, QuantityEstimate
 from study_protocol.inference.lean import guaranteed
@@ -61,7 +61,7 @@ def _fed(fusers: Sequence[Fuser], rows: Array) -> Inference:
 def _bounded(fuser: Fuser) -> tuple[QuantityEstimate, Array]:
     study, quantities = fuser.study, Quantities.of(fuser.study)
     assert study.bias_bound is not None
-    loan = bounded_loans(study, fuser.channels)(study.bias_bound)
+    loan = bounded_loan(study, fuser.channels, study.bias_bound)
     return bounded(loan, fuser.own, study.bias_bound)[1], loan.borrowed(quantities)
 
 
