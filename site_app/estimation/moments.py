@@ -55,7 +55,7 @@ class Moments:
         """
         first, second = self.pairs[:, left.shape[2] :]
         parts = (left, right), (left[..., first], right[..., second])
-        return np.concatenate([np.vecdot(a[:, None], b, axis=-2) for a, b in parts], axis=2)
+        return np.concatenate([np.vecdot(a.mT[:, None], b.mT) for a, b in parts], axis=2)
 
     def add(self, values: Array, group: Array | None = None, first: int = 0) -> None:
         """Add some rows' `values` to the series from the `first` on. In other series they are 0."""

@@ -79,7 +79,7 @@ class PartialLikelihood:
 
     def risk_sets(self, risk: Array) -> tuple[Array, Array]:
         """Return each risk set's total risk (fits, cells) and mean of x (fits, columns, cells)."""
-        sums = np.zeros((len(risk), 1 + self.x.shape[1], self.shape[0] * self.shape[1]))
+        sums = np.zeros((len(risk), 1 + len(self.x.T), self.shape[0] * self.shape[1]))
         sums[:, 0, self._cells] = np.add.reduceat(risk, self._starts, axis=-1)
         sums[:, 1:, self._cells] = np.add.reduceat(risk[:, None] * self.x.T, self._starts, axis=-1)
         sums = self._within_strata(sums, backwards=True)

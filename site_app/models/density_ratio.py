@@ -82,8 +82,9 @@ def flatten(ratio: DensityRatio, even_enough: Callable[[Array], bool]) -> Densit
 def _in_a_crowd(ratio: Array, arm: Array) -> Array:
     """Lower each arm's largest weights until `CROWD` rows share them, or they do not stand out."""
     flattened = ratio.copy()
-    for rows in (arm == index for index in np.flatnonzero(np.bincount(arm))):
-        own = np.sort(ratio[rows])
+    for rows in (arm == index for index in range(int(arm.max()) + 1)):
+        if not len(own := np.sort(ratio[rows])):
+            continue
         ceiling = max(own[-min(CROWD, len(own))], STANDS_OUT * own[len(own) // 2])
         flattened[rows] = np.minimum(ratio[rows], ceiling)
     return flattened

@@ -7,6 +7,7 @@ of each quantity in the cell behind each of its terms.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.optimize import isotonic_regression
@@ -73,7 +74,7 @@ class Quantities:
         Cells and covariances may then have a leading axis of cases, and each reads its own.
         """
         arrays = "arm", "time", "comparisons", "alpha", "sign", "term_arm", "column", "complement"
-        repeated = {name: np.tile(getattr(self, name), count) for name in arrays}
+        repeated: dict[str, Any] = {name: np.tile(getattr(self, name), count) for name in arrays}
         case = np.repeat(np.arange(count), len(self))
         return replace(self, entries=self.entries * count, case=case, **repeated)
 
