@@ -1,6 +1,7 @@
 """A party to a sum takes three steps, once each: it offers a key, encrypts and helps to decrypt.
 
-The shared key and its decryption follow Mouchet et al. (2021); docs/security.md has the sources.
+The shared key and its decryption follow Mouchet et al. (2021), after Asharov et al. (2012,
+doi:10.1007/978-3-642-29011-4_29). docs/security.md has the other sources.
 """
 
 import os

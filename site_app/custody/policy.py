@@ -238,7 +238,11 @@ class Policy(Record):
             yield Refused("min_events", f"min_events is {self.min_events}; {'; '.join(few)}")
 
     def _few_in_folds(self, study: Study, cohort: Cohort) -> Iterator[str]:
-        """Name each arm with a fold that has too few events, since the summary shows each fold."""
+        """Name each arm with a fold that has too few events, since the summary shows each fold.
+
+        Folds are dealt without regard to events. So two large arms with 40 events each fail the
+        default for 6 seeds in 10, and with 60 each for 1 in 25.
+        """
         site = SiteModels(cohort, study)
         folds = site.validation_folds
         assert folds is not None
