@@ -5,14 +5,20 @@ INSTALLED ?= $(VENV)/.installed
 INSTALLED_DEV ?= $(VENV)/.installed-dev
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint mutate
+.PHONY: demo test test-slow lint mutate
 
 demo: $(INSTALLED)
 	$(BIN)/veilsurv demo
 
-# Three workers even on two cores: the deployment tests mostly wait.
+# Each test belongs to one of these two targets. With TESTS, `test` runs what that names.
+SLOW := slow or browser or deployment or kit or simulation
+
 test: $(INSTALLED_DEV)
-	$(BIN)/python -m pytest -n 3 --dist worksteal $(TESTS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(or $(TESTS),-m "not ($(SLOW))")
+
+# Three workers even on two cores: the deployment tests mostly wait.
+test-slow: $(INSTALLED_DEV)
+	$(BIN)/python -m pytest -n 3 --dist loadgroup -m "$(SLOW)" $(TESTS)
 
 lint: $(INSTALLED_DEV)
 	$(BIN)/ruff check .

@@ -66,6 +66,7 @@ def installing_into(target):
     }
 
 
+@pytest.mark.slow
 def test_the_readmes_commands(tmp_path, checkout):
     (_, make), (_, install), *usage = blocks("README.md")
     assert [line.split("#")[0].split() for line in make.splitlines()] == [
@@ -83,6 +84,7 @@ def test_the_readmes_commands(tmp_path, checkout):
     assert veilsurv.Result.load(tmp_path / "result").run.mode == "local"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_install_runs_outside_the_checkout(tmp_path, checkout, source):
     environment, pip = installing_into(tmp_path / "site"), [sys.executable, "-m", "pip"]
@@ -107,6 +109,7 @@ def test_an_install_runs_outside_the_checkout(tmp_path, checkout, source):
     )
 
 
+@pytest.mark.slow
 def test_the_tutorial(tmp_path):
     """Each quotation and each number in its tables is one that the reader will see."""
     page, study, printed = (ROOT / "docs/tutorial.md").read_text("utf-8"), "", ""

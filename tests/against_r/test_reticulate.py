@@ -12,6 +12,7 @@ import pytest
 import veilsurv
 from tests.helpers import ROOT
 
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("R")]
 AFTER_THE_PAGE = """
 write.csv(trial, "trial.csv", row.names = FALSE)
 write.csv(result$estimates, "estimates.csv", row.names = FALSE)

@@ -26,6 +26,7 @@ def test_a_failed_command_is_never_timed(tmp_path):
         meter.run([sys.executable, "-c", "exit('no such study')"], tmp_path, {})
 
 
+@pytest.mark.slow
 def test_a_repeated_part_replaces_its_own_ratios_and_keeps_the_others(tmp_path, monkeypatch):
     history = ["git", "cat-file", "-e", versions.RELEASE]
     if subprocess.run(history, cwd=versions.ROOT, capture_output=True).returncode:

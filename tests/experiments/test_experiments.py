@@ -47,6 +47,7 @@ def test_scores_and_their_errors_on_estimators_of_known_quality():
     assert row.relative_width == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_an_interrupted_simulation_resumes_to_the_same_tables_on_fewer_cores(tmp_path):
     quick("simulation", tmp_path, "--jobs", "2")
     first = (tmp_path / "simulation.csv").read_text()
@@ -59,18 +60,21 @@ def test_an_interrupted_simulation_resumes_to_the_same_tables_on_fewer_cores(tmp
     assert (set(table.method), set(table.time)) == ({"target", "fed", "shrunk"}, {90})
 
 
+@pytest.mark.slow
 def test_the_bias_sweep_covers_every_setting(tmp_path):
     quick("bias_sweep", tmp_path)
     table = pd.read_csv(tmp_path / "bias_sweep_worst.csv").dropna()
     assert list(table.setting) == ["target-only", *bias_sweep.variants(0)]
 
 
+@pytest.mark.slow
 def test_incidence_is_covered_unless_every_model_is_wrong(tmp_path):
     quick("competing", tmp_path, "--replicates", "10")
     coverage = pd.read_csv(tmp_path / "competing.csv").groupby("wrong").coverage.mean()
     assert coverage["all"] < 0.5 < coverage.drop("all").min()
 
 
+@pytest.mark.slow
 def test_coverage_is_measured_for_every_estimand_method_and_shape(tmp_path):
     quick("coverage", tmp_path)
     table = pd.read_csv(tmp_path / "coverage_by_claim.csv").dropna(subset="coverage")
@@ -85,6 +89,7 @@ def test_coverage_is_measured_for_every_estimand_method_and_shape(tmp_path):
     assert all(f"\n| {name} |" in (tmp_path / "coverage.md").read_text("utf-8") for name in SHAPES)
 
 
+@pytest.mark.slow
 def test_the_hazard_ratios_tests_and_dropouts_are_measured_on_their_own(tmp_path):
     quick("hazard_ratios", tmp_path, "--replicates", "2")
     table = pd.read_csv(tmp_path / "hazard_ratios.csv").dropna(subset="value")
@@ -98,6 +103,7 @@ def test_the_hazard_ratios_tests_and_dropouts_are_measured_on_their_own(tmp_path
     assert table.coverage.mean() > 0.8
 
 
+@pytest.mark.slow
 def test_the_interaction_tests_level_is_measured_for_every_trial_and_design(tmp_path):
     quick("interaction", tmp_path, "--replicates", "6")
     table = pd.read_csv(tmp_path / "interaction_by_claim.csv")
@@ -106,24 +112,28 @@ def test_the_interaction_tests_level_is_measured_for_every_trial_and_design(tmp_
     assert 0.005 < table.rejected.mean() < 0.1
 
 
+@pytest.mark.slow
 def test_the_benchmarks_two_implementations_agree(tmp_path):
     quick("benchmark", tmp_path)
     assert pd.read_csv(tmp_path / "benchmark.csv").largest_gap_se.max() < 0.5
     assert pd.read_csv(tmp_path / "benchmark_encryption.csv").site_mb.max() < 2
 
 
+@pytest.mark.slow
 def test_event_days_are_found_in_plain_daily_summaries(tmp_path):
     quick("privacy.event_days", tmp_path)
     table = pd.read_csv(tmp_path / "privacy_event_days.csv").set_index(["times", "design"])
     assert table.loc[("daily", "plain summaries"), ["days_found", "source_named"]].min() > 0.95
 
 
+@pytest.mark.slow
 def test_the_sums_behind_shrunk_give_away_every_one_of_a_few_sources(tmp_path):
     quick("privacy.shrinkage", tmp_path)
     table = pd.read_csv(tmp_path / "privacy_shrinkage.csv")
     assert (table.solved[table.sources <= 4] == 1).all()
 
 
+@pytest.mark.slow
 def test_an_area_dates_a_lone_event_and_its_variance_a_second(tmp_path):
     quick("privacy.areas", tmp_path, "--replicates", "4")
     table = pd.read_csv(tmp_path / "privacy_areas.csv").set_index(["events", "case"])
@@ -131,6 +141,7 @@ def test_an_area_dates_a_lone_event_and_its_variance_a_second(tmp_path):
     assert table.curve_alone.mean() < 0.4
 
 
+@pytest.mark.slow
 def test_one_sources_sum_is_solved(tmp_path):
     quick("privacy.subgroups", tmp_path)
     table = pd.read_csv(tmp_path / "privacy_subgroups.csv")
@@ -143,24 +154,28 @@ def test_one_sources_sum_is_solved(tmp_path):
     assert exact[1, "coordinator, with DP"] < 1
 
 
+@pytest.mark.slow
 def test_a_probing_target_finds_people_only_without_the_guards(tmp_path):
     quick("privacy.probe", tmp_path, "--replicates", "4")
     attacks = pd.read_csv(tmp_path / "privacy_probe.csv").iloc[1:]
     assert attacks["guards on"].mean() < 0.25 < attacks["guards off"].mean()
 
 
+@pytest.mark.slow
 def test_a_lone_persons_outcome_shows_only_without_min_cell(tmp_path):
     quick("privacy.briefing", tmp_path, "--replicates", "12")
     without, default = pd.read_csv(tmp_path / "privacy_briefing.csv").outcome_auc_group_of_1
     assert (without > 0.95, default) == (True, 0.5)
 
 
+@pytest.mark.slow
 def test_the_cost_of_protection_is_measured(tmp_path):
     quick("privacy.cost", tmp_path)
     errors = pd.read_csv(tmp_path / "privacy_encryption.csv").set_index("design").largest_error
     assert errors["veilsurv"] < 1e-11 < errors["shared key"] < 1e-6
 
 
+@pytest.mark.slow
 def test_membership_shows_without_noise_and_stays_within_epsilons_bound_with_it(tmp_path):
     quick("privacy.membership", tmp_path)
     assert len(pd.read_csv(tmp_path / "privacy_membership.csv")) == 2
@@ -178,6 +193,7 @@ def test_membership_shows_without_noise_and_stays_within_epsilons_bound_with_it(
     assert membership.measure(scores)["auc"] < 0.68 + 0.16
 
 
+@pytest.mark.slow
 def test_a_whole_plan_is_timed_beside_its_analyses(tmp_path):
     quick("whole_plan", tmp_path)
     (row,) = pd.read_csv(tmp_path / "whole_plan.csv").itertuples()

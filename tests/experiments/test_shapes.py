@@ -81,6 +81,7 @@ def risk_sets(rows, days):
     return found, len(times) - np.searchsorted(times, days)
 
 
+@pytest.mark.slow
 def test_censoring_says_nothing_of_the_visit_that_finds_the_event():
     """Wide windows are where a shared day of the visit would bias Kaplan-Meier's curve."""
     shape = Shape(gap=91, window=45, regions=(Region("A", 200_000),))
@@ -141,6 +142,7 @@ def test_one_missing_limit_is_open_and_two_withhold_the_interval():
     assert [holds(1, 2, value) for value in (0, 1, 2, 3)] == [WRONG, RIGHT, RIGHT, WRONG]
 
 
+@pytest.mark.slow
 def test_a_band_that_misses_at_one_time_is_wrong():
     shape = SHAPES["continuous"]
     frame = shapes.draw(shape, np.random.default_rng(0))

@@ -258,6 +258,7 @@ def test_only_some_sources_can_be_left_out(sites, names, message):
     assert refusal(sites.participants["A"].handle(request)) == "malformed"
 
 
+@pytest.mark.slow
 def test_a_source_sends_the_same_and_receives_every_ciphertext_and_share():
     one, three = traffic.measure(1), traffic.measure(3)
     assert (one["signed"], three["signed"]) == (2, 4)
@@ -371,6 +372,7 @@ def test_a_silent_site_is_named_and_the_others_forget_their_keys(sites, name, co
     assert not sites.kept
 
 
+@pytest.mark.slow
 def test_a_source_lost_in_the_last_round_does_not_cost_the_result(sites):
     strategy = FusionStrategy(sites.agreement, NODES, print)
     strategy.start(losing(sites, "publish"), timeout=0.2)
@@ -390,6 +392,7 @@ def transcript():
     return sites, requests
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.data())
 def test_fuzzed_requests_never_reach_an_unforeseen_error(transcript, data):

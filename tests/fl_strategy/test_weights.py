@@ -63,6 +63,7 @@ def source(distance, precision):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(sources, st.floats(1e-8, 1e-2), st.floats(-0.5, 3), st.floats(0.25, 40))
 def test_the_closed_form_solves_the_weight_program(pairs, b, slope, tolerance):

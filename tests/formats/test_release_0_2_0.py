@@ -69,6 +69,7 @@ def test_the_coordinator_keeps_its_key_and_its_certificate_authority():
     assert [path.read_bytes() for path in kept] == before
 
 
+@pytest.mark.slow
 def test_the_study_finishes_once_it_is_approved_again_and_restarted():
     ledger = Path("B/ledger.jsonl").read_bytes()
     for name in "ABC":

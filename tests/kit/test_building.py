@@ -112,6 +112,7 @@ def test_a_windows_kit_holds_what_windows_needs_and_no_more(kit, tmp_path):
     assert not any(bytes(tmp_path) in (out / name).read_bytes() for name in names(out))
 
 
+@pytest.mark.slow
 def test_a_linux_kit_as_a_zip_file_with_other_versions(kit, tmp_path):
     (tmp_path / "newer.txt").write_text("tables==2")
     words = ("--out", "kit.zip", "--constraints", "newer.txt")
@@ -124,6 +125,7 @@ def test_a_linux_kit_as_a_zip_file_with_other_versions(kit, tmp_path):
     assert wheels["tables"] == "tables-2-cp311-cp311-manylinux_2_24_x86_64.whl"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("requirements", "cause"),
     [

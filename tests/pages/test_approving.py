@@ -62,6 +62,7 @@ def test_whatever_changed_since_the_screen_is_shown_again(trial, steward, change
     assert trial.lines("B") == ["approval"]
 
 
+@pytest.mark.slow
 def test_an_exposure_is_accepted_by_its_words_or_not_at_all(trial, steward):
     trial.add_site("D", ROWS.assign(site="D", age=ROWS.age + 1))
     trial.agree()
@@ -81,6 +82,7 @@ def test_an_exposure_is_accepted_by_its_words_or_not_at_all(trial, steward):
         assert trial.site("B").approvals.current()[0].entry.exposes == exposes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keep", [False, True])
 def test_a_further_study_with_a_file_of_its_own(trial, steward, keep):
     trial.agree()

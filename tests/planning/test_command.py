@@ -28,6 +28,7 @@ def run(*words):
     plan(build_parser().parse_args(["plan", *map(str, words)]))
 
 
+@pytest.mark.slow
 def test_the_stored_design_gives_the_same_plan_in_two_processes_as_in_one(tmp_path):
     command = [*VEILSURV, "plan", SAMPLE, "--out", tmp_path / "plan", "--jobs", "2"]
     done = subprocess.run(command, capture_output=True, text=True)
@@ -58,6 +59,7 @@ def test_the_seed_changes_the_trials():
     assert len({world.draw(n)[0].digest() for world in (first, second) for n in (0, 1)}) == 4
 
 
+@pytest.mark.slow
 def test_the_example_can_be_edited_and_run_again_where_it_is(tmp_path, capsys):
     run("--out", tmp_path, "--replicates", 2)
     assert "chance of showing benefit in Japan" in capsys.readouterr().out

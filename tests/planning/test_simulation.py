@@ -37,6 +37,7 @@ def greenwood(risk, ratio, rows, dropout):
     return np.exp(-2 * hazard) * hazard * np.expm1(hazard + leaving) / (hazard + leaving) / rows
 
 
+@pytest.mark.slow
 def test_target_only_results_and_consistency_follow_the_normal_formulas():
     world = planned({"level": 0.9}, allocation=[1, 2], replicates=400, retention=0.7)
     plan = OperatingCharacteristics.of([world], simulate([world]))
@@ -148,6 +149,7 @@ def test_the_null_scenario_sits_on_the_margin(estimand, margin, truth):
     )
 
 
+@pytest.mark.slow
 def test_the_bounded_method_concludes_what_the_report_concludes():
     """The sources' effect is off by about as much as the data can notice."""
     world = scenarios(design({"bias_bound": 0.0}, vary="sources", factors=[0.6]))[0]

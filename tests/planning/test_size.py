@@ -35,6 +35,7 @@ def sizing(*arguments, **keys):
     return Sizing.of(next(world for world in worlds if world.name == "as planned"))
 
 
+@pytest.mark.slow
 def test_the_size_for_a_power_is_that_of_the_normal_formula():
     (row,) = sizing({"power": 0.8}, replicates=100).size.to_dict("records")
     expected = VARIANCE * (norm.ppf(0.975) + norm.ppf(0.8)) ** 2 / EFFECT**2
@@ -42,6 +43,7 @@ def test_the_size_for_a_power_is_that_of_the_normal_formula():
     assert row["size_mcse"] < 0.08 * expected
 
 
+@pytest.mark.slow
 def test_the_share_for_method_1_is_that_of_the_normal_formula():
     """With a share f of N, the target less half of the whole has the variance (1/f - 3/4) V / N."""
     (row,) = sizing({"method_1": 0.85, "keep": "total"}, replicates=120).size.to_dict("records")
@@ -111,6 +113,7 @@ def test_keeping_the_total_leaves_every_region_large_enough():
     assert (smallest, resized.regions["C"].size) == (30, pytest.approx(30, abs=1))
 
 
+@pytest.mark.slow
 def test_python_gets_data_frames_and_a_plan_at_the_size_that_every_arm_needs():
     target, study = {"hazard_ratio": [0.2, 0.4]}, {"arms": ["high", "low"]}
     found = veilsurv.plan(design({"power": 0.8}, target, study), solve_size=True, replicates=30)
@@ -122,6 +125,7 @@ def test_python_gets_data_frames_and_a_plan_at_the_size_that_every_arm_needs():
     assert veilsurv.plan(design(None), replicates=2).size.empty
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_size_beside_the_plan(tmp_path, capsys):
     text = "goal.power = 0.7\n" + EXAMPLE.replace("[0.75, 1.0, 1.2, 1.7]", "[1]")
     (tmp_path / "design.toml").write_text(text.replace("ratio = 0.7", "ratio = 0.4"))

@@ -19,7 +19,9 @@ privacy.membership privacy.probe privacy.solve_sums simulation traffic
 """
 
 
-@pytest.mark.parametrize("program", ["program.py", "program_0_2_0.py"])
+@pytest.mark.parametrize(
+    "program", [pytest.param("program.py", marks=pytest.mark.slow), "program_0_2_0.py"]
+)
 def test_a_program_written_against_a_release_still_runs(program, tmp_path):
     words = [sys.executable, cases.HERE / program, tmp_path]
     done = subprocess.run(words, capture_output=True, text=True)

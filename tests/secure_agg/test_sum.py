@@ -221,6 +221,7 @@ def sum_with_damage(where, damage):
     return run.aggregator.finish(from_a("share", run.decrypt(passed("request", request))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["offer", "key", "ciphertext", "request", "share"])
 def test_malformed_bytes_are_refused_at_every_step(where):
     assert sum_with_damage(where, lambda b: b).tolist() == [5.75, -1.375, 1000002]

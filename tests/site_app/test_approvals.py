@@ -32,6 +32,7 @@ def shown_at_approval(folders, capsys, *options, folder="hub"):
     return " ".join(capsys.readouterr().out.split())
 
 
+@pytest.mark.slow
 def test_two_coordinators_studies_run_on_their_own_files_under_one_ledger(folders):
     B_ROWS.head(120).rename(columns={"age": "Alter"}).to_csv(other := folders.root / "other.csv")
     (mapping := folders.root / "mapping.toml").write_text("columns.age = 'Alter'")
@@ -78,6 +79,7 @@ def test_a_withdrawn_study_is_refused_even_if_its_file_comes_back(folders, capsy
         folders.site("B").approvals.usable()
 
 
+@pytest.mark.slow
 def test_approval_warns_of_a_study_that_differs_by_a_few_people(folders, capsys):
     rows = B_ROWS.assign(all="Y", most=["N"] * 3 + ["Y"] * 197, half=["Y", "N"] * 100)
     rows.to_csv(folders.root / "B.csv")
@@ -126,6 +128,7 @@ def test_the_preview_counts_the_fewest_sources_of_a_run(folders, capsys, least, 
     assert ("With only 3 sources, every party" in shown) == (least == 3)
 
 
+@pytest.mark.slow
 def test_approving_again_says_what_it_newly_allows(folders, capsys):
     folders.agree(epsilon=2, delta=1e-6)
     assert "newly allows: - Nothing more than" in shown_at_approval(folders, capsys)

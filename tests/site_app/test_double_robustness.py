@@ -31,6 +31,7 @@ def error_in_se(frame, truth, method="target", **keys):
     return abs(row.estimate - truth) / row.se
 
 
+@pytest.mark.slow
 def test_a_wrong_event_model_is_mended_by_propensity_and_censoring():
     frame, truth = draw(
         lambda x: 0.15 + 2.0 * (x > 0.3),  # no Cox model on x has this form
@@ -43,6 +44,7 @@ def test_a_wrong_event_model_is_mended_by_propensity_and_censoring():
     assert error_in_se(frame, truth) > 10
 
 
+@pytest.mark.slow
 def test_wrong_propensity_and_censoring_models_are_mended_by_the_event_model():
     frame, truth = draw(
         lambda x: 0.6 * np.exp(0.8 * x),

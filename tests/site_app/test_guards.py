@@ -158,11 +158,13 @@ def withheld(frame, study):
     ]
 
 
+@pytest.mark.slow
 def test_the_demos_honest_sources_are_seldom_withheld():
     study = load("amp").study.replace(subject=False)
     assert np.mean([withheld(synthetic_amp(seed), study) for seed in range(5)]) <= 0.05
 
 
+@pytest.mark.slow
 def test_the_stroke_trials_countries_are_seldom_withheld():
     frame = pd.read_csv(outside_data("data/ist.csv"))
     keys = tomllib.loads((ROOT / "examples/ist.toml").read_text("utf-8"))

@@ -66,6 +66,7 @@ def unsigned(line):
     return json.dumps(entry) + "\n"
 
 
+@pytest.mark.slow
 def test_any_edit_shows_and_stops_the_site(folders):
     folders.agree()
     folders.run()
@@ -98,6 +99,7 @@ def test_keys_can_be_renewed_after_losing_them_or_an_interruption(folders):
     assert folders.lines("B") == ["approval", "renewal"]
 
 
+@pytest.mark.slow
 def test_a_briefing_is_recorded_before_the_rows_and_a_second_never_reaches_them(
     folders, monkeypatch
 ):
@@ -120,6 +122,7 @@ def test_a_briefing_is_recorded_before_the_rows_and_a_second_never_reaches_them(
     assert codes == ["internal", "changed_briefing", "changed_briefing"] == folders.lines("B")[3::2]
 
 
+@pytest.mark.slow
 def test_a_private_rerun_repeats_the_kept_release_and_is_free(folders, capsys):
     folders.set_policy("B", epsilon_budget=3, max_epsilon=2)
     folders.agree(**PRIVATE)
@@ -143,6 +146,7 @@ def test_a_private_rerun_repeats_the_kept_release_and_is_free(folders, capsys):
     assert folders.approve("B") == 2
 
 
+@pytest.mark.slow
 def test_another_briefing_is_a_new_private_release(folders):
     folders.set_policy("B", epsilon_budget=5)
     for dropped in (0, 1):
@@ -156,6 +160,7 @@ def test_another_briefing_is_a_new_private_release(folders):
         folders.run()
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_without_a_site_only_until_a_ciphertext_has_left(four):
     four.agree("ABCD")
     four.run("ABCD", until="contribute")
@@ -170,6 +175,7 @@ def test_a_run_goes_on_without_a_site_only_until_a_ciphertext_has_left(four):
     assert "ciphertext" not in four.lines("D")
 
 
+@pytest.mark.slow
 def test_a_study_with_the_same_terms_cannot_leave_out_another_site(four):
     four.agree("ABCD")
     four.run("ABCD")
@@ -183,6 +189,7 @@ def test_a_study_with_the_same_terms_cannot_leave_out_another_site(four):
     assert four.run("ABCD").finished
 
 
+@pytest.mark.slow
 def test_two_runs_that_are_both_ready_do_not_both_contribute(four):
     agreement, runs = four.agree("ABCD"), []
     for without in ("", "D"):
@@ -192,6 +199,7 @@ def test_two_runs_that_are_both_ready_do_not_both_contribute(four):
     assert [refusal(site.handle(request)) for site, request in runs] == [None, "other_sources"]
 
 
+@pytest.mark.slow
 def test_a_kept_private_release_may_join_another_set(four):
     four.agree("ABCD", **PRIVATE)
     four.run("ABCD", until="decrypt")
@@ -216,6 +224,7 @@ def test_the_policy_and_the_approval_must_still_hold_when_the_terms_leave(folder
         assert refusal(participants["B"].handle(request)) == code
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kept", [1, 200, -2, -1])
 def test_a_line_that_a_full_disk_tore_stops_nothing_and_forgets_no_budget(folders, capsys, kept):
     folders.agree(**PRIVATE)

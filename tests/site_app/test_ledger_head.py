@@ -27,6 +27,7 @@ def cut(ledger, kept):
     ledger.path.write_text("".join(ledger.path.read_text().splitlines(keepends=True)[:kept]))
 
 
+@pytest.mark.slow
 def test_a_restored_folder_does_not_get_its_budget_back(folders):
     folders.set_policy("B", epsilon_budget=3)
     folders.agree(epsilon=2, delta=1e-6)

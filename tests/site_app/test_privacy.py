@@ -124,6 +124,7 @@ def test_neighbouring_files_give_sums_within_the_sensitivity(setting, tmp_path_f
     assert largest_move(pair.cohorts(), pair.study, briefing) <= SENSITIVITY + 1e-9
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(data=st.data())
 @pytest.mark.parametrize("private", [True, False], ids=["private", "plain"])
@@ -179,6 +180,7 @@ def test_the_noise_does_not_come_from_the_studys_seed(version):
     assert not rows_of(one, "fed", "rmst_control").equals(rows_of(other, "fed", "rmst_control"))
 
 
+@pytest.mark.slow
 def test_the_stated_variance_covers_sampling_and_noise_together():
     (target,) = models(trial((2000,)), epsilon=1, delta=1e-5)
     briefing = summarise_target(target)[1]

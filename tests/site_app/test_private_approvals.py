@@ -12,6 +12,7 @@ def folders(tmp_path):
     return Folders(tmp_path)
 
 
+@pytest.mark.slow
 def test_equal_releases_of_two_draws_are_each_charged(folders):
     folders.set_policy("B", min_effective_size=1e6)  # so every release is all zeros
     for seed in (1, 2):

@@ -209,6 +209,7 @@ def test_an_oversized_file_is_refused_unread(tmp_path):
         digests(path)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @example(edits=[])
 @given(edits=st.lists(st.tuples(st.integers(0, len(CLEAN)), st.binary(max_size=3)), max_size=4))

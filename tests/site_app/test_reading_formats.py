@@ -213,6 +213,7 @@ def test_one_row_too_many_is_refused_before_any_is_split(tmp_path, monkeypatch):
         digests(path)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="limits the address space")
 def test_a_small_file_needs_little_memory(tmp_path):
     code = f"""

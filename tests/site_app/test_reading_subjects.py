@@ -96,6 +96,7 @@ def test_a_column_in_both_tables_may_be_written_in_two_ways():
     assert joined(events, subjects) == digests(MERGED)
 
 
+@pytest.mark.slow
 def test_run_and_check_take_a_second_file(tmp_path, capsys):
     EVENTS.to_csv(events := tmp_path / "adtte.csv", index=False)
     SUBJECTS.to_csv(subjects := tmp_path / "adsl.csv", index=False, sep=";", decimal=",")
@@ -109,6 +110,7 @@ def test_run_and_check_take_a_second_file(tmp_path, capsys):
     assert "B (source): 200 rows" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [{}, PRIVATE])
 @pytest.mark.parametrize("changed", ["B.csv", "adsl.csv"])
 def test_a_site_notices_a_change_to_either_file(tmp_path, keys, changed):

@@ -87,6 +87,7 @@ def run_with(folders, answer):
     assert Result.load(own).run.attestation.signers() == ["B"]
 
 
+@pytest.mark.slow
 @carriers
 def test_a_repeated_request_gets_the_same_reply_and_no_second_line(folders, carrier):
     answer = carrier(folders, "hub")
@@ -99,6 +100,7 @@ def test_a_repeated_request_gets_the_same_reply_and_no_second_line(folders, carr
     run_with(folders, twice)
 
 
+@pytest.mark.slow
 @carriers
 @pytest.mark.parametrize("change", ["missing", "changed"])
 def test_the_run_waits_in_each_round_for_the_approved_rows(folders, carrier, change, monkeypatch):

@@ -150,6 +150,7 @@ def test_a_file_is_remembered_though_the_policy_now_names_another(answered):
     assert refusal(answered, file=answered.export(CORRECTED), **HALF)
 
 
+@pytest.mark.slow
 def test_without_a_trace_the_file_is_that_of_the_last_approval_before_the_answer(site):
     for name in ("first.csv", "second.csv", "third.csv"):
         approval = site.approve(file=site.export(ROWS, name))

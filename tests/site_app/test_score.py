@@ -21,6 +21,7 @@ def scores(site):
     return site.all_rows.column(SCORE).values
 
 
+@pytest.mark.slow
 def test_a_score_gives_what_the_same_column_gives_as_a_covariate():
     frame = trial((200, 200, 250))
     frame["made"] = 0.06 * frame.age + 0.3 * (frame.sex == "M")

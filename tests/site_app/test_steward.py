@@ -133,6 +133,7 @@ def test_what_cannot_run_across_machines_is_refused(folders, capsys, keys, messa
     assert not (folders.root / "hub").exists()
 
 
+@pytest.mark.slow
 def test_the_same_study_is_answered_again_only_with_the_same_data(folders, capsys):
     folders.agree()
     first = folders.run()
@@ -160,6 +161,7 @@ def test_an_approval_pins_the_rows_before_any_answer(folders, site):
     assert not [entry for entry in folders.site(site).ledger.entries() if entry.is_answer]
 
 
+@pytest.mark.slow
 def test_sources_do_not_answer_a_second_briefing_for_one_approval(folders):
     folders.agree()
     folders.run()
@@ -169,6 +171,7 @@ def test_sources_do_not_answer_a_second_briefing_for_one_approval(folders):
         folders.run()
 
 
+@pytest.mark.slow
 def test_another_roster_needs_a_new_approval_which_ends_the_old_one(folders):
     old = folders.agree()
     folders.add_site("D", FRAME[FRAME.site == "C"].head(99))
@@ -183,6 +186,7 @@ def test_another_roster_needs_a_new_approval_which_ends_the_old_one(folders):
     )
 
 
+@pytest.mark.slow
 def test_a_run_is_not_accepted_twice_even_after_a_restart(folders):
     folders.agree()
     request = folders.run(until="prepare").requests["B"]
@@ -195,6 +199,7 @@ def test_a_run_is_not_accepted_twice_even_after_a_restart(folders):
     assert refusal(folders.participants()["B"].handle(request)) == "replay"
 
 
+@pytest.mark.slow
 def test_a_source_under_its_policys_effective_size_has_no_weight_and_does_not_refuse(folders):
     for name in "ABC":
         folders.set_policy(name, allow_publish_weights=True)
@@ -215,6 +220,7 @@ def test_no_key_share_is_written_to_disk(folders):
         assert path.stat().st_size < 20_000
 
 
+@pytest.mark.slow
 def test_renewed_keys_keep_the_ledger_and_need_new_approvals(folders):
     folders.agree()
     assert cli("site", "renew", folders.root / "B") == 0

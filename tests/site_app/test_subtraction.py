@@ -113,6 +113,7 @@ def test_a_file_in_the_same_place_is_taken_for_a_later_cut(four, columns):
     assert conflict(four, STRANGERS[columns], covariates=[])
 
 
+@pytest.mark.slow
 def test_other_people_the_same_sources_and_noise_stand_in_nobodys_way(four, capsys):
     assert conflict(four, where={"half": "N"}) is None
     assert conflict(four, STRANGERS, "new.csv", **HALF) is None
@@ -139,6 +140,7 @@ def test_a_trace_is_private_and_has_nothing_for_each_person(four):
     assert not any(digest in ledger for digest in (trace.outcomes, *trace.groups))
 
 
+@pytest.mark.slow
 def test_two_overall_studies_that_differ_by_a_covariate_do_not_subtract(tmp_path):
     folders = Folders(tmp_path)
     folders.add_site("E", FRAME[FRAME.site == "C"].head(120))

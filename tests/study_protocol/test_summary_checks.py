@@ -48,6 +48,7 @@ def test_an_impossible_briefing_is_refused(clear, change):
         unpack(msgpack.packb(sound | change), Briefing).check(study())
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.data())
 def test_fuzzed_summaries_are_rejected_or_usable(clear, data):

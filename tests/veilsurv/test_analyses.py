@@ -22,6 +22,7 @@ def whole():
     return fit(FRAME, **BASE, **PLAN)
 
 
+@pytest.mark.slow
 def test_every_analysis_equals_a_separate_study_of_its_own_rows(whole):
     assert_same(whole, fit(FRAME, **BASE), 0)
     assert list(whole.analyses) == list(SEPARATELY)
@@ -32,6 +33,7 @@ def test_every_analysis_equals_a_separate_study_of_its_own_rows(whole):
         assert (ours.run.sites, ours.counts) == (separate.run.sites, separate.counts)
 
 
+@pytest.mark.slow
 def test_the_encrypted_run_equals_fit_in_three_rounds_and_signatures(whole):
     encrypted = run_locally(Federation(study(**BASE | PLAN), FRAME), print)
     assert [r.name for r in encrypted.run.rounds] == ["prepare", "contribute", "decrypt", "publish"]
@@ -70,6 +72,7 @@ def test_a_range_keeps_its_lower_end_and_drops_its_upper_end_and_missing_values(
         fit(frame, **KEYS, where={"sex": {"from": 1}})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", ["fit", "encrypted"])
 def test_a_subgroup_that_the_target_cannot_support_is_skipped_and_a_rarer_one_is_not_named(run):
     frame = FRAME.copy()
@@ -104,6 +107,7 @@ def test_analyses_of_the_same_rows_share_their_models(monkeypatch):
     assert regions.results["A"].study.targets is None
 
 
+@pytest.mark.slow
 def test_under_epsilon_the_releases_of_one_row_together_have_the_studys_noise(monkeypatch):
     scales = []
     monkeypatch.setattr(noise, "add_noise", lambda total, scale: scales.append(scale) or total)

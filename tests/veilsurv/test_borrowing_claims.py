@@ -32,6 +32,7 @@ def last(result, method, estimand="survival_difference"):
     return rows_of(result, method, estimand).iloc[-1]
 
 
+@pytest.mark.slow
 def test_a_tiny_source_barely_moves_the_limits_and_is_worth_no_more_than_its_people():
     moves = []
     for seed in range(12):
@@ -78,6 +79,7 @@ def test_a_bounded_result_within_its_allowed_bias_has_no_p_value_and_says_so():
     assert "within its allowed bias" in " ".join(result.summary().split())
 
 
+@pytest.mark.slow
 def test_another_baseline_risk_does_not_contradict_a_bound_on_the_effect(tmp_path):
     frame = risks(A=(400, (0.3, 0.22)), B=(4000, (0.6, 0.52)))
     result = fit(frame, **PLAIN, bias_bound=0.02, estimands=SMOOTH)
@@ -136,6 +138,7 @@ def test_a_control_only_source_moves_the_control_curve_alone(keys):
     assert "another baseline risk" in " ".join(result.summary().split())
 
 
+@pytest.mark.slow
 def test_single_arms_come_through_the_encrypted_sum_beside_whole_sources():
     frame = risks(
         A=(200, (0.3, 0.2)), B=(900, (0.3, None)), C=(300, (0.3, 0.2)), D=(99, (None, 0.2))

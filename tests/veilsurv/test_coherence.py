@@ -23,6 +23,7 @@ def unlike(seed):
     return frame.assign(time=np.ceil(frame.time * np.where(frame.site == "A", 1, stretch)))
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.integers(0, 1000), st.sampled_from(["guaranteed", "adjusted"]))
 def test_every_contrast_is_that_of_the_reported_curves_and_lies_in_its_interval(seed, interval):
@@ -97,6 +98,7 @@ def test_the_order_of_covariates_does_not_matter():
     assert_same(run(frame, covariates=["sex", "age"], **keys), run(frame, **keys), 0)
 
 
+@pytest.mark.slow
 def test_the_seed_barely_moves_a_small_target_unless_repeats_are_turned_off():
     frame = trial((120, 150))
     frame = frame.assign(**{f"x{i}": np.random.default_rng(i).normal(size=270) for i in range(4)})
@@ -186,6 +188,7 @@ def test_the_gain_in_people_is_what_a_larger_target_would_need():
     assert found.tolist() == pytest.approx([1000 * (1 / 0.865**2 - 1), 2000], rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_new_tables_are_saved_and_loaded(tmp_path):
     result = run(methods="overall", bias_bound=0.02, estimands=["rmst_difference"], covariates=[])
     for name, content in result.data_files().items():

@@ -62,6 +62,7 @@ def test_flowers_internal_modules_are_imported_in_four_files():
     }
 
 
+@pytest.mark.slow
 def test_the_switches_are_set_before_flower_is_imported():
     environment = {name: value for name, value in os.environ.items() if name not in SWITCHES}
     for module in ("site_app.client_app", "fl_strategy.strategy", "veilsurv.flower.link"):
@@ -69,6 +70,7 @@ def test_the_switches_are_set_before_flower_is_imported():
         assert subprocess.check_output([sys.executable, "-c", code], env=environment) == b"0\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["local", pytest.param("flower", marks=pytest.mark.simulation)])
 def test_the_stroke_trial_runs_encrypted_and_equals_fit(tmp_path, engine):
     if engine == "flower":
@@ -151,6 +153,7 @@ def test_the_synthetic_demo_has_the_published_sizes_and_counts():
     assert counts.values.tolist() == [[1535, 67], [3076, 107]]
 
 
+@pytest.mark.slow
 def test_the_flchain_demo_runs_real_data(tmp_path, capsys):
     assert cli("demo", "flchain", "--out", tmp_path / "out") == 0
     assert "Real data" in capsys.readouterr().out
@@ -159,6 +162,7 @@ def test_the_flchain_demo_runs_real_data(tmp_path, capsys):
     )
 
 
+@pytest.mark.slow
 def test_the_demo_with_three_arms_can_skip_its_figures(tmp_path, capsys):
     assert cli("demo", "amp-doses", "--no-figures", "--out", tmp_path) == 0
     assert "(High dose over Placebo)" in " ".join(capsys.readouterr().out.split())
@@ -167,6 +171,7 @@ def test_the_demo_with_three_arms_can_skip_its_figures(tmp_path, capsys):
     assert pd.read_csv(tmp_path / "data.csv").subject.is_unique
 
 
+@pytest.mark.slow
 def test_the_tables_and_the_answer_come_before_any_drawing(tmp_path, files, capsys, monkeypatch):
     def interrupted(*_):
         raise KeyboardInterrupt
@@ -176,6 +181,7 @@ def test_the_tables_and_the_answer_come_before_any_drawing(tmp_path, files, caps
     assert Result.load(tmp_path / "out").summary() in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_each_target_in_one_command(tmp_path, files):
     write_study(files[0], estimands=["rmst_difference"], covariates=[], sources=["B"])
     assert cli("run", *files, "--each-target", "--out", tmp_path / "out") == 0
@@ -204,6 +210,7 @@ def test_a_mistake_gives_one_message_and_no_output(tmp_path, files, capsys, keys
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_check_reports_all_problems_at_once(files):
     FRAME.assign(time=-FRAME.time, event=FRAME.event + 1).to_csv(files[1])
     done = command("check", *files)

@@ -204,6 +204,7 @@ def test_every_party_is_said_to_read_the_sums_except_under_the_first_protocol():
     assert earlier["The target"] == "The result."
 
 
+@pytest.mark.slow
 def test_a_result_of_the_first_release_is_reported_as_what_it_is(tmp_path):
     regions = Regions.load(ROOT / "tests/formats/v1/regions")
     again = Result.load(regions.save(tmp_path / "out") / "01-a")

@@ -79,6 +79,7 @@ def fill_disk(monkeypatch, folder):
     return full
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["finished", "D is silent"])
 def test_sums_that_would_subtract_are_declined_before_any_site_is_asked(trial, capsys, ending):
     if ending == "finished":
@@ -93,6 +94,7 @@ def test_sums_that_would_subtract_are_declined_before_any_site_is_asked(trial, c
     assert "'B' refused: it has contributed these rows" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_source_that_was_silent_before_any_ciphertext_can_be_left_out(trial, capsys):
     trial.silent = ("query.prepare", 5)
     assert trial.coordinate("--timeout", 1) == 1
@@ -100,6 +102,7 @@ def test_a_source_that_was_silent_before_any_ciphertext_can_be_left_out(trial, c
     assert trial.coordinate("--without", "D") == 0
 
 
+@pytest.mark.slow
 def test_a_full_disk_after_a_run_costs_no_signature_and_no_second_run(trial, monkeypatch, capsys):
     (trial.root / "out").mkdir()
     full = fill_disk(monkeypatch, trial.root / "out")
@@ -114,6 +117,7 @@ def test_a_full_disk_after_a_run_costs_no_signature_and_no_second_run(trial, mon
     assert (trial.coordinate("--without", "D"), trial.runs) == (0, 2)
 
 
+@pytest.mark.slow
 def test_if_every_disk_fills_the_result_waits_in_memory_for_space(trial, monkeypatch, capsys):
     def fill_until_the_first_pause():
         full = fill_disk(monkeypatch, trial.root)
@@ -125,12 +129,14 @@ def test_if_every_disk_fills_the_result_waits_in_memory_for_space(trial, monkeyp
     trial.signed_result()
 
 
+@pytest.mark.slow
 def test_if_the_coordinators_disk_fills_the_result_goes_straight_to_its_folder(trial, monkeypatch):
     trial.after_run = lambda: fill_disk(monkeypatch, trial.root / "hub")
     assert trial.coordinate("--without", "D") == 0
     trial.signed_result()
 
 
+@pytest.mark.slow
 def test_replacing_a_result_can_be_repeated_whichever_write_fails(tmp_path):
     """What can be loaded in between is wholly the old result or wholly the new one."""
     out = tmp_path / "out"

@@ -54,6 +54,7 @@ class NextYear(datetime):
         return datetime(2099, 1, 1, tzinfo=UTC)
 
 
+@pytest.mark.slow
 def test_a_finished_run_keeps_its_date_and_is_not_drawn_again(trial, monkeypatch):
     shown = trial.rounds(3)
     assert "did not reply" not in shown + (trial.out / "report.html").read_text()
@@ -82,6 +83,7 @@ def new_data_cut(trial, names="ABC"):
     return rows
 
 
+@pytest.mark.slow
 def test_a_second_data_cut_never_gets_the_first_cuts_result(trial):
     trial.rounds(3)
     first, trial.out = trial.out, trial.root / "cut2"
@@ -106,6 +108,7 @@ def test_a_second_data_cut_never_gets_the_first_cuts_result(trial):
     assert_same(Result.load(kept), fit(FRAME, **KEYS))
 
 
+@pytest.mark.slow
 def test_no_run_starts_by_itself_once_a_site_has_told_of_a_new_cut(trial):
     trial.rounds(2)
     new_data_cut(trial, "A")
@@ -118,6 +121,7 @@ def test_no_run_starts_by_itself_once_a_site_has_told_of_a_new_cut(trial):
     assert len(list(trial.shared.glob("*prepare-to-A*"))) == 1
 
 
+@pytest.mark.slow
 def test_a_site_that_approves_other_rows_in_a_run_does_not_restart_it_on_mixed_cuts(trial):
     trial.rounds(2)
     new_data_cut(trial, "B")
@@ -126,6 +130,7 @@ def test_a_site_that_approves_other_rows_in_a_run_does_not_restart_it_on_mixed_c
     assert len(list(trial.shared.glob("*prepare-to-A*"))) == 1
 
 
+@pytest.mark.slow
 def test_a_result_says_that_its_run_started_again_by_itself(trial):
     trial.rounds(2)
     shutil.rmtree(trial.root / "step-keys")
@@ -135,6 +140,7 @@ def test_a_result_says_that_its_run_started_again_by_itself(trial):
     assert "started again by itself" in note
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("state", ["edited", "open"])
 def test_a_document_in_use_is_left_alone_and_signatures_still_arrive(trial, monkeypatch, state):
     trial.rounds(3)
@@ -169,6 +175,7 @@ def test_a_document_in_use_is_left_alone_and_signatures_still_arrive(trial, monk
     assert document.read_bytes() == b"()"
 
 
+@pytest.mark.slow
 def test_an_earlier_result_that_was_edited_holds_up_no_round(trial):
     trial.rounds(5)
     (trial.out / DOCUMENT).write_bytes(b"my own words")
@@ -185,6 +192,7 @@ def test_an_earlier_result_that_was_edited_holds_up_no_round(trial):
     assert [signers(kept) for kept in (trial.root / "hub/results").iterdir()] == [list("ABC")] * 2
 
 
+@pytest.mark.slow
 def test_stopping_a_step_does_not_give_the_run_up(trial, monkeypatch):
     trial.rounds(2)
 
@@ -198,6 +206,7 @@ def test_stopping_a_step_does_not_give_the_run_up(trial, monkeypatch):
     assert_same(Result.load(trial.out), fit(FRAME, **KEYS))
 
 
+@pytest.mark.slow
 def test_a_lost_key_share_restarts_the_run_by_itself_up_to_three_times(trial):
     for status in (0, 0, 0, 1):
         trial.rounds(1, "A")
@@ -227,6 +236,7 @@ def before_step(trial, stage):
     return ("--restart",) if stage == "restart" else ()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "stage", ["start", "add", "result", "replace", "sign", "restart", "lost key"]
 )

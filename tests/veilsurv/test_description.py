@@ -94,6 +94,7 @@ def test_balance_and_sizes_are_those_of_the_sites_own_diagnostics():
     assert source.effective_size - 20 < effective <= source.effective_size < 850
 
 
+@pytest.mark.slow
 def test_withheld_and_one_armed_sources_are_counted_and_named_on_request():
     frame = trial((150, 200, 200, 200))
     frame.loc[frame.site == "B", "age"] *= 12
@@ -140,6 +141,7 @@ def test_a_policy_allows_nothing_new_unless_it_says_so():
     assert broken(allowing, survey=True) == ["allow_survey"]
 
 
+@pytest.mark.slow
 def test_by_files_the_coordinator_gets_a_signed_table_and_a_whole_report(exchange, capsys):
     keys = DESCRIBE | {"variables": {"age": {"label": "<Age>"}}}
     assert exchange.invite(**keys) == 0

@@ -80,6 +80,7 @@ def trial(tmp_path, capsys, monkeypatch):
     return Exchange(tmp_path, capsys)
 
 
+@pytest.mark.slow
 def test_a_study_in_real_processes_and_by_mail(trial):
     """B has a folder of its own, and gets only the files that are addressed to it."""
     post = trial.root / "post"
@@ -122,6 +123,7 @@ def contents(*folders):
     return {path: path.read_bytes() for path in paths}
 
 
+@pytest.mark.slow
 def test_repeated_steps_and_dry_runs_change_nothing_and_lost_files_come_back(trial):
     trial.agree()
     assert "waiting for B, C" in trial.rounds(1, "A")
@@ -144,6 +146,7 @@ def test_repeated_steps_and_dry_runs_change_nothing_and_lost_files_come_back(tri
     assert "Wrote" in trial.answer("C")
 
 
+@pytest.mark.slow
 def test_bad_files_are_named_and_harmless(trial):
     trial.agree()
     trial.rounds(1, "A")
@@ -194,6 +197,7 @@ def restore(backup, folder):
     head_file(folder / "ledger.jsonl").unlink(missing_ok=True)  # which would stop the site first
 
 
+@pytest.mark.slow
 def test_a_restored_backup_gives_no_second_partial_decryption(trial):
     trial.agree()
     trial.rounds(2)
@@ -224,6 +228,7 @@ def test_a_restored_backup_gives_no_second_partial_decryption(trial):
     assert_same(Result.load(trial.out), fit(FRAME, **KEYS))
 
 
+@pytest.mark.slow
 def test_a_key_share_expires_and_the_run_can_start_again(trial, monkeypatch):
     trial.agree()
     trial.set_policy("B", max_key_days=2)
@@ -247,6 +252,7 @@ def test_a_key_share_expires_and_the_run_can_start_again(trial, monkeypatch):
     assert_same(Result.load(trial.out), fit(FRAME, **KEYS))
 
 
+@pytest.mark.slow
 def test_going_on_without_a_site_that_never_answers(trial):
     trial.add_site("D", FRAME[FRAME.site == "C"].head(120))
     trial.agree("ABCD")
@@ -266,6 +272,7 @@ def test_going_on_without_a_site_that_never_answers(trial):
     assert trial.lines("D") == ["approval"]
 
 
+@pytest.mark.slow
 def test_changed_rows_stop_one_study_here_and_end_no_run(trial):
     trial.agree()
     trial.rounds(1, "A")
@@ -287,6 +294,7 @@ def test_changed_rows_stop_one_study_here_and_end_no_run(trial):
     assert_same(Result.load(trial.out), fit(FRAME, **KEYS))
 
 
+@pytest.mark.slow
 def test_a_fault_in_the_report_costs_no_result_and_no_signature(trial, monkeypatch):
     trial.agree()
     trial.rounds(2)
@@ -303,6 +311,7 @@ def test_a_fault_in_the_report_costs_no_result_and_no_signature(trial, monkeypat
     assert "Signed by: A, B, C" in trial.verify()
 
 
+@pytest.mark.slow
 def test_signatures_outlast_a_change_in_the_coordinators_rounding(trial, monkeypatch):
     trial.agree()
     trial.rounds(5)
@@ -316,6 +325,7 @@ def test_signatures_outlast_a_change_in_the_coordinators_rounding(trial, monkeyp
     assert "Signed by: A, B, C" in trial.verify()
 
 
+@pytest.mark.slow
 def test_a_step_says_what_this_site_sends_and_holds(trial):
     for name in "ABC":
         trial.set_policy(name, allow_publish_weights=True)
@@ -337,6 +347,7 @@ def test_a_step_says_what_this_site_sends_and_holds(trial):
     assert "Verified: estimates.csv, weights.csv" in trial.verify()
 
 
+@pytest.mark.slow
 def test_after_a_refusal_the_advice_fits_what_has_left(trial):
     trial.add_site("D", FRAME[FRAME.site == "C"].head(120))
     trial.agree("ABCD")
@@ -354,6 +365,7 @@ def test_after_a_refusal_the_advice_fits_what_has_left(trial):
     assert "another set of sources (B, C, D)" in trial.answer("B", status=1)
 
 
+@pytest.mark.slow
 def test_verify_notices_what_was_changed_after_signing(trial):
     for name in "ABC":
         trial.set_policy(name, allow_overall=True)

@@ -248,6 +248,7 @@ def test_an_unusable_estimator_is_our_error():
         run(learners=["custom:Thing"])
 
 
+@pytest.mark.slow
 def test_an_explicit_penalty_spans_all_to_no_borrowing():
     assert_same(run(penalty=0), run(tolerance=1e15, borrowing="pointwise"), 1e-5)
     assert run(penalty=1e12).estimates.borrowed.max() < 1e-6
@@ -255,6 +256,7 @@ def test_an_explicit_penalty_spans_all_to_no_borrowing():
     assert 0 < middle < run(penalty=0).weights.weight.sum()
 
 
+@pytest.mark.slow
 def test_fit_imports_neither_cvxpy_nor_flower():
     code = (
         "import sys, veilsurv; from tests.helpers import *; veilsurv.fit(trial(), **KEYS);"

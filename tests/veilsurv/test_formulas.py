@@ -96,6 +96,7 @@ def test_pointwise_borrowing(loop, interval):
         assert weights_of(result, row).tolist() == pytest.approx(expected["weights"], abs=1e-10)
 
 
+@pytest.mark.slow
 def test_curve_borrowing_and_the_guaranteed_interval(loop):
     result, readouts = run(), list(loop.readouts.values())
     eta = {name: slow.curve_weights(readouts, loop.r, s) for name, s in slow.CHANNELS.items()}

@@ -132,6 +132,7 @@ def write_exports(root):
     }
 
 
+@pytest.mark.slow
 def test_four_exports_that_differ_run_unedited_and_give_the_same_result(tmp_path):
     folders = consortium(tmp_path, FRAME)
     assert folders.approve("A") == 0

@@ -143,6 +143,7 @@ def test_a_coordinator_says_what_a_blocked_analysis_lacks_and_tests_without_it(r
     assert theirs.plot("regions").axes
 
 
+@pytest.mark.slow
 def test_many_long_names_are_spread_over_figures_that_fit_a_page():
     frame = trial((600,))
     names = [f"THE WOMEN'S AND CHILDREN'S HOSPITAL OF A LARGE TOWN, WARD {at}" for at in range(20)]

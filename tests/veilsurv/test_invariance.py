@@ -78,6 +78,7 @@ def test_every_estimand_method_and_table_is_compared():
     assert filled >= {"estimates", "weights", "bands", "tipping", "consistency"}
 
 
+@pytest.mark.slow
 @every_shape
 def test_the_unit_of_time_changes_nothing(name):
     shape, frame = SHAPES[name], trial(name)
@@ -162,6 +163,7 @@ def assert_within_a_tenth_of_an_error(found, expected):
         assert moved.max() < 0.1, expected.loc[moved.idxmax()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SWAPPABLE)
 def test_swapping_the_arms_mirrors_the_result(name):
     """A band's quantile comes from seeded draws, and the folds are dealt arm by arm. So bands are
@@ -188,6 +190,7 @@ def test_a_single_stratum_or_a_constant_covariate_changes_nothing(name):
     assert_unchanged(tables(shape, frame, **keys), original(name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", UNADJUSTED)
 def test_a_useless_covariate_moves_kaplan_meier_by_chance_alone(name):
     """Noise is never quite balanced, and adjusting for it moves one trial of n rows by up to about

@@ -83,6 +83,7 @@ def test_a_median_on_a_plateau_is_its_middle_or_empty(horizon, median):
     assert found.lower <= 100
 
 
+@pytest.mark.slow
 def test_a_difference_keeps_its_level_where_each_arm_is_near_a_half_at_a_visit():
     """Either arm's median then falls on the wrong visit in nearly half of all trials."""
     rng, settings, held = np.random.default_rng(0), study(covariates=[], estimands=MEDIANS), []

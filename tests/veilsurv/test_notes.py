@@ -19,6 +19,7 @@ def main(result):
     return " ".join(notes.ranked(result).main)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["amp", "flchain"])
 def test_a_demo_shows_few_notes_and_doubts_no_unit(name):
     example = demo.load(name)

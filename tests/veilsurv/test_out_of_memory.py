@@ -26,6 +26,7 @@ sys.exit(main(sys.argv[1:]))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
 def test_a_run_says_that_memory_ran_out(tmp_path):
     trial().to_csv(data := tmp_path / "data.csv", index=False)

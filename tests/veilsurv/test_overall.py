@@ -61,6 +61,7 @@ def test_consistency_equals_its_definitions(regions, estimand):
         assert abs(value[0] - limit * effect) / spread == pytest.approx(norm.ppf(0.975), rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_retained_shares_interval_covers_in_simulation():
     """Every region has the same effect, so the true share is 1. Were the region taken as
     independent of the whole, the interval would cover over 99%."""
@@ -118,6 +119,7 @@ def test_a_region_that_is_nearly_the_whole_has_only_the_rests_uncertainty():
     assert table.retained.between(table.retained_lower, table.retained_upper).all()
 
 
+@pytest.mark.slow
 def test_everything_comes_through_the_encrypted_sum():
     names = [*ASKED["estimands"], "median_control", "median_treated", "median_difference"]
     keys = {"estimands": names, "methods": ["overall", "ivw"], "bias_bound": 0.01, "horizon": 85}

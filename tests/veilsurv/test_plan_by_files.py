@@ -51,6 +51,8 @@ def finished(tmp_path_factory):
     return folders
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("plan")
 def test_one_approval_and_one_ciphertext_give_every_analysis_as_fit_does(finished):
     result, plain = Result.load(finished.root / "out"), fit(FRAME, **KEYS, **PLAN)
     assert list(result.analyses) == list(plain.analyses)
@@ -83,6 +85,7 @@ def other_sex(content):
     return json.dumps(run).encode()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "change"),
     [
@@ -95,6 +98,7 @@ def other_sex(content):
         ("context.json", lambda text: text.replace(b'"level": "F"', b'"level": "M"')),
     ],
 )
+@pytest.mark.xdist_group("plan")
 def test_verify_covers_every_analysis(finished, tmp_path, capsys, name, change):
     copy = shutil.copytree(finished.root / "out", tmp_path / "out")
     assert cli("verify", copy) == 0
@@ -104,6 +108,8 @@ def test_verify_covers_every_analysis(finished, tmp_path, capsys, name, change):
     assert f"{name} is not what follows from the signed result" in capsys.readouterr().err
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("plan")
 def test_the_approval_lists_every_analysis_and_what_they_show_together(finished, capsys):
     assert finished.approve("B") == 0
     shown = " ".join(capsys.readouterr().out.split())
@@ -128,6 +134,7 @@ def result_of(folders, **options):
     return coordinator_result(conduct(run, None, print)), run
 
 
+@pytest.mark.slow
 def test_a_source_below_its_limits_adds_nothing_and_no_exact_count_is_left(tmp_path, capsys):
     frame = few_women_at("D")
     (folders := consortium(tmp_path, frame)).agree(SITES, **SEXES)
@@ -143,6 +150,7 @@ def test_a_source_below_its_limits_adds_nothing_and_no_exact_count_is_left(tmp_p
     assert [found.blocked for found in result.context.analyses] == ["own", None]
 
 
+@pytest.mark.slow
 def test_a_source_may_block_the_whole_sum_of_an_analysis_that_it_keeps_out_of(
     tmp_path, monkeypatch
 ):
@@ -189,6 +197,7 @@ def test_the_first_screen_names_each_analysis_and_says_that_a_skip_hides_nothing
     assert "would skip being a target, but that does not hide it" in shown
 
 
+@pytest.mark.slow
 def test_a_target_skips_by_its_policy_and_one_that_is_left_out_is_listed(tmp_path):
     folders = consortium(tmp_path, few_women_at("A"))
     for name in SITES:
@@ -203,6 +212,7 @@ def test_a_target_skips_by_its_policy_and_one_that_is_left_out_is_listed(tmp_pat
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [

@@ -61,6 +61,7 @@ def can_be_the_target(frame, missing):
     return True
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(degenerate_trials(), options)
 def test_any_small_trial_gives_a_sound_result_unless_its_target_is_unusable(frame, keys):

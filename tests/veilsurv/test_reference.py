@@ -85,6 +85,7 @@ def test_flchain_ccod_curves_equal_the_authors_r_package_but_for_its_first_day(f
     assert np.abs(flchain_gaps(curves, "ccod")).max() < 0.5
 
 
+@pytest.mark.slow
 def test_the_stroke_trial_runs_by_country():
     result = fit(
         outside_data("data/ist.csv"), ROOT / "examples/ist.toml", site="COUNTRY", target="NETH"

@@ -36,6 +36,7 @@ def opened(monkeypatch):
         return renderer.Renderer()
 
 
+@pytest.mark.slow
 def test_workers_paint_the_same_bytes_and_are_ended(opened, monkeypatch):
     expected = {name: render(painter.paint(chart)) for name, chart in CHARTS.items()}
     monkeypatch.delattr(painter, "paint")  # so that this process cannot have painted them
@@ -45,6 +46,7 @@ def test_workers_paint_the_same_bytes_and_are_ended(opened, monkeypatch):
     assert [worker.is_running() for worker in workers] == [False, False]
 
 
+@pytest.mark.slow
 def test_what_dead_workers_owe_is_painted_here(opened):
     with opened:
         first = opened.start(CHARTS)()
@@ -58,6 +60,7 @@ def test_a_users_own_matplotlib_settings_reach_the_figures():
         assert b"#123456" in opened.start(CHARTS)()["a"]["svg"]
 
 
+@pytest.mark.slow
 def test_a_script_without_a_main_guard_runs_once_and_no_stray_module_is_imported(tmp_path):
     (tmp_path / "scripts").mkdir()
     (tmp_path / "scripts/user.py").write_text(f"import sys; sys.path.append({str(ROOT)!r}){SCRIPT}")

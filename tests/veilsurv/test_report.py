@@ -53,6 +53,7 @@ def saved(tmp_path_factory):
     return result, result.save(tmp_path_factory.mktemp("report") / "out")
 
 
+@pytest.mark.slow
 def test_names_with_markup_stay_text_in_the_page_and_its_figures(saved):
     page = Page(saved[1] / "report.html")
     assert all(name in page.text for name in (*NAMES.values(), COLUMN))
@@ -162,6 +163,7 @@ def test_rare_events_rise_from_zero_and_efficacy_has_its_own_plot():
     assert "efficacy" not in fit(frame, **keys, event_is="good").figures
 
 
+@pytest.mark.slow
 def test_no_text_of_a_figure_is_cut_off_or_lies_on_another(saved):
     for name in saved[0].figures:
         assert_legible(saved[0].plot(name))
@@ -185,6 +187,7 @@ def test_a_saved_result_loads_again_exactly(saved):
     assert loaded.summary() == result.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -198,6 +201,7 @@ def test_a_sparse_study_still_has_a_report(tmp_path, keys):
     assert "nan" not in Page(folder / "report.html").text.split()
 
 
+@pytest.mark.slow
 def test_regions_save_a_forest_plot_and_load_again(tmp_path):
     frame = trial((90, 90)).replace({"site": {"B": "../@b"}})
     regions = fit_each_target(frame, **KEYS | {"covariates": [], "estimands": ["rmst_difference"]})

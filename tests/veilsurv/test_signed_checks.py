@@ -15,7 +15,11 @@ ASKED = {
 }
 
 
-def test_they_equal_fits_and_verify_refuses_a_changed_or_missing_table(tmp_path, capsys):
+def test_they_equal_fits_and_verify_refuses_a_changed_or_missing_table(
+    tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setenv("VEILSURV_STEP_KEYS", str(tmp_path / "step-keys"))
+    monkeypatch.setattr(Result, "files", lambda result: result.files_from(None))  # drawing is slow
     exchange = Exchange(tmp_path, capsys)
     for name in "ABC":
         exchange.set_policy(name, allow_overall=True)

@@ -72,10 +72,12 @@ def test_the_list_is_part_of_a_whole_install():
     assert set(SITE) < set(project["dependencies"])
 
 
+@pytest.mark.slow
 def test_the_page_needs_no_other_library(small, tmp_path):
     assert "neither a site's folder nor empty" in small("site", "page", tmp_path, status=2)
 
 
+@pytest.mark.slow
 def test_a_whole_run_by_files(small, tmp_path):
     trial, shared = Folders(tmp_path, address=""), ("--folder", tmp_path / "shared")
     small("site", "init", tmp_path / "D", "--name", "D", "--data", tmp_path / "B.csv")
@@ -100,6 +102,7 @@ def test_a_whole_run_by_files(small, tmp_path):
     small("site", "withdraw", tmp_path / "B")
 
 
+@pytest.mark.slow
 def test_what_a_study_a_file_or_the_network_needs_is_named_beforehand(small, tmp_path):
     trial = Folders(tmp_path)
     assert trial.invite(learners=["forest"]) == 0
@@ -115,6 +118,7 @@ def test_what_a_study_a_file_or_the_network_needs_is_named_beforehand(small, tmp
     assert "library flwr" in small("site", "serve", tmp_path / "A", "--wait", 1, status=2)
 
 
+@pytest.mark.slow
 def test_a_library_that_went_missing_after_the_approval_makes_the_run_wait(small, tmp_path):
     trial, shared = Folders(tmp_path, address=""), ("--folder", tmp_path / "shared")
     trial.agree(learners=["forest"])

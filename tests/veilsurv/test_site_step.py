@@ -58,6 +58,7 @@ def test_a_coordinator_cannot_ask_in_the_name_of_another_coordinators_study(tria
     assert not list(trial.shared.glob("*from*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("done", "held"), [(1, "contribute"), (2, "decrypt")])
 def test_a_row_that_is_deleted_during_a_run_does_not_leave(trial, done, held):
     trial.rounds(done)
@@ -70,6 +71,7 @@ def test_a_row_that_is_deleted_during_a_run_does_not_leave(trial, done, held):
     assert not list(trial.shared.glob(f"*{held}-from-B*"))
 
 
+@pytest.mark.slow
 def test_a_lost_ciphertext_is_not_written_again_once_a_row_is_deleted(trial):
     trial.rounds(1)
     trial.answer("B")
@@ -78,6 +80,7 @@ def test_a_lost_ciphertext_is_not_written_again_once_a_row_is_deleted(trial):
     assert "nothing was sent" in trial.answer("B", status=2)
 
 
+@pytest.mark.slow
 def test_approving_the_same_invitation_again_lets_the_run_go_on(trial):
     for _ in range(5):
         trial.rounds(1)
@@ -87,6 +90,7 @@ def test_approving_the_same_invitation_again_lets_the_run_go_on(trial):
     assert not list(trial.shared.glob("*approval*"))
 
 
+@pytest.mark.slow
 def test_a_key_folder_that_cannot_be_written_only_delays_the_run(trial, monkeypatch):
     trial.rounds(1, "A")
     with monkeypatch.context() as patch:
@@ -96,6 +100,7 @@ def test_a_key_folder_that_cannot_be_written_only_delays_the_run(trial, monkeypa
     assert "Signed by: A, B, C" in trial.verify()
 
 
+@pytest.mark.slow
 def test_the_ledger_has_the_name_size_and_hash_of_each_mailed_file(trial, capsys):
     trial.rounds(5)
     mailed = [(path.name, path.read_bytes()) for path in sorted(trial.shared.glob("*from-B*"))]
@@ -106,6 +111,7 @@ def test_the_ledger_has_the_name_size_and_hash_of_each_mailed_file(trial, capsys
     assert mailed[-1][0] in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_each_studys_files_stay_in_its_own_folder(trial):
     trial.rounds(1, "A")
     first, second = trial.shared, trial.root / "second"
@@ -125,6 +131,7 @@ def test_each_studys_files_stay_in_its_own_folder(trial):
     assert names(first) == [f"{before[0][:8]}-approval-from-A.veilsurv"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("withdrawn", [False, True])
 def test_a_site_makes_a_second_data_cut_known(trial, withdrawn):
     trial.rounds(5)
@@ -145,6 +152,7 @@ def test_a_site_makes_a_second_data_cut_known(trial, withdrawn):
     assert_same(Result.load(trial.out), fit(FRAME.drop(B_ROWS.index[0]), **KEYS))
 
 
+@pytest.mark.slow
 def test_a_run_that_the_site_has_signed_is_not_called_given_up(trial):
     trial.rounds(3)
     trial.answer("B")
@@ -155,6 +163,7 @@ def test_a_run_that_the_site_has_signed_is_not_called_given_up(trial):
     assert "finished" in trial.answer("B")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", [("serve",), ("step", "--folder", ".")])
 def test_an_interrupted_report_is_written_even_after_a_withdrawal(trial, command):
     trial.run()  # in memory, and ended before any report
@@ -165,6 +174,7 @@ def test_an_interrupted_report_is_written_even_after_a_withdrawal(trial, command
     assert not list((trial.root / "B/pending").iterdir())
 
 
+@pytest.mark.slow
 def test_a_dry_run_in_an_older_copy_of_the_folder_spares_the_key_share(trial):
     trial.rounds(1, "A")
     shutil.copytree(trial.root / "B", trial.root / "copy")

@@ -14,6 +14,7 @@ from tests.site_folders import FRAME, cli
 from tests.veilsurv.test_file_exchange import Exchange
 from veilsurv import Result
 
+pytestmark = pytest.mark.slow
 PRIVATE = {"epsilon": 2, "delta": 1e-6}
 REPORT = {"report.html": b"report", "report-tables.docx": b"tables"}
 

@@ -64,6 +64,7 @@ def wait_days(monkeypatch):
     return wait
 
 
+@pytest.mark.slow
 def test_changed_rows_are_explained_to_all_and_one_command_starts_the_new_cut(trial):
     trial.agree(data_cut="June")
     trial.until("Open")
@@ -88,6 +89,7 @@ def test_changed_rows_are_explained_to_all_and_one_command_starts_the_new_cut(tr
     assert "the data cut December" in trial.say("site", "ledger", trial.root / "B")
 
 
+@pytest.mark.slow
 def test_a_site_joins_and_another_leaves_once_every_steward_has_accepted_it(trial, monkeypatch):
     trial.add_site("D", D_ROWS)
     trial.agree(sources=["B", "C"])
@@ -115,6 +117,7 @@ def test_a_site_joins_and_another_leaves_once_every_steward_has_accepted_it(tria
     assert "show the values of C, D" in trial.say("site", "ledger", trial.root / "B")
 
 
+@pytest.mark.slow
 def test_a_site_that_was_left_out_comes_back(trial):
     trial.add_site("D", D_ROWS)
     trial.agree("ABCD")
@@ -138,6 +141,7 @@ def network(trial, monkeypatch):
     return online
 
 
+@pytest.mark.slow
 def test_over_a_network_the_advice_for_a_lost_source_and_a_new_cut_works(trial, network):
     trial.agree("ABCD")
     run = ("coordinator", "run", trial.root / "hub", "--out", trial.out)
@@ -172,6 +176,7 @@ def test_over_a_network_both_sides_keep_the_deadline(trial, network, wait_days):
     assert trial.lines("B") == ["approval", "deadline", "aborted"]
 
 
+@pytest.mark.slow
 def test_a_deadline_needs_the_policy_and_keeps_a_key_share_that_long(trial, wait_days):
     assert trial.invite(options=("--deadline", "21d")) == 0
     trial.hub()
@@ -193,6 +198,7 @@ def test_a_deadline_needs_the_policy_and_keeps_a_key_share_that_long(trial, wait
     trial.until("Finished")  # signatures need no key share
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("extended", ["before it", "after it"])
 def test_past_the_deadline_nothing_leaves_until_a_later_one_is_approved(trial, wait_days, extended):
     trial.agree(options=("--deadline", "3d"))

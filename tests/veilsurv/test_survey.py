@@ -183,6 +183,7 @@ def test_the_command_surveys_any_study_and_its_score_can_be_pasted(tmp_path, cap
     assert len(saved.plot("follow_up").axes) == 2
 
 
+@pytest.mark.slow
 def test_by_files_with_no_target_and_then_the_study_itself(exchange, tmp_path, capsys):
     assert exchange.invite(**SURVEY, target=None, survey=True) == 0
     for name in "ABC":

@@ -66,6 +66,7 @@ def test_limits_over_the_arms_are_those_at_bonferronis_level():
     np.testing.assert_allclose(joint.p_value, np.minimum(2 * strict.p_value, 1), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [

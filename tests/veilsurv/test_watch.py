@@ -53,6 +53,7 @@ def watched(trial, script, name="B"):
     return status, "\n".join(said)
 
 
+@pytest.mark.slow
 def test_a_site_watches_through_a_half_copied_file_a_lost_share_and_its_own_troubles(trial):
     trial.agree()
     trial.shared.mkdir()
@@ -94,6 +95,7 @@ def test_a_quiet_folder_costs_a_few_steps_an_hour(trial, monkeypatch):
     assert len(steps) <= 10  # two at the start, and then after 30 s, 60 s, and so on
 
 
+@pytest.mark.slow
 def test_a_file_that_could_not_be_written_is_tried_again(trial, monkeypatch):
     trial.agree()
     trial.hub()
@@ -164,6 +166,7 @@ def coordinated(trial, script, **options):
     return last, results, "\n".join(said)
 
 
+@pytest.mark.slow
 def test_the_coordinator_restarts_once_and_watches_until_all_have_signed(trial):
     trial.agree()
     trial.hub()
@@ -181,6 +184,7 @@ def test_the_coordinator_restarts_once_and_watches_until_all_have_signed(trial):
     assert "Signed by: A, B, C" in trial.verify()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_result", [True, False])
 def test_the_coordinators_watch_ends_at_the_deadline(trial, wait_days, has_result):
     trial.agree(options=("--deadline", "3d"))
@@ -197,6 +201,7 @@ def test_the_coordinators_watch_ends_at_the_deadline(trial, wait_days, has_resul
             coordinated(trial, script())
 
 
+@pytest.mark.slow
 def test_one_command_takes_a_site_to_the_end_and_ctrl_c_costs_nothing(trial):
     assert trial.invite() == trial.approve("A") == trial.approve("C") == 0
     trial.hub()

@@ -59,6 +59,7 @@ def last_words(plan, allowed):
     pytest.fail("The plan or a worker did not end.")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_a_stopped_plan_does_not_wait_for_its_workers_or_leave_any(stop, tmp_path):
     (tmp_path / "design.toml").write_text(SLOW_DESIGN)
