@@ -5,6 +5,7 @@ A ciphertext is a pair (c0, c1), and c0 + c1 s is its message plus noise, for th
 
 TenSEAL cannot write coefficients, so residues go in through byte frames built here. Its loaders
 can crash on hostile bytes, so they only ever get these frames, around range-checked residues.
+Making a TenSEAL context takes longer than any step here, so a party's secret has none of its own.
 """
 
 import struct
@@ -15,27 +16,12 @@ import numpy as np
 import tenseal
 from tenseal import sealapi
 
+from secure_agg import ring
 from secure_agg.ring import DATA_PRIMES, DEGREE, KEY_PRIMES, PRIMES, Residues
 
 _PRIME_BITS = [prime.bit_length() for prime in PRIMES]
+_SECRET_BYTES = 8 * DATA_PRIMES * DEGREE
 _SCALE = 1.0  # SEAL only needs operands to agree on it; `ring` does the scaling
-
-
-def _new_context(primes: int) -> Any:
-    """Make a context with a fresh secret key from SEAL's own, system-seeded generator."""
-    return tenseal.context(
-        tenseal.SCHEME_TYPE.CKKS,
-        DEGREE,
-        coeff_mod_bit_sizes=_PRIME_BITS[:primes],
-        encryption_type=tenseal.ENCRYPTION_TYPE.SYMMETRIC,
-        n_threads=1,
-    )
-
-
-def _serialise(context: Any, *, secret: bool) -> bytes:
-    return context.serialize(
-        save_public_key=False, save_secret_key=secret, save_galois_keys=False, save_relin_keys=False
-    )
 
 
 def _varint(number: int) -> bytes:
@@ -57,7 +43,13 @@ class _Seal:
     """The wide context (all primes), whose top data level is the narrow context's key level."""
 
     def __init__(self) -> None:
-        self.wide = _new_context(len(PRIMES))
+        self.wide = tenseal.context(  # its own key is never used
+            tenseal.SCHEME_TYPE.CKKS,
+            DEGREE,
+            coeff_mod_bit_sizes=_PRIME_BITS,
+            encryption_type=tenseal.ENCRYPTION_TYPE.SYMMETRIC,
+            n_threads=1,
+        )
         self.context = self.wide.seal_context().data
         self.evaluator = sealapi.Evaluator(self.context)
         top = self.context.first_context_data()
@@ -68,7 +60,12 @@ class _Seal:
             coeff_mod_bit_sizes=_PRIME_BITS[:KEY_PRIMES],
             n_threads=1,
         )
-        self.keyless_narrow = _serialise(narrow, secret=False)
+        self.keyless_narrow = narrow.serialize(
+            save_public_key=False,
+            save_secret_key=False,
+            save_galois_keys=False,
+            save_relin_keys=False,
+        )
 
     def frame(self, c0: Residues, c1: Residues, *, ntt: bool) -> bytes:
         primes, words = len(c0), np.stack([c0, c1]).astype("<u8")
@@ -83,26 +80,34 @@ class _Seal:
 _seal = cache(_Seal)
 
 
-def _read(source: Any, *shape: int) -> Residues:
+def _read(source: Any, *shape: int, skip: int = 0) -> Residues:
+    """Copy residues shaped (*shape, DEGREE) out of SEAL, after `skip` blocks of that shape."""
     count = int(np.prod(shape)) * DEGREE
-    words = np.fromiter(map(source.__getitem__, range(count)), np.uint64, count)
-    return words.reshape(*shape, DEGREE)
-
-
-def _decrypt(secret_key: Any, ciphertext: Any, primes: int) -> Residues:
-    """c0 + c1 s, in NTT form."""
-    plain = sealapi.Plaintext()
-    sealapi.Decryptor(_seal().context, secret_key).decrypt(ciphertext, plain)
-    return _read(plain, primes)
+    places = range(skip * count, (skip + 1) * count)
+    return np.fromiter(map(source.__getitem__, places), np.uint64, count).reshape(*shape, DEGREE)
 
 
 def new_key_share(common: Residues) -> tuple[bytes, Residues]:
-    """Draw a secret s, and return it serialised with its public share e - a s (`common` is a)."""
-    seal, holder = _seal(), _new_context(len(PRIMES))
-    secret_key, zero = holder.secret_key().data, sealapi.Ciphertext()
+    """Draw a secret s, and return it serialised with its public share e - a s (`common` is a).
+
+    Both s and e come from SEAL's own generator, which the system seeds anew for each draw.
+    """
+    seal, zero, share = _seal(), sealapi.Ciphertext(), sealapi.Plaintext()
+    generator = sealapi.KeyGenerator(seal.context)
+    secret_key = generator.secret_key()
     sealapi.Encryptor(seal.context, secret_key).encrypt_zero_symmetric(zero)
     seal.evaluator.sub_inplace(zero, seal.pair(np.zeros_like(common), common, ntt=True))
-    return _serialise(holder, secret=True), _decrypt(secret_key, zero, KEY_PRIMES)
+    sealapi.Decryptor(seal.context, secret_key).decrypt(zero, share)
+    return ring.to_bytes(_read(secret_key.data(), DATA_PRIMES)), _read(share, KEY_PRIMES)
+
+
+def _secret_residues(secret: bytes) -> Residues:
+    """Read s, in NTT form. A share that was stored as a TenSEAL context is always longer."""
+    if len(secret) <= _SECRET_BYTES:
+        return ring.from_bytes(secret, DATA_PRIMES)
+    holder = tenseal.context_from(secret, n_threads=1)
+    secret_key = holder.secret_key().data
+    return _read(secret_key.data(), DATA_PRIMES)
 
 
 def encrypt_zeros(key: Residues, common: Residues, chunks: int) -> Residues:
@@ -121,13 +126,17 @@ def encrypt_zeros(key: Residues, common: Residues, chunks: int) -> Residues:
 
 
 def partial_decryption(secret: bytes, c1: Residues, noise: Residues) -> Residues:
-    """Compute one party's part of a decryption, noise + c1 s, for each chunk and in NTT form."""
-    seal, holder = _seal(), tenseal.context_from(secret, n_threads=1)
-    shares = []
+    """Compute one party's part of a decryption, noise + c1 s, for each chunk and in NTT form.
+
+    SEAL multiplies pairs as it would two binomials, so that is the middle of (noise, c1) (s, 1).
+    """
+    seal, s = _seal(), _secret_residues(secret)
+    factor, shares = seal.pair(s, np.ones_like(s), ntt=True), []
     for chunk_noise, chunk in zip(noise, c1, strict=True):
         pair = seal.pair(chunk_noise, chunk, ntt=False)
         seal.evaluator.transform_to_ntt_inplace(pair)
-        shares.append(_decrypt(holder.secret_key().data, pair, DATA_PRIMES))
+        seal.evaluator.multiply_inplace(pair, factor)
+        shares.append(_read(pair, DATA_PRIMES, skip=1))
     return np.array(shares)
 
 

@@ -24,7 +24,7 @@ class PartyState:
     step: NextStep
     mask_secret: bytes = field(default=b"", repr=False)  # X25519; dropped after encrypting
     smudging_secret: bytes = field(default=b"", repr=False)
-    secret_share: bytes = field(default=b"", repr=False)  # of the lattice key, as SEAL writes it
+    secret_share: bytes = field(default=b"", repr=False)  # of the lattice key; see `lattice`
 
     @classmethod
     def parse(cls, suspended: bytes) -> Self:
