@@ -31,21 +31,35 @@ class RoundFailed(RunError):
         self.codes = codes
 
 
-@dataclass(frozen=True)
 class Requests(Mapping[str, bytes]):
-    """This mapping makes each site's message only on demand, because they can be large."""
+    """This mapping makes each site's message only on demand, because they can be large.
 
-    binding: Binding
-    bodies: Mapping[str, Body]
+    A body that several sites get is packed once.
+    """
+
+    def __init__(self, binding: Binding, bodies: Mapping[str, Body]) -> None:
+        self._binding, self._bodies = binding, bodies
+        self._packed: dict[int, bytes] = {}  # by the body's id
+        self._sizes: dict[str, int] = {}
 
     def __getitem__(self, site: str) -> bytes:
-        return Envelope.around(self.bodies[site], self.binding, site).to_bytes()
+        body = self._bodies[site]
+        if id(body) not in self._packed:
+            self._packed[id(body)] = pack(body)
+        packed = self._packed[id(body)]
+        message = Envelope(binding=self._binding, site=site, kind=body.kind, body=packed).to_bytes()
+        self._sizes[site] = len(message)
+        return message
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.bodies)
+        return iter(self._bodies)
 
     def __len__(self) -> int:
-        return len(self.bodies)
+        return len(self._bodies)
+
+    def total_bytes(self) -> int:
+        """Add up the sizes of all the messages, and make none a second time for that."""
+        return sum(self._sizes.get(site) or len(self[site]) for site in self)
 
 
 @dataclass(frozen=True)
@@ -66,7 +80,8 @@ class Coordinator:
     def __init__(
         self, agreement: Agreement, run: bytes | None = None, published: bytes = b""
     ) -> None:
-        self_test()
+        if run is None:  # a run that is taken up again is tested only if it gets as far as its sum
+            self_test()
         self.result = published  # the fusion, as the sites sign it
         self.agreement, self.binding = agreement, agreement.binding(run or os.urandom(RUN_BYTES))
         self.rounds: list[RoundRecord] = []
@@ -120,7 +135,7 @@ class Coordinator:
         record = RoundRecord(
             name=step.name,
             seconds=round(now - self._round_started if seconds is None else seconds, 3),
-            bytes_sent=sum(map(len, self.requests.values())),
+            bytes_sent=self.requests.total_bytes(),
             bytes_received=sum(len(reply.signed) for reply in replies.values()),
         )
         self.rounds.append(record)
@@ -176,6 +191,7 @@ class Coordinator:
         return dict.fromkeys(replies, messages.Decrypt(ciphertexts=self._ciphertexts))
 
     def _fuse(self, replies: Mapping[str, _Reply]) -> Mapping[str, Body]:
+        self_test()
         total = _aggregate(self._aggregator.finish, replies)
         if self.result:
             self.fusion = unpack(self.result, Fusion)

@@ -32,7 +32,7 @@ def pack(record: Record) -> bytes:
     return msgpack.packb(record.model_dump())
 
 
-def unpack(unverified: bytes, model: type[Model]) -> Model:
+def unpack(unverified: bytes | memoryview, model: type[Model]) -> Model:
     """Decode MessagePack into `model`, and validate it. The error never quotes the input."""
     try:
         content = msgpack.unpackb(
@@ -118,7 +118,9 @@ class Envelope(Record):
 
     def to_bytes(self) -> bytes:
         """Encode the envelope for sending."""
-        return _header() + pack(self)
+        packer = msgpack.Packer(autoreset=False)  # its buffer spares a copy of a large message
+        packer.pack(self.model_dump())
+        return _header() + packer.getbuffer()
 
     @classmethod
     def from_bytes(cls, unverified: bytes, limit: int = MAX_MESSAGE_BYTES) -> Self:
@@ -134,7 +136,7 @@ class Envelope(Record):
                 f"the other side speaks protocol version {int.from_bytes(theirs[-2:])} and this "
                 f"side version {PROTOCOL_VERSION}; install the same veilsurv everywhere"
             )
-        return unpack(unverified[len(ours) :], cls)
+        return unpack(memoryview(unverified)[len(ours) :], cls)
 
 
 def _header() -> bytes:

@@ -202,8 +202,8 @@ def test_sources_given_different_briefings_yield_no_sum(sites):
     coordinator = advance(sites.agreement, sites.participants, "contribute")
     other = summarise_target(models(FRAME.iloc[1:])[0])[1].model_dump()
     request = with_briefing(coordinator, sites.identities["A"], other)
-    coordinator.requests = {**coordinator.requests, "B": request}
-    step(coordinator, sites.participants)
+    requests = {**coordinator.requests, "B": request}
+    coordinator.absorb({site: sites.participants[site].handle(m) for site, m in requests.items()})
     with pytest.raises(RunError, match="did not decrypt"):
         step(coordinator, sites.participants)
 

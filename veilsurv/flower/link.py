@@ -90,6 +90,10 @@ class InProcessGrid(BaseGrid):
             identifiers.append(identifier := self._number(message))
             context = self._contexts[message.metadata.dst_node_id]
             self._replies[identifier] = self._client_app(message, context)
+            # Flower's records refer to themselves, so a request would wait for the garbage
+            # collector. With 50 sources, a round's requests come to a gigabyte.
+            for record in message.content.array_records.values():
+                record.clear()
         return identifiers
 
     def pull_messages(self, message_ids: Iterable[str]) -> Iterable[Message]:
