@@ -55,7 +55,7 @@ def no_space(*arguments):
 def test_a_full_disk_is_named_even_if_the_system_names_no_file(tmp_path, monkeypatch, capsys):
     hub, shared, out = (tmp_path / name for name in ("hub", "shared", "out"))
     command = ("coordinator", "step", hub, "--folder", shared, "--out", out)
-    monkeypatch.setattr("veilsurv.cli.coordinator.step", no_space)
+    monkeypatch.setattr("veilsurv.cli.coordinator_step.step", no_space)
     assert cli(*command) == 2
     assert f"{hub}, {shared}, {out}" in capsys.readouterr().err
     usage = shutil.disk_usage(tmp_path)

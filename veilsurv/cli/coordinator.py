@@ -1,11 +1,9 @@
-"""Carry out `veilsurv coordinator init`, `amend`, `run` and `step`."""
+"""Carry out `veilsurv coordinator init`, `amend` and `run`."""
 
 import math
 from argparse import Namespace
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from site_app.custody.defaults import default_refusals
 from site_app.custody.policy import Policy
@@ -20,11 +18,8 @@ from veilsurv.approval.blocks import section
 from veilsurv.approval.roster import roster
 from veilsurv.approval.text import section_text
 from veilsurv.cli import say
-from veilsurv.deploy.coordinator_folder import initialise, read_invitation
+from veilsurv.deploy.coordinator_folder import initialise
 from veilsurv.report.text import bullets
-
-if TYPE_CHECKING:
-    from veilsurv.mailbox.coordinator_step import RunStatus
 
 
 def init(options: Namespace) -> None:
@@ -120,37 +115,3 @@ def run(options: Namespace) -> None:
         restart=options.restart,
     )
     print(f"\n{summary}\n\nOpen {options.out / 'report.html'}")
-
-
-def step(options: Namespace) -> None:
-    """Advance a study whose messages are files, once or as they arrive."""
-    from veilsurv.mailbox.coordinator_step import advance_run
-    from veilsurv.mailbox.letters import Mailbox
-    from veilsurv.mailbox.watch import watch_coordinator
-    from veilsurv.results.coordinator_copies import readable_time
-
-    hub, out, show = options.folder, options.out, partial(print, flush=True)
-    choices = {"without": options.without, "restart": options.restart}
-
-    def show_result(status: "RunStatus") -> None:
-        show(f"\n{status.summary}\n\nOpen {out / 'report.html'}")
-        if status.is_earlier:
-            show(
-                f"This is the result of the run that finished on {readable_time(status.finished)}. "
-                "No new run was made. For a new data cut, run: veilsurv coordinator amend "
-                f"{quoted(hub)} --data-cut NAME"
-            )
-        if options.watch and status.awaited:
-            show("Only signatures are still to come. You may stop this, and add them later.")
-
-    read_invitation(hub)  # before a folder is made for a hub that is none
-    options.shared.mkdir(parents=True, exist_ok=True)
-    if options.watch:
-        last = watch_coordinator(hub, options.shared, out, show, show_result, **choices)
-    elif (last := advance_run(hub, Mailbox(options.shared), out, show, **choices)).finished:
-        show_result(last)
-    if last and last.unsigned:
-        later = " Another step adds the signatures that arrive." if last.awaited else ""
-        show(f"Not signed by {', '.join(last.unsigned)}.{later}")
-    elif last and last.finished:
-        show("Finished: every site has checked and signed the result.")

@@ -39,7 +39,7 @@ def add_commands(commands: Any, sites: Any, coordinators: Any) -> None:
     """Add `site step`, `coordinator step` and `verify`."""
     site = add_command(sites, "step", "site_step.step", "answer the coordinator's files")
     site.add_argument("folder", type=Path, metavar="SITE", help="the site's folder")
-    hub = add_command(coordinators, "step", "coordinator.step", "advance a study by files")
+    hub = add_command(coordinators, "step", "coordinator_step.step", "advance a study by files")
     hub.add_argument("folder", type=Path, metavar="HUB", help="the coordinator's folder")
     for parser in (site, hub):
         parser.add_argument(

@@ -4,14 +4,12 @@ The numerical stack is imported only once the renderer is open, so that its work
 on another core meanwhile.
 """
 
-import atexit
-import gc
 from argparse import Namespace
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from typing import TYPE_CHECKING
 
-from veilsurv.cli import say
+from veilsurv.cli import say, seldom_collecting
 from veilsurv.jobs.progress import counting
 from veilsurv.report.renderer import Renderer
 
@@ -19,24 +17,12 @@ if TYPE_CHECKING:
     from veilsurv import Regions, Result
     from veilsurv.local.federation import Federation
 
-_OBJECTS_BETWEEN_COLLECTIONS = 20_000
-
 
 @contextmanager
 def _renderer(options: Namespace) -> Iterator[Renderer | None]:
-    """Start the workers that draw the figures, if there are to be any.
-
-    This also spares the garbage collector its walks through the libraries' objects, while they load
-    and at exit. Those took about half a second.
-    """
-    thresholds = gc.get_threshold()
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    atexit.register(gc.freeze)
-    try:
-        with Renderer() if options.figures else nullcontext() as renderer:
-            yield renderer
-    finally:
-        gc.set_threshold(*thresholds)
+    """Start the workers that draw the figures, if there are to be any."""
+    with seldom_collecting(), Renderer() if options.figures else nullcontext() as renderer:
+        yield renderer
 
 
 def demo(options: Namespace) -> None:

@@ -7,7 +7,6 @@ from pathlib import Path
 from site_app.custody.folder import SiteFolder
 from study_protocol.base.errors import RunError
 from veilsurv.mailbox.site_step import site_step
-from veilsurv.mailbox.watch import watch_site
 
 
 def step(options: Namespace) -> None:
@@ -21,5 +20,8 @@ def take_steps(folder: SiteFolder, shared: Path, *, watch: bool, dry_run: bool =
     show = partial(print, flush=True)
     if not watch:
         site_step(folder, shared, show, dry_run=dry_run)
-    elif failed := [s.name for s in watch_site(folder, shared, show) if s.stage != "finished"]:
+        return
+    from veilsurv.mailbox.watch import watch_site  # which loads the coordinator's code too
+
+    if failed := [s.name for s in watch_site(folder, shared, show) if s.stage != "finished"]:
         raise RunError(f"stopped watching, without a result of the study {', '.join(failed)}.")

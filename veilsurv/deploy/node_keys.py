@@ -5,15 +5,19 @@ another coordinator and read what that one sends it. Here the card's key is mult
 the coordinator's address and CA, which the coordinator can do to the public half.
 """
 
+from typing import TYPE_CHECKING
+
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from secure_agg.identity import bind
-from site_app.custody.folder import SiteFolder
 from study_protocol.base.errors import InputError
 from study_protocol.exchange.roster import Card
 from veilsurv.deploy.endpoint import Endpoint
+
+if TYPE_CHECKING:  # the coordinator starts faster without a site's code
+    from site_app.custody.folder import SiteFolder
 
 _EVEN_Y = b"\x02"  # ECDH gives the product's x alone, so both sides take the point with an even y
 
@@ -48,7 +52,7 @@ def as_pem(key: ec.EllipticCurvePublicKey) -> bytes:
     )
 
 
-def private_key(folder: SiteFolder, endpoint: Endpoint) -> ec.EllipticCurvePrivateKey:
+def private_key(folder: "SiteFolder", endpoint: Endpoint) -> ec.EllipticCurvePrivateKey:
     """Derive the secret key with which the site logs in at this coordinator."""
     path = folder.node_key
     try:

@@ -4,6 +4,8 @@ The coordinator holds no secret of a run. It keeps the letters that it received,
 takes the run up again from them. Each decision is stored in current.json before any letter or
 result shows it, and those are written only if they are missing. So a step that is interrupted
 anywhere can simply be repeated.
+
+Most steps only wait, so the code for a result, which needs pandas, is imported where it is used.
 """
 
 import os
@@ -17,6 +19,7 @@ from typing import Any, Literal
 from fl_strategy.attempts import MOST_RESTARTS, Attempts, study_folder
 from fl_strategy.conduct import Outcome, Progress, RunFailed, conduct
 from fl_strategy.coordinator import Coordinator
+from secure_agg import self_test
 from study_protocol.base.errors import InputError, RunError
 from study_protocol.base.files import exclusively, read_record, write_record
 from study_protocol.base.records import Blob, Name, Record
@@ -29,8 +32,6 @@ from veilsurv.deploy.coordinator_key import coordinator_identity
 from veilsurv.mailbox.file_transport import FileTransport, Waiting
 from veilsurv.mailbox.letters import Mailbox
 from veilsurv.output import storage
-from veilsurv.results.coordinator_copies import copy_folder, readable_time
-from veilsurv.results.run_results import coordinator_result, hand_over, holds_run, save_tables
 
 _CURRENT = "current.json"
 _RESTARTED = (
@@ -199,6 +200,7 @@ class _Step:
             self._start(current, without)
 
     def _start(self, before: Current | None, without: tuple[str, ...], restarts: int = 0) -> None:
+        self_test()
         started, abandoned = time.time(), tuple[Attempt, ...]()
         if before:
             started = max(started, before.attempt.started + 1e-3)  # whatever the clock has done
@@ -255,6 +257,8 @@ class _Step:
         """Explain that the run is of an earlier data cut, if a site has said so."""
         if not (approvals := self._files.newer_approvals(self.current.attempt)):
             return ""
+        from veilsurv.results.coordinator_copies import readable_time
+
         sites = "; ".join(
             f"{site} approved other rows on {readable_time(when)}"
             for site, when in approvals.items()
@@ -264,6 +268,9 @@ class _Step:
 
 def _deliver(outcome: Outcome, step: _Step, hub: Path, out: Path) -> str:
     """Save the result, and return its summary. One of an earlier cut goes to no new folder."""
+    from veilsurv.results.coordinator_copies import copy_folder, readable_time
+    from veilsurv.results.run_results import coordinator_result, hand_over, holds_run, save_tables
+
     finished = step.current.finished
     result = coordinator_result(outcome).annotated(finished=finished)
     if step.current.restarts:  # steps may run on a timer, with nobody reading what they say

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Literal
 
 from threadpoolctl import threadpool_limits
 
-from secure_agg import PublicIdentity
+from secure_agg import PublicIdentity, SecureAggError
 from site_app.custody.approval import Approval
 from site_app.custody.deadlines import overdue
 from site_app.custody.folder import SiteFolder
@@ -34,7 +34,6 @@ from veilsurv.mailbox.letters import (
     Unusable,
     write_letter,
 )
-from veilsurv.results.run_results import finish_site_result
 
 _NOTICE = "approval"  # the step in a notice's label
 _KINDS: dict[str, Literal["reply", "refusal", "notice"]] = {
@@ -121,6 +120,8 @@ def answer_letters(
         except InputError as fault:  # a report may be due although no study is approved any more
             faults.append(fault)
         for result in () if dry_run else pending_results(folder):
+            from veilsurv.results.run_results import finish_site_result  # few steps need a report
+
             try:
                 summary, report = finish_site_result(result), result.path / "report.html"
                 say(f"\n{summary}\n\nThis site's result and diagnostics: {report}")
@@ -175,11 +176,15 @@ class _Exchange:
     requests: dict[tuple[Attempt, str], Letter] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        key = self.approval.invitation.coordinator_key
         self._store = DiskStore(self.folder, self.approval, self.mailbox.path)
-        self._runner = Runner(self.folder, self._store, lambda found: found.coordinator_key == key)
         self._name, self._site = f"Study {self.approval.name}", self.folder.card.name
         self._role = self.approval.agreement.role(self._site)
+
+    @cached_property
+    def _runner(self) -> Runner:
+        """The runner is made only once something is due, because it first tests the encryption."""
+        key = self.approval.invitation.coordinator_key
+        return Runner(self.folder, self._store, lambda found: found.coordinator_key == key)
 
     @property
     def _coordinator(self) -> PublicIdentity:
@@ -205,6 +210,8 @@ class _Exchange:
         late = overdue(approval)
         try:
             stage = self._advance(late)
+        except SecureAggError:  # the self-test failed, which is no fault of this study
+            raise
         except VeilsurvError as error:
             stage, fault = "paused" if isinstance(error, InputError) else "ended", error
         if late and stage == "waiting":

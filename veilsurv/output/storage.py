@@ -7,15 +7,16 @@ import shutil
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
-
-import pandas as pd
+from typing import TYPE_CHECKING, Any
 
 from study_protocol.base.errors import InputError
 from study_protocol.base.files import check_format, move, newest_format, remove, write_atomically
 from veilsurv.output.disk import failed_write
 from veilsurv.output.manifest import MANIFEST, Manifest, digest, digest_on_disk
 from veilsurv.output.run_record import RunRecord
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 STUDY_FILE, DATA_FILE = "study.toml", "data.csv"  # a demo's inputs, which later runs may read
 REPORT_FILES = ("report.html", "report-tables.docx")
@@ -36,15 +37,17 @@ _WORD_COLUMNS += ["group", "section", "statistic"]
 _FORMULA = r"^([=+\-@'])"  # a spreadsheet would run these; the apostrophe is our escape
 
 
-def to_csv(table: pd.DataFrame, text_columns: Iterable[str] = _TEXT_COLUMNS) -> bytes:
+def to_csv(table: "pd.DataFrame", text_columns: Iterable[str] = _TEXT_COLUMNS) -> bytes:
     """Write a table as CSV, escaping names that a spreadsheet would run as formulas."""
     names = [name for name in text_columns if name in table]
     escaped = {name: table[name].str.replace(_FORMULA, r"'\1", regex=True) for name in names}
     return table.assign(**escaped).to_csv(index=False, lineterminator="\n").encode()
 
 
-def from_csv(content: bytes) -> pd.DataFrame:
+def from_csv(content: bytes) -> "pd.DataFrame":
     """Read a table that `to_csv` wrote."""
+    import pandas as pd  # a step that only checks its destination does without it
+
     table = pd.read_csv(io.BytesIO(content), dtype=str, keep_default_na=False)
     for name in table.columns.difference(_WORD_COLUMNS):
         if name in _TEXT_COLUMNS:
