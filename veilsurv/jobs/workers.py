@@ -18,8 +18,6 @@ from traceback import format_exc
 from types import ModuleType
 from typing import Any, Self
 
-from study_protocol.base.errors import RunError
-
 # A worker uses one core, and imports no stray module from the current folder.
 _ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "PYTHONSAFEPATH": "1"}
 _ENDED = "A worker process was ended, perhaps for memory. Try --jobs 1."
@@ -87,6 +85,8 @@ class Workers:
             pipe.send(job)
             value, error = pipe.recv()
         except (EOFError, OSError):
+            from study_protocol.base.errors import RunError  # each worker would load pydantic
+
             raise RunError(_ENDED) from None
         finally:
             self._idle.put(pipe)
