@@ -14,6 +14,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from study_protocol.base.limits import MAX_ANALYSES
 from study_protocol.base.records import Array
 from study_protocol.plan.catalogue import Curve
 from study_protocol.plan.grid import ROUNDING, TimeGrid
@@ -32,7 +33,7 @@ class Layout:
     lends_single_arms: bool
 
     @staticmethod
-    @lru_cache(maxsize=32)
+    @lru_cache(maxsize=2 * MAX_ANALYSES)
     def of(study: Study) -> "Layout":
         """Return the layout that a study's estimands need."""
         grid = TimeGrid.of(study)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import isotonic_regression
 
+from study_protocol.base.limits import MAX_ANALYSES
 from study_protocol.base.records import Array
 from study_protocol.plan.catalogue import CATALOGUE, Estimand, Term
 from study_protocol.plan.layout import Layout
@@ -42,7 +43,7 @@ class Quantities:
     case: Array | None = None  # see `in_cases`
 
     @staticmethod
-    @lru_cache(maxsize=32)
+    @lru_cache(maxsize=2 * MAX_ANALYSES)
     def of(study: Study) -> "Quantities":
         """Return the quantities that the study reports."""
         reporting = list(zip(Layout.of(study).reporting, study.times, strict=True))
@@ -50,7 +51,7 @@ class Quantities:
         return _build(study, [(e, reporting if e.over_time else once) for e in study.entries])
 
     @staticmethod
-    @lru_cache(maxsize=32)
+    @lru_cache(maxsize=2 * MAX_ANALYSES)
     def tipped(study: Study) -> "Quantities":
         """Return the quantity that the tipping table is about, for each treated arm."""
         entry, time = study.tipped, study.time_of(study.tipped)
@@ -58,7 +59,7 @@ class Quantities:
         return _build(study, [(entry, [(at, time)])])
 
     @staticmethod
-    @lru_cache(maxsize=32)
+    @lru_cache(maxsize=2 * MAX_ANALYSES)
     def survival(study: Study) -> "Quantities":
         """Return each arm's survival at every readout time, arm by arm."""
         readouts = list(enumerate(Layout.of(study).times))

@@ -113,7 +113,11 @@ class Study(Describing):
     def __hash__(self) -> int:
         """Hash a few keys, so that what a study compiles to can be cached."""
         fusing = self.target, self.interval, self.max_borrow, self.tolerance, self.bias_bound
-        return hash((self.horizon, self.times, self.estimands, fusing))
+        where = frozenset(
+            (name, tuple(wanted.items()) if isinstance(wanted, dict) else wanted)
+            for name, wanted in (self.where or {}).items()
+        )
+        return hash((self.horizon, self.times, self.estimands, self.covariates, fusing, where))
 
     @model_validator(mode="after")
     def _complete(self) -> Self:

@@ -6,7 +6,10 @@ import pytest
 import tomli_w
 
 from study_protocol.base.errors import StudyError
+from study_protocol.base.limits import MAX_ANALYSES
 from study_protocol.plan.analyses import expand, releases_per_row
+from study_protocol.plan.layout import Layout
+from study_protocol.plan.quantities import Quantities
 from study_protocol.plan.study import Study
 from tests.helpers import KEYS, study
 
@@ -136,3 +139,15 @@ def test_a_condition_within_the_studys_own_only_narrows_its_rows(where, is_withi
 def test_a_row_is_in_one_subgroup_of_each_variable():
     splits, entries = {"sex": [], "age": [50, 60, 70]}, [{"name": "x", "seed": 1}]
     assert releases_per_row(Study(**KEYS, **PRIVATE, subgroups=splits, analyses=entries)) == 4
+
+
+def test_the_largest_study_compiles_each_analysis_once_and_finds_it_without_a_search():
+    entries = [{"name": f"A{n}", "where": {"age": {"from": n}}} for n in range(MAX_ANALYSES - 1)]
+    studies = [analysis.study for analysis in further(analyses=entries).values()]
+    hashes = {*map(hash, studies)}
+    assert len(hashes) == MAX_ANALYSES - 1
+    for compiled in (Layout.of, Quantities.of):
+        first = [*map(compiled, studies)]
+        assert all(compiled(own) is found for own, found in zip(studies, first, strict=True))
+    where = {"age": {"from": 18}, "sex": ["F"]}
+    assert len({study(where=where), study(where=dict(reversed(where.items())))}) == 1
