@@ -80,6 +80,13 @@ def suggest(name: str, choices: Iterable[str]) -> str:
     return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
 
 
+def _plain(value: object) -> object:
+    """Return numpy's arrays and numbers as Python's, which are shown as a user would write them."""
+    if isinstance(value, list):
+        return [*map(_plain, value)]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def explain(error: ValidationError, keys: Iterable[str]) -> list[str]:
     """Turn pydantic's report on a file with these `keys` into one sentence per problem."""
     sentences = []
@@ -98,7 +105,7 @@ def explain(error: ValidationError, keys: Iterable[str]) -> list[str]:
         elif item["type"] == "too_short" and item["input"] and error.error_count() > 1:
             continue  # a list whose only entry is refused is also reported as empty
         elif key:
-            sentences.append(f"{key} = {item['input']!r:.80}: {reason.rstrip('.')}.")
+            sentences.append(f"{key} = {_plain(item['input'])!r:.80}: {reason.rstrip('.')}.")
         else:
             sentences.extend(reason.split("\n"))
     return list(dict.fromkeys(sentences))

@@ -27,12 +27,14 @@ class Statistic(Record):
 
     group: Group
     site: str = ""  # of the target, or of a source that is named
+    # One of sites, flow, arms, outcomes, follow_up, baseline, arm_balance, target_balance,
+    # subgroups and score.
     section: str
     variable: str = ""
     level: str = ""
     arm: str = ""  # empty for all arms together
     time: float | None = None
-    statistic: str
+    statistic: str  # such as rows, mean, sd, at_risk, or a balance before or after weighting
     value: float
     lower: float | None = None
     upper: float | None = None

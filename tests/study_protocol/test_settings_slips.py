@@ -1,5 +1,6 @@
 """Slips in any TOML file are named: a word processor's characters, and keys in the wrong table."""
 
+import numpy as np
 import pytest
 
 from site_app.custody.policy import Policy, policy_text
@@ -9,7 +10,7 @@ from study_protocol.base.files import read_settings, read_toml
 from study_protocol.exchange.invitation import Invitation
 from study_protocol.exchange.roster import Card
 from study_protocol.plan.study import Study
-from tests.helpers import ROOT, trial
+from tests.helpers import ROOT, study, trial
 from tests.site_folders import Folders, cli
 from veilsurv import fit
 from veilsurv.planning.design import Design
@@ -130,3 +131,9 @@ def test_old_line_ends_are_read_and_a_pasted_fence_or_path_is_named(tmp_path):
         path.write_text(text)
         with pytest.raises(InputError, match=cause):
             read_toml(path)
+
+
+@pytest.mark.parametrize("times", [np.arange(1.0, 2000), list(np.arange(1.0, 2000))])
+def test_a_refused_value_from_numpy_is_shown_as_plain_numbers(times):
+    with pytest.raises(InputError, match=r"times = \[1\.0, 2\.0, 3\.0, "):
+        study(horizon=2000, times=times)
