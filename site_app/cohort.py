@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
-import pandas as pd
 
+from site_app.on_demand import pd
 from study_protocol.base.labels import label_key
 from study_protocol.base.records import Array
 

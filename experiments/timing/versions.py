@@ -17,9 +17,10 @@ from study_protocol.base.offline import SWITCHES
 RELEASE = "c8541c0"
 ROOT = Path(__file__).resolve().parents[2]
 _PACKAGES = ("veilsurv", "site_app", "fl_strategy", "study_protocol", "secure_agg")
-# It runs under either version, so it cannot use `meter`.
+# It runs under either version, so it cannot use `meter`. The release loads scipy.optimize with
+# `fit`, and today's code at its first use.
 _FIT = """
-import json, os, sys, time, veilsurv
+import json, os, sys, time, scipy.optimize, veilsurv
 cpu = lambda: time.process_time() + sum(os.times()[2:4])
 fit, started = veilsurv.fit, cpu()
 result = fit(sys.argv[1], **json.loads(sys.argv[2]))

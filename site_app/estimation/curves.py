@@ -3,7 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg.blas import strmm
+import scipy
 from scipy.special import ndtri
 
 from site_app.estimation.moments import Moments
@@ -57,7 +57,7 @@ def _quantile_of_largest(root: Array, draws: Array, level: float) -> float:
     Single precision ranks the paths, and the two at the quantile are then computed in double, so
     that the result does not depend on the processor.
     """
-    paths = strmm(1.0, root.T.astype(np.float32), draws.T, side=1)
+    paths = scipy.linalg.blas.strmm(1.0, root.T.astype(np.float32), draws.T, side=1)
     position = (len(paths) - 1) * level
     ranks = [int(position), int(position) + 1]
     around = np.argpartition(np.abs(paths, out=paths).max(axis=1), ranks)[ranks]

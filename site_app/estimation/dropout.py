@@ -15,7 +15,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from site_app.estimation.site_models import RowBlock, SiteModels
 from site_app.models.ensemble import Ensemble
@@ -268,7 +268,9 @@ class VariedArm:
         holds = 0.0
         for tried in np.log(_SCANNED):
             if room(tried) <= 0:
-                factor = math.exp(way * brentq(room, holds, tried, xtol=10.0 ** -(_DIGITS + 2)))
+                factor = math.exp(
+                    way * scipy.optimize.brentq(room, holds, tried, xtol=10.0 ** -(_DIGITS + 2))
+                )
                 digits = _DIGITS - 1 - math.floor(math.log10(factor))
                 return way * math.floor(way * factor * 10**digits) / 10**digits
             holds = tried

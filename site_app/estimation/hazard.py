@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from site_app.estimation.site_models import SiteModels
 from site_app.models.follow_up import FollowUp, exact_follow_up
@@ -89,7 +89,7 @@ class Comparison:
 
         if miss(-_WIDEST) < _NO_SCORE or miss(_WIDEST) > -_NO_SCORE:
             return np.nan
-        return brentq(miss, -_WIDEST, _WIDEST, xtol=1e-13)
+        return scipy.optimize.brentq(miss, -_WIDEST, _WIDEST, xtol=1e-13)
 
     @cached_property
     def log_ratio(self) -> float:

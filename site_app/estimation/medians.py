@@ -1,7 +1,7 @@
 """A site's own medians, from its whole curves. The curves themselves do not leave it."""
 
 import numpy as np
-from scipy.optimize import isotonic_regression
+import scipy
 
 from site_app.estimation.site_models import SiteModels
 from site_app.models.follow_up import crossing, just_before
@@ -45,7 +45,7 @@ def _at_events(site: SiteModels, arm: int) -> tuple[Array, Array, Array]:
     moves = events > 0
     curve, variance = curve[moves], variance[moves]
     if len(curve):
-        curve = isotonic_regression(curve, increasing=False).x.clip(0, 1)
+        curve = scipy.optimize.isotonic_regression(curve, increasing=False).x.clip(0, 1)
     followed = just_before(own.censoring().kaplan_meier())[moves]
     size = (curve * (1 - curve) + followed / rows) / (variance + rows**-2)
     return grid.points[moves], curve, np.maximum(size, 1e-9)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from site_app.models.curves import Curves, Learner, Task, kaplan_meier
 from site_app.models.exponentials import Reader, whole
@@ -22,7 +22,7 @@ def simplex_weights(gram: Array) -> Array:
     size = len(gram)
     # The small ridge shares the weight evenly between learners that predict the same.
     root = np.linalg.cholesky(gram / (np.trace(gram) or 1.0) + 1e-10 * np.eye(size)).T
-    weights, _ = nnls(np.vstack([root, np.ones(size)]), np.eye(size + 1)[-1])
+    weights, _ = scipy.optimize.nnls(np.vstack([root, np.ones(size)]), np.eye(size + 1)[-1])
     return weights / weights.sum()
 
 

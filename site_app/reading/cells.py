@@ -11,8 +11,8 @@ from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
+from site_app.on_demand import pd
 from study_protocol.base.labels import spelling
 from study_protocol.base.records import Array
 

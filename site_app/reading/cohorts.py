@@ -4,9 +4,9 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from site_app.cohort import Cohort, Covariate, stratified
+from site_app.on_demand import pd
 from site_app.reading import codes, selection, structure
 from site_app.reading.adapting import as_exported, follow_up_notes, for_study, unused_entries
 from site_app.reading.baseline import read_baseline

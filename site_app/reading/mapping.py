@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
-import pandas as pd
 from pydantic import AfterValidator, Field, StrictBool, ValidationError, model_validator
 
+from site_app.on_demand import pd
 from study_protocol.base.errors import InputError, explain
 from study_protocol.base.labels import label_key
 from study_protocol.base.records import Name, Record
@@ -44,7 +44,7 @@ class FileLayout(Record):
 def _file(value: object) -> object:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    if value is None or isinstance(value, pd.DataFrame) or (isinstance(value, str) and value):
+    if value is None or (value if isinstance(value, str) else isinstance(value, pd.DataFrame)):
         return value
     raise ValueError("expected the path of a file, in quotes")
 

@@ -4,9 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
-import pandas as pd
-
 from site_app.cohort import Cohort
+from site_app.on_demand import pd
 from site_app.reading.choices import Choices
 from site_app.reading.cohorts import Read, read_cohorts, settle_whole_file, start_reading
 from site_app.reading.files.opening import Data

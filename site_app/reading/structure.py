@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 
+from site_app.on_demand import pd
 from site_app.reading.advice import either
 from site_app.reading.cells import Cell, Cells, marked
 from site_app.reading.column import Column

@@ -7,8 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
+from site_app.on_demand import pd
 from site_app.reading.cells import Cells
 from site_app.reading.choices import Choices
 from site_app.reading.column import NOT_AVAILABLE, code_key

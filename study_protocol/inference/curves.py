@@ -3,7 +3,7 @@
 from typing import Self
 
 import numpy as np
-from scipy.optimize import isotonic_regression
+import scipy
 
 from study_protocol.base.errors import ProtocolError
 from study_protocol.base.records import Array, Floats, Record
@@ -53,9 +53,10 @@ class CurveEstimate(Record):
         """
         curves = self.value.reshape(-1, len(layout.curves), layout.readouts).copy()
         for name, arms in zip(layout.curves, curves[..., :-1].swapaxes(0, 1), strict=True):
-            steps = np.diff(arms) if name == "incidence" else -np.diff(arms)
+            rises = name == "incidence"
+            steps = np.diff(arms) if rises else -np.diff(arms)
             for arm in np.flatnonzero((steps < 0).any(axis=1)):
-                arms[arm] = isotonic_regression(arms[arm], increasing=name == "incidence").x
+                arms[arm] = scipy.optimize.isotonic_regression(arms[arm], increasing=rises).x
         curves = np.clip(curves, 0, 1)
         curves[:, 1:] = np.minimum(curves[:, 1:], 1 - curves[:, :1])
         return curves.reshape(self.value.shape)

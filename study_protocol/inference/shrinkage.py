@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 from scipy.special import chdtrc, ndtri
 
 from study_protocol.base.records import Array
@@ -93,6 +93,6 @@ def restricted_fit(sums: Array) -> tuple[float, float, float]:
     slope = make_interp_spline(_STEPS, likelihood, _DEGREE).derivative()
     beside = best + (1 if slope(best) > 0 else -1)
     if best and slope(best) * slope(beside) < 0:
-        step = brentq(slope, *sorted((best, beside)), xtol=1e-13)
+        step = scipy.optimize.brentq(slope, *sorted((best, beside)), xtol=1e-13)
     centre, log_weight = make_interp_spline(_STEPS, np.c_[mean, np.log(weight)], _DEGREE)(step)
     return BETWEEN_VARIANCES[1] * (2**step - 1), centre, np.exp(-log_weight)

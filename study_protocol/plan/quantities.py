@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-from scipy.optimize import isotonic_regression
+import scipy
 
 from study_protocol.base.limits import MAX_ANALYSES
 from study_protocol.base.records import Array
@@ -131,7 +131,7 @@ class Quantities:
         """Return `values` with each curve among them made monotone."""
         values = values.copy()
         for entry, rows in self.series(lambda entry: entry.is_curve):
-            values[rows] = isotonic_regression(
+            values[rows] = scipy.optimize.isotonic_regression(
                 values[rows], increasing=entry.curve == "incidence"
             ).x
         return values

@@ -16,7 +16,8 @@ tests = sys.modules["secure_agg"].self_test.cache_info().misses
 print(json.dumps([status, tests, list(sys.modules)]))
 """
 SLOW = {"cvxpy", "docx", "flask", "flwr", "jinja2", "matplotlib", "opendp", "openpyxl", "sklearn"}
-SLOW |= {"scipy.interpolate", "scipy.stats", "veilsurv.report", "veilsurv.results"}
+SLOW |= {"pandas", "scipy.interpolate", "scipy.linalg", "scipy.optimize", "scipy.stats"}
+SLOW |= {"veilsurv.report", "veilsurv.results"}
 
 
 def loaded_by(*words):
@@ -34,5 +35,5 @@ def test_a_step_in_the_middle_of_a_run_waits_without_the_slow_libraries(tmp_path
     hub = ("coordinator", "step", tmp_path / "hub", *shared, "--out", tmp_path / "out")
     sites = [("site", "step", tmp_path / name, *shared) for name in "ABC"]
     assert [cli(*step) for step in (hub, *sites, hub, sites[1])] == [0] * 6
-    assert not loaded_by(*hub) & {*SLOW, "pandas", "site_app.reading"}
+    assert not loaded_by(*hub) & {*SLOW, "site_app.reading"}
     assert not loaded_by(*sites[1]) & {*SLOW, "fl_strategy", "cryptography.x509"}

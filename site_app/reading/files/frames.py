@@ -3,8 +3,8 @@
 from typing import IO, Any
 
 import numpy as np
-import pandas as pd
 
+from site_app.on_demand import pd
 from site_app.reading.cells import Cell, Cells, as_cell
 from site_app.reading.table import Request, Table, check_rows, check_size, from_columns, locate
 from study_protocol.base.errors import DataError
@@ -14,7 +14,7 @@ def _holds_lists(name: str) -> DataError:
     return DataError(f"Column {name!r} holds lists; give one value for each row.")
 
 
-def read_frame(frame: pd.DataFrame, request: Request) -> Table:
+def read_frame(frame: "pd.DataFrame", request: Request) -> Table:
     """Read the requested columns of a DataFrame."""
     check_rows(len(frame))
     header, columns = list(frame.columns), {}

@@ -11,10 +11,9 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path, PurePath
-from typing import IO, Any
+from typing import IO, Any, Union
 
-import pandas as pd
-
+from site_app.on_demand import pd
 from site_app.reading.files.dataset_json import read_dataset_json
 from site_app.reading.files.delimited import read_delimited
 from site_app.reading.files.frames import read_frame, read_parquet
@@ -24,7 +23,7 @@ from site_app.reading.table import Request, Table, check_size
 from study_protocol.base.errors import DataError, is_out_of_memory
 from study_protocol.base.libraries import missing_library
 
-Data = pd.DataFrame | str | os.PathLike[str]
+Data = Union["pd.DataFrame", str, os.PathLike[str]]
 
 _BLOCK = 2**20
 _JSON = re.compile(r'\s*[{\[]\s*["{\[]')
