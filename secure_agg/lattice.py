@@ -9,7 +9,7 @@ Making a TenSEAL context takes longer than any step here, so a party's secret ha
 """
 
 import struct
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -110,12 +110,21 @@ def _secret_residues(secret: bytes) -> Residues:
     return _read(secret_key.data(), DATA_PRIMES)
 
 
+@lru_cache(maxsize=1)
+def _encryptor(public_key: bytes) -> Any:
+    """Load a public key. Parties in one process share this, and SEAL seeds each encryption anew.
+
+    The context is let go at once, since freeing it in a forked process would hang.
+    """
+    context = _seal().keyless_narrow + _field(2, _field(1, public_key))
+    holder = tenseal.context_from(context, n_threads=1)
+    return sealapi.Encryptor(holder.seal_context().data, holder.public_key().data)
+
+
 def encrypt_zeros(key: Residues, common: Residues, chunks: int) -> Residues:
     """Encrypt zeros under (key, common), as coefficients shaped (chunks, 2, primes, DEGREE)."""
     seal = _seal()
-    public_key = _field(2, _field(1, seal.frame(key, common, ntt=True)))
-    holder = tenseal.context_from(seal.keyless_narrow + public_key, n_threads=1)
-    encryptor = sealapi.Encryptor(holder.seal_context().data, holder.public_key().data)
+    encryptor = _encryptor(seal.frame(key, common, ntt=True))
     zeros = []
     for _ in range(chunks):
         zero = sealapi.Ciphertext()

@@ -88,6 +88,11 @@ def test_every_chunk_is_encrypted_with_new_randomness():
     assert distance(first, second) > 177
 
 
+def test_parties_in_one_process_encrypt_under_one_key_with_their_own_randomness():
+    key, common = ring.expand(b"key", 1, 4)[0], SESSION.common_polynomial
+    assert distance(*(lattice.encrypt_zeros(key, common, 1)[0] for _ in range(2))) > 177
+
+
 def test_no_secret_outlives_a_last_step_a_handover_or_a_refusal():
     decrypted, suspended, refused, misled = parties = [before_decrypting() for _ in range(4)]
     decrypted.decrypt(REQUEST)
