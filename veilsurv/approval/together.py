@@ -30,8 +30,9 @@ WORDS: dict[JointRisk, str] = {
     "skip_hides_nothing": "This site would skip its analysis as a target, and still adds to the "
     "sums. Less the other targets' public values, those give this site's own curves, and with "
     "`overall` its exact rows and events, whatever `min_sources` and `min_events` say.",
-    "withheld_readable": "This site adds nothing to some analyses, and nobody is told so. But the "
-    f"whole less the other analyses then shows {_ROUGHLY} in the people left out, to every party. "
+    "withheld_readable": "This site adds nothing to some analyses. It is not named, but with "
+    "`overall` the result says that some source may have kept out. The whole less the other "
+    f"analyses then shows {_ROUGHLY} in the people left out, to every party. "
     "To prevent that, set block_when_withheld = true in the policy: those analyses then borrow "
     "from no site. Sums of own estimates, which would give exact counts, are blocked either way.",
     "withheld_blocked": "This site adds nothing to some analyses, and makes their sums unreadable, "

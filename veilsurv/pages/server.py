@@ -104,7 +104,7 @@ def show_page(app: Flask, say: Callable[[str], None], *, port: int, browser: boo
         if browser:
             server.open_browser(address)
         how = "If no browser opens, copy" if browser else "Copy"
-        say(f"{how} this address into yours. It works once, so give it to nobody:\n{address}")
+        say(f"{how} this address into a browser. It works once, so give it to nobody:\n{address}")
 
     def offer_on_enter() -> None:
         with suppress(OSError):
