@@ -5,6 +5,8 @@ once. The samples lack the rows, the figures and the first run's large letters. 
 for them and protect nothing.
 """
 
+import base64
+import json
 import shutil
 from pathlib import Path
 
@@ -67,6 +69,20 @@ def test_the_coordinator_keeps_its_key_and_its_certificate_authority():
     cards, address = [f"{name}/card.toml" for name in "ABC"], ("--address", "127.0.0.1:9443")
     assert cli("coordinator", "init", "hub", "study.toml", *cards, *address) == 0
     assert [path.read_bytes() for path in kept] == before
+
+
+@pytest.mark.parametrize("finished", [False, True])
+def test_a_step_starts_an_unfinished_run_again_but_a_finished_one_only_if_asked(finished, capsys):
+    (path,) = Path("hub/exchange").glob("*/current.json")
+    published = base64.b64encode(b"a result" * finished).decode()
+    path.write_text(before := json.dumps(json.loads(path.read_text()) | {"published": published}))
+    step = ("coordinator", "step", "hub", *SHARED, "--out", "result")
+    if finished:
+        assert cli(*step) == 1
+        assert "finished under an earlier release" in capsys.readouterr().err
+        assert path.read_text() == before
+    assert cli(*step, *["--restart"] * finished) == 0
+    assert "Starting a new run" in capsys.readouterr().out
 
 
 @pytest.mark.slow

@@ -34,6 +34,10 @@ from veilsurv.mailbox.letters import Mailbox
 from veilsurv.output import storage
 
 _CURRENT = "current.json"
+_FINISHED_EARLIER = (
+    "This study finished under an earlier release, and its result is where that release saved it. "
+    "No new run was made. To run it again, add --restart, and give a new --out to keep that result."
+)
 _RESTARTED = (
     "This run started again by itself, because a site lost its key share. "
     "If there was a new data cut, confirm that every site had approved it."
@@ -175,6 +179,9 @@ class _Step:
         self._attempts, self._files = attempts, files
         self._path, current = files.kept.path / _CURRENT, _read(files.kept.path)
         if current and current.protocol_version != PROTOCOL_VERSION:
+            is_asked = restart or attempts.agreement.without or current.next_without is not None
+            if current.published and not is_asked:  # a step on a timer must not replace its result
+                raise RunError(_FINISHED_EARLIER)
             attempts.progress("The last run was of an earlier release, and cannot be taken up.")
             current = None
         contributors = files.take_in(current.attempt if current else None)
