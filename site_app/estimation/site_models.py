@@ -103,6 +103,10 @@ class SiteModels:
             self._answers[name] = briefing, work()
         return self._answers[name][1]
 
+    def forget_briefing(self) -> None:
+        """Free what `once` has kept."""
+        self._answers.clear()
+
     @property
     def has_every_arm(self) -> bool:
         """Whether every arm of the study has enough rows here to be fitted."""

@@ -82,6 +82,9 @@ class Pipeline:
 
     def diagnostics(self) -> list[SiteDiagnostics]:
         """Compute each site's diagnostics, the target's first."""
-        # The target goes last: what its review keeps would add to the sources' peak memory.
-        sources = [review(site, self.prepared[1], is_target=False) for site in self.sites[1:]]
+        # The target goes last, once the sources have freed what they kept for their reviews.
+        sources = []
+        for site in self.sites[1:]:
+            sources.append(review(site, self.prepared[1], is_target=False))
+            site.forget_briefing()
         return [review(self.sites[0], self.prepared[1], is_target=True), *sources]
