@@ -35,15 +35,19 @@ def _moduli(count: int) -> Residues:
     return np.array(PRIMES[:count], dtype=np.uint64)[:, None]
 
 
+def _reduced_once(values: Residues) -> Residues:
+    """Reduce values below twice each prime. A difference below 0 wraps, and so is the larger."""
+    return np.minimum(values, values - _moduli(values.shape[-2]), out=values)
+
+
 def add(first: Residues, second: Residues) -> Residues:
     """Add two arrays of polynomials, modulo each prime."""
-    return (first + second) % _moduli(first.shape[-2])
+    return _reduced_once(first + second)
 
 
 def negate(residues: Residues) -> Residues:
     """Change the sign of every coefficient, modulo each prime."""
-    moduli = _moduli(residues.shape[-2])
-    return (moduli - residues) % moduli
+    return _reduced_once(_moduli(residues.shape[-2]) - residues)
 
 
 def to_bytes(residues: Residues) -> bytes:

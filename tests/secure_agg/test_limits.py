@@ -180,3 +180,12 @@ def test_seal_set_up_anew_encrypts_and_decrypts_with_our_primes(monkeypatch):
     c0, c1 = lattice.encrypt_zeros(key, common, 1).swapaxes(0, 1)
     share = lattice.from_ntt(lattice.partial_decryption(secret, c1, polynomial(2**128)))
     assert ring.decode(ring.add(c0, share), 2, 1).tolist() == [1, 0]
+
+
+def test_sums_and_negatives_are_right_at_the_ends_of_each_primes_range():
+    ends = np.array([[0, 1, prime // 2, prime - 2, prime - 1] for prime in PRIMES], dtype=np.uint64)
+    primes, whole = np.array(PRIMES, dtype=object)[:, None], ends.astype(object)
+    assert (ring.negate(ends) == -whole % primes).all()
+    for shift in range(5):
+        expected = (whole + np.roll(whole, shift, axis=1)) % primes
+        assert (ring.add(ends, np.roll(ends, shift, axis=1)) == expected).all()
