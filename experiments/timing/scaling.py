@@ -2,9 +2,11 @@
 
 import contextlib
 import io
+import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -46,20 +48,18 @@ def _run(work: Workload, folder: Path) -> Callable[[], object]:
 def measure(folder: Path, *, quick: bool) -> Iterator[dict[str, Any]]:
     """Yield the median CPU seconds at three sizes of each thing that can grow."""
     series: dict[str, tuple[Callable[[int], Workload], tuple[int, ...], int]] = {
-        "rows": (simulated, (500, 1000) if quick else (25_000, 100_000, 400_000), 1),
-        "analyses": (_with_analyses, (2, 3) if quick else (2, 8, 32), 1),
-        "arms": (_with_arms, (2, 3) if quick else (2, 4, 6), 3),
+        "rows": (simulated, (500, 1000) if quick else (25_000, 100_000, 400_000), 3),
+        "analyses": (_with_analyses, (2, 3) if quick else (2, 8, 32), 3),
+        "arms": (_with_arms, (2, 3) if quick else (2, 4, 6), 9),
         "sources": (partial(simulated, 2000), (1, 2) if quick else (3, 12, 48), 3),
         "encrypted sources": (partial(simulated, 100, horizon=90), () if quick else (3, 12, 48), 1),
     }
     for grows, (workload, sizes, turns) in series.items():
         prepare = _run if grows.startswith("encrypted") else _fit
-        for size in sizes:
-            call = prepare(workload(size), folder)
-            if size == sizes[0] and not quick:
-                call()  # so that no size pays for imports
-            yield {
-                "grows": grows,
-                "size": size,
-                "cpu_s": cpu_seconds_of(call, 1 if quick else turns),
-            }
+        calls = [prepare(workload(size), Path(tempfile.mkdtemp(dir=folder))) for size in sizes]
+        if not quick:
+            calls[0]()  # so that no size pays for imports
+        # The sizes take turns, so that a slow spell of the machine falls on all of them.
+        spent = [[cpu_seconds_of(call, 1) for call in calls] for _ in range(1 if quick else turns)]
+        for size, own in zip(sizes, zip(*spent, strict=True), strict=True):
+            yield {"grows": grows, "size": size, "cpu_s": median(own)}

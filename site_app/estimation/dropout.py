@@ -268,9 +268,8 @@ class VariedArm:
         holds = 0.0
         for tried in np.log(_SCANNED):
             if room(tried) <= 0:
-                factor = math.exp(
-                    way * scipy.optimize.brentq(room, holds, tried, xtol=10.0 ** -(_DIGITS + 2))
-                )
+                root = scipy.optimize.brentq(room, holds, tried, xtol=10.0 ** -(_DIGITS + 2))
+                factor = math.exp(way * root)
                 digits = _DIGITS - 1 - math.floor(math.log10(factor))
                 return way * math.floor(way * factor * 10**digits) / 10**digits
             holds = tried

@@ -230,7 +230,7 @@ class SiteModels:
 
     @property
     def propensity(self) -> Propensity:
-        """Each row's chance of each arm, which is known or else fitted.
+        """Each row's chance of each arm, which is known or else fitted. Only the fit is kept.
 
         Without covariates the estimate is Kaplan-Meier's whatever one site's probability is, and
         only the observed share gives its standard error.

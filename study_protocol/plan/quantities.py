@@ -190,11 +190,10 @@ class Quantities:
 
     @cached_property
     def _pair(self) -> Array:
+        """Each two terms' index among the layout's pairs, which start with the diagonal."""
         left, right = self.column[:, None], self.column[None]
-        columns = self.layout.shape[1]
-        found = np.where(
-            left == right, left, self.layout.pairs.shape[1]
-        )  # out of range if unpaired
+        columns, out_of_range = self.layout.shape[1], self.layout.pairs.shape[1]
+        found = np.where(left == right, left, out_of_range)
         for at, (one, other) in enumerate(self.layout.pairs.T[columns:], columns):
             found[(left == one) & (right == other)] = at
         return found
