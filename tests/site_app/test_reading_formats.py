@@ -217,7 +217,7 @@ def test_one_row_too_many_is_refused_before_any_is_split(tmp_path, monkeypatch):
 @pytest.mark.skipif(sys.platform != "linux", reason="limits the address space")
 def test_a_small_file_needs_little_memory(tmp_path):
     code = f"""
-import psutil, resource
+import pandas, psutil, resource  # pandas would otherwise load on demand, and count
 from site_app.reading import read_federation
 from study_protocol.plan.study import Study
 resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 2**27,) * 2)
