@@ -127,7 +127,7 @@ def _deployed_rounds(version: Version) -> Figures:
 
 def deployed(both: Comparison) -> Rows:
     """Time the rounds of the demo's study, with its four sites on loopback. It needs nginx."""
-    return both.rows("deployed", 1, _deployed_rounds)
+    return both.rows("deployed", 3, _deployed_rounds)
 
 
 PARTS = {part.__name__: part for part in (plan, flchain, million, sources, demo, steps, deployed)}

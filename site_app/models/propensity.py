@@ -18,7 +18,7 @@ from study_protocol.base.records import Array
 from study_protocol.plan.keys import CUSTOM
 from study_protocol.plan.study import Study
 
-_CACHED_CELLS = 2**13  # fits times rows that stay in the processor's cache
+_CACHED_CELLS = 2**15  # fits times rows that stay in the processor's cache
 _LARGEST_SCORE = 700.0  # beyond it the odds overflow
 
 
