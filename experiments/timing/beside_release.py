@@ -54,10 +54,10 @@ def plan(both: Comparison) -> Rows:
 
 
 def flchain(both: Comparison) -> Rows:
-    """Measure `fit` on the flchain example."""
+    """Measure `fit` on the flchain example. So short a call needs many turns to be steady."""
     work = workloads.flchain()
     path = work.write(both.folder)
-    return both.rows("flchain", 9, lambda version: version.fit(path, work.keys))
+    return both.rows("flchain", 45, lambda version: version.fit(path, work.keys))
 
 
 def million(both: Comparison) -> Rows:
