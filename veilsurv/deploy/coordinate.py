@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from contextlib import closing
 from pathlib import Path
 
+import scipy.optimize  # noqa: F401 (loaded now, so that no site waits for it in a round)
+
 from fl_strategy.attempts import Attempts
 from fl_strategy.conduct import Outcome, Progress
 from fl_strategy.server_app import run_on_grid

@@ -6,6 +6,7 @@ from itertools import chain
 from queue import Empty
 from threading import Event
 
+import scipy.optimize  # noqa: F401 (loaded now, so that no other party waits for it in a round)
 from threadpoolctl import threadpool_limits
 
 from site_app.custody.approval import Approval
