@@ -1,8 +1,8 @@
 """Time and memory beside the last release, R's `ate` and the libraries, and how the time grows.
 
-The whole takes about 11 minutes on two idle cores, and needs Linux. `--parts` repeats some of it,
-and leaves the other figures as they are. `--quick` runs only the parts that need no git history,
-nginx or R, unless `--parts` names them.
+It needs Linux and an idle machine. `--parts` repeats some of it, and leaves the other figures as
+they are. `--quick` runs only the parts that need no git history, nginx or R, unless `--parts` names
+them.
 """
 
 import platform

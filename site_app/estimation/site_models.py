@@ -195,12 +195,10 @@ class SiteModels:
     @cached_property
     def event_steps(self) -> dict[int, JumpPoints]:
         """The grid points at which each arm's event curves can move."""
-        return {arm: self._steps(self.of_arm(arm)) for arm in self.arms}
-
-    def _steps(self, process: FollowUp) -> JumpPoints:
         if not STEPPED.issuperset(self.study.learners):
-            return self.every_step
-        return JumpPoints.of(self.grid, process.last[process.happened])
+            return dict.fromkeys(self.arms, self.every_step)
+        rows = {arm: self.of_arm(arm) for arm in self.arms}
+        return {arm: JumpPoints.of(self.grid, own.last[own.happened]) for arm, own in rows.items()}
 
     def censoring(self, block: RowBlock, columns: Array) -> Array:
         """Return the chance G of being uncensored for the block's rows, raised to its floor."""

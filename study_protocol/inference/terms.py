@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 from pydantic import Field
 
+from study_protocol.base.limits import MAX_ANALYSES
 from study_protocol.base.records import Array, Floats, Record
 from study_protocol.inference.arrays import empty, split_count
 from study_protocol.inference.description import shared_length
@@ -58,7 +59,7 @@ class OwnSums(Vector):
     random_effects: Array  # (4, `BETWEEN_VARIANCES`, quantities), as `shrinkage` describes them
 
     @staticmethod
-    @lru_cache(maxsize=32)
+    @lru_cache(maxsize=2 * MAX_ANALYSES)
     def segments(study: Study) -> dict[str, Segment]:
         """Declare which of these sums the study's methods and estimands need."""
         layout, quantities = Layout.of(study), Quantities.of(study)
@@ -108,7 +109,7 @@ class Sums(Vector):
     description: Array = field(default_factory=empty)  # `Description`, flat, or one for each site
 
     @staticmethod
-    @lru_cache(maxsize=32)
+    @lru_cache(maxsize=2 * MAX_ANALYSES)
     def segments(study: Study) -> dict[str, Segment]:
         """Declare which of these sums the study's rule, interval and bias bound need."""
         layout, quantities = Layout.of(study), Quantities.of(study)
